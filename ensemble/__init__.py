@@ -1,0 +1,2 @@
+from ensemble import _settings
+_settings.fuse_loops()

@@ -1,0 +1,67 @@
+"""Whether a step is good enough, for the state and for its derivatives, and how long the next is."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ensemble.dynamics import lanes
+
+DIRECTIONS = "directions"  # the vmapped axis along which derivatives are taken
+
+
+class Control(NamedTuple):
+    """Passed as data, so that other tolerances need no other compilation."""
+
+    rtol: Any
+    atol: Any  # NaN: each state is followed to `depth` times its own peak
+    depth: Any
+    allowance: Any  # steps granted at once
+    budget: Any  # steps earned in proportion to the time covered
+
+
+def smallest_start(y0: Array) -> Array:
+    inverse = lanes.largest(jnp.where(y0 == 0, 0, 1 / jnp.abs(y0)))
+    return lax.stop_gradient(jnp.where(inverse == 0, 1, 1 / inverse))
+
+
+def floor(control: Control, peak: Array, unit: Array) -> Array:
+    """The size below which a state's error is absolute.
+
+    Infection can sink by many orders between outbreaks and come back, so the floor lies deep.
+    A state that is still rising from 0 has no relative accuracy to keep.
+    """
+    automatic = jnp.where(peak > 1e-6 * unit, control.depth * peak, 1e-9 * unit)
+    return jnp.where(jnp.isnan(control.atol), automatic, control.atol / control.rtol)
+
+
+def resolved(control: Control, y: Array, peak: Array) -> Array:
+    """`y`, with 0 for what has sunk so far that its digits are noise."""
+    return jnp.where(jnp.isnan(control.atol) & (jnp.abs(y) < 1e-2 * control.depth * peak), 0, y)
+
+
+@jax.custom_jvp
+def squared_error(error: Array, y0: Array, y1: Array, floor: Array) -> Array:
+    size = jnp.maximum(jnp.abs(y0), jnp.abs(y1)) + floor
+    return lanes.total((error / size) ** 2) / len(error)
+
+
+@squared_error.defjvp
+def _with_derivatives(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Under differentiation the derivatives' errors count too.
+
+    Otherwise a start at equilibrium would take one long step, and get them wrong.
+    """
+    _, y0, y1, floor = primals
+    error, d0, d1, _ = tangents
+    own = squared_error(error, d0, d1, jnp.maximum(jnp.abs(y0), jnp.abs(y1)) + floor)
+    worst = lax.pmax(lax.stop_gradient(jnp.where(jnp.isnan(own), 0, own)), DIRECTIONS)
+    value = jnp.maximum(squared_error(*primals), worst)
+    return value, jnp.zeros_like(value)
+
+
+def growth(log_error: Array, log_previous: Array, order: float, most: float) -> Array:
+    """Gustafsson's PI rule, which keeps steps steady at the edge of stability."""
+    factor = 0.9 * jnp.exp((0.2 * log_previous - 0.85 * log_error) / order)
+    return jnp.where(jnp.isnan(factor), 0.2, jnp.clip(factor, 0.2, most))

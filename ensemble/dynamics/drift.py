@@ -1,0 +1,65 @@
+"""Rest on a line of equilibria, such as an epidemic's final size, where the path decides."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ensemble.dynamics import lanes, stability
+from ensemble.dynamics.control import Control
+from ensemble.dynamics.rest import Rest, Restricted
+from ensemble.dynamics.solvers import Rodas4
+from ensemble.dynamics.structure import Subsystem
+from ensemble.dynamics.trajectory import Course, follow
+from ensemble.model.system import System
+from ensemble.model.trees import ZERO
+from ensemble.status import Code
+
+_HORIZON = 1e9  # in units of the fastest time scale; further on, rounding moves conserved totals
+_DELAYED_HORIZON = 1e4
+
+
+def drift(
+    system: System, part: Subsystem, p: Sequence[Array], y0: Array, rules: Control, held: bool
+) -> tuple[Rest, Array]:
+    """Integrate, derivatives too, until nothing moves. Also gives the state well before the end.
+
+    With `held`, the states outside `part` stay at 0; without, they are carried along.
+    """
+    if held:
+        rates = tuple(r if i in part.members else ZERO for i, r in enumerate(system.rates))
+        moving = replace(system, rates=rates)
+        y0 = y0 * np.isin(np.arange(len(y0)), part.members)[:, None]
+    else:
+        moving = system
+    fixed = Restricted(system, replace(part, laws=()), *lax.stop_gradient((list(p), y0)))
+    first, slopes = lanes.jacobian(lambda x: fixed.rates(x, 0), fixed.inhabited(fixed.start))
+    rate = stability.fastest(slopes)
+    end = (_DELAYED_HORIZON if system.delays else _HORIZON) / rate
+    course = Course(moving, p, rules, end, slots=2048)
+    last, saved = follow(course, Rodas4(), y0, jnp.stack([end / 3, end]), system.observed(system.states))
+    saved = saved - lax.stop_gradient(jnp.where(jnp.abs(saved) < 1e-13 * last.peak, saved, 0))
+    early, late = lax.stop_gradient(saved[:, list(part.members), :])
+    stable = stability.decays(fixed.linearised(late, 0), rate, margin=-1e-8)
+    code = jnp.where((late < 0).any(0), Code.NEGATIVE, jnp.where(stable, 0, Code.UNSTABLE))
+    code = jnp.where(same(early, late).all(0), code, Code.NO_EQUILIBRIUM)
+    code = jnp.where(jnp.isfinite(first).all(0), code, Code.NOT_FINITE)
+    # A derivative through a switch on the state would miss the switch's own movement.
+    spoil = jnp.where(last.memory.switched, jnp.nan, 1.0)
+    saved = _with_slope(saved, spoil)
+    return Rest(saved[1], code, last.count), saved[0]
+
+
+def same(early: Array, late: Array) -> Array:
+    return jnp.abs(early - late) <= 1e-6 * jnp.abs(late)
+
+
+@jax.custom_jvp
+def _with_slope(x: Array, factor: Array) -> Array:
+    return x
+
+
+_with_slope.defjvps(lambda tangent, _, x, factor: tangent * factor, None)

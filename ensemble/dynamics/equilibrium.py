@@ -1,0 +1,64 @@
+"""Outputs at the stable equilibrium that the start tends to."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ensemble.dynamics import lanes
+from ensemble.dynamics.control import Control
+from ensemble.dynamics.drift import drift, same
+from ensemble.dynamics.kernel import Answer, split
+from ensemble.dynamics.march import March
+from ensemble.dynamics.rest import settle
+from ensemble.dynamics.solvers import Tsit5
+from ensemble.dynamics.structure import Structure
+from ensemble.dynamics.trajectory import Course
+from ensemble.model.system import System
+from ensemble.status import Code
+
+_WARM_UP = 50  # delays
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """`by_path` integrates all the way: slower, but right for counters and final sizes."""
+
+    system: System
+    structure: Structure
+    names: tuple[str, ...]
+    by_path: bool = False
+
+    def __call__(self, inputs: Array, rules: Control) -> Answer:
+        system, part = self.system, self.structure.whole
+        p, y0 = split(system, inputs)
+
+        def observe(y: Array) -> Array:
+            return lanes.stacked(system, system.observed(self.names), 0 * y[0], y, p)
+
+        if self.by_path:
+            rest, early = drift(system, part, p, y0, rules, held=False)
+            value, twin = observe(rest.y), observe(early)
+            moving = ~same(twin, value) & jnp.isfinite(value)
+        else:
+            if system.delays:
+                y0 = y0 + lax.stop_gradient(self._warm_up(*lax.stop_gradient((p, y0))) - y0)
+            rest = settle(system, part, p, y0, rules)
+            value, twin = observe(rest.y), None
+            counters = {s for i, s in enumerate(system.states) if i not in part.members}
+            reads = [system.reads([tree]) for tree in system.observed(self.names)]
+            moving = jnp.asarray(np.array([[bool(names & counters)] for names in reads]))
+        code = jnp.where(rest.code != 0, rest.code, jnp.where(moving, Code.NEVER_SETTLES, 0))
+        if system.delays:
+            lengths = lanes.stacked(system, [node[2] for node in system.delays], y0[0], None, p)
+            code = jnp.where((lengths < 0).any(0), Code.NEGATIVE_DELAY, code)
+        return Answer(jnp.where(code == 0, value, jnp.nan), code, rest.cost, twin=twin)
+
+    def _warm_up(self, p: list[Array], y0: Array) -> Array:
+        """The state once the delays have had their say in which equilibrium is reached."""
+        rules = Control(1e-5, np.nan, 1e-30, 20_000, 0)
+        lengths = lanes.stacked(self.system, [d[2] for d in self.system.delays], y0[0], None, p)
+        end = jnp.maximum(_WARM_UP * lanes.largest(lengths), 1e-30)
+        march = March(Course(self.system, p, rules, end), Tsit5(), rules, y0, end)
+        return march.to(march.start(dense=False), end).y0

@@ -1,0 +1,64 @@
+"""The function that the engine compiles: draws in; values, derivatives and codes out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ensemble.dynamics import lanes
+from ensemble.dynamics.control import DIRECTIONS
+from ensemble.model.system import System
+
+
+class Answer(NamedTuple):
+    value: Array  # [column, lane]
+    code: Array  # [column or 1, lane]
+    cost: Array  # solver steps
+    smooth: Any = True  # whether a derivative can be trusted
+    twin: Array | None = None  # the value by another route; a derivative counts if both agree
+
+
+def split(system: System, inputs: Array) -> tuple[list[Array], Array]:
+    """The parameters, and the start as [state, lane]."""
+    p, y0 = system.resolve(list(inputs), jnp)
+    return p, lanes.stack(y0, inputs.shape[1:])
+
+
+@dataclass(frozen=True)
+class Kernel:
+    compute: Callable[[Array, Any], Answer]
+    directions: int  # how many of the leading inputs to differentiate by
+    lanes: int  # draws side by side on a CPU
+    footprint: int  # roughly, numbers held per draw while it is solved
+
+    def __call__(self, inputs: Array, shared: Any) -> dict[str, Array]:
+        if self.directions:
+            answer, extra = self._differentiate(inputs, shared)
+        else:
+            answer, extra = self.compute(inputs, shared), {}
+        code = answer.code.astype(jnp.int8)
+        return {"value": answer.value, "code": code, "cost": answer.cost, **extra}
+
+    def _differentiate(self, inputs: Array, shared: Any) -> tuple[Answer, dict[str, Array]]:
+        def twins(x: Array) -> tuple[tuple[Array, Array | None], Answer]:
+            answer = self.compute(x, shared)
+            return (answer.value, answer.twin), answer
+
+        # Relative changes, so that one tolerance suits every derivative.
+        scale = jnp.where(inputs == 0, 1, jnp.abs(inputs))
+        basis = np.eye(self.directions, len(inputs))[:, :, None] * scale
+        (slope, other), answer = jax.vmap(
+            lambda direction: jax.jvp(twins, (inputs,), (direction,), has_aux=True)[1:],
+            out_axes=(0, None),
+            axis_name=DIRECTIONS,
+        )(basis)
+        sound = answer.smooth
+        if other is not None:
+            sound &= jnp.abs(slope - other) <= 1e-5 * jnp.abs(slope) + 1e-7 * jnp.abs(answer.value)
+        slope = jnp.where((answer.value == 0) & (jnp.abs(slope) < 1e-45), 0, slope)
+        gradient = jnp.where(sound, slope, jnp.nan) / scale[: self.directions, None]
+        return answer, {"gradient": jnp.swapaxes(gradient, 0, 1)}

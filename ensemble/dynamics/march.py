@@ -1,0 +1,141 @@
+"""The integration loop. Each lane has its own time and step size, and drives a diffrax solver."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ensemble.dynamics import control as rules
+from ensemble.dynamics import lanes
+from ensemble.dynamics.solvers import LaneSolver
+from ensemble.status import Code
+
+
+class Step(NamedTuple):
+    """The latest attempt. A lane that waits for others repeats it, to the bit."""
+
+    t0: Array
+    t1: Array
+    resume: Array  # where the next step starts: t1, or just past a jump
+    y0: Array
+    y1: Array
+    state0: Any
+    state1: Any
+    dense: Any
+    accepted: Array
+    size: Array
+    log_error: Array
+    peak: Array
+    count: Array
+    code: Array
+    memory: Any
+
+
+class Problem:
+    """An equation y' = field(t, y, args). A subclass may add jumps, and a memory of the path."""
+
+    jumps = False
+    most_growth = 10.0
+
+    def __init__(self, field: Any, args: Any = None) -> None:
+        self.field, self.args = field, args
+
+    def memory(self, y0: Array) -> Any:
+        return None
+
+    def begin(self, memory: Any, t0: Array, moved: Array) -> tuple[Any, Any]:
+        """The memory as a step from t0 begins, and the field's arguments."""
+        return memory, self.args
+
+    def aim(self, t0: Array, t1: Array) -> tuple[Array, Array]:
+        """Where a step towards t1 must end, and where the next one starts."""
+        return t1, t1
+
+    def attempted(self, step: Step, path: Any, error: Array) -> tuple[Any, Array, Any]:
+        """The memory after an attempt, its error, and a failure code or 0."""
+        return step.memory, error, 0
+
+    def accepted(self, step: Step, path: Any, mask: Array) -> Any:
+        return step.memory
+
+
+class March:
+    def __init__(
+        self, problem: Problem, solver: LaneSolver, control: rules.Control, y0: Array, end: Any
+    ) -> None:
+        self.problem, self.solver, self.control = problem, solver, control
+        self.y0, self.end = y0, end
+        self.term: Any = diffrax.ODETerm(problem.field)
+        self.unit = rules.smallest_start(y0)
+
+    def start(self, dense: bool = True) -> Step:
+        y0, zero = self.y0, jnp.zeros(self.y0.shape[1:])
+        never = zero > 0
+        memory, args = self.problem.begin(self.problem.memory(y0), zero, never)
+        state = self.solver.init(self.term, zero, zero, y0, args)
+        f0 = self.solver.func(self.term, zero, y0, args) if state is None else state
+        size = 1e-3 * (lanes.largest(jnp.abs(y0)) + self.unit) / lanes.largest(jnp.abs(f0))
+        size = lax.stop_gradient(jnp.fmin(size, 1e-3 * self.end))
+        peak, count = lax.stop_gradient(jnp.abs(y0)), jnp.zeros(zero.shape, int)
+        info = self.solver.blank(self.term, zero, y0, args) if dense else None
+        return Step(
+            zero, size, size, y0, y0, state, state, info, never, size, zero, peak, count, count,
+            memory,
+        )  # fmt: skip
+
+    def path(self, step: Step) -> Any:
+        return self.solver.interpolation_cls(t0=step.t0, t1=step.t1, **step.dense).evaluate
+
+    def to(self, step: Step, target: Any) -> Step:
+        """Go on until each lane's accepted step holds `target`, or the lane has failed."""
+
+        def behind(step: Step) -> Array:
+            return (step.code == 0) & (~step.accepted | (step.resume < target))
+
+        return lax.while_loop(lambda s: behind(s).any(), lambda s: self._try(s, behind(s)), step)
+
+    def _try(self, old: Step, active: Array) -> Step:
+        problem, control = self.problem, self.control
+        moved = active & old.accepted
+        t0, y0, state0 = lanes.pick(
+            moved, (old.resume, old.y1, old.state1), (old.t0, old.y0, old.state0)
+        )
+        wanted = jnp.where(t0 + 1.01 * old.size < self.end, t0 + old.size, self.end)
+        aimed = problem.aim(t0, jnp.where(active, wanted, t0))
+        t1, resume = lanes.pick(active, aimed, (old.t1, old.resume))
+        memory, args = problem.begin(old.memory, t0, moved)
+        y1, error, dense, state1, _ = self.solver.step(
+            self.term, t0, t1, y0, args, state0, problem.jumps
+        )
+        step = old._replace(
+            t0=t0, t1=t1, resume=resume, y0=y0, y1=y1, state0=state0, state1=state1, dense=dense,
+            memory=memory,
+        )  # fmt: skip
+        memory, error, code = problem.attempted(step, self.path(step), error)
+        squared = rules.squared_error(error, y0, y1, rules.floor(control, old.peak, self.unit))
+        step = self._judge(step._replace(memory=memory), squared, wanted, code, active)
+        memory = problem.accepted(step, self.path(step), active & step.accepted)
+        return step._replace(memory=memory, dense=None if old.dense is None else dense)
+
+    def _judge(self, step: Step, squared: Array, wanted: Array, code: Any, active: Array) -> Step:
+        control = self.control
+        squared, t0, t1, y1, wanted = lax.stop_gradient((squared, step.t0, step.t1, step.y1, wanted))
+        log_error = 0.5 * jnp.log(squared * (1 / control.rtol**2) + 1e-30)
+        accepted = log_error <= 0
+        order = self.solver.order(self.term)
+        size = (t1 - t0) * rules.growth(log_error, step.log_error, order, self.problem.most_growth)
+        if self.problem.jumps:  # a step cut short by a jump says little about the next
+            size = jnp.where(accepted & (t1 < wanted), jnp.maximum(size, step.size), size)
+        spent = step.count > control.allowance + control.budget * (t0 / self.end)
+        stuck = ~accepted & ~(size > 1e-15 * t0 + 1e-100)
+        code = jnp.where(stuck, Code.NOT_FINITE, jnp.where(spent, Code.TOO_MANY_STEPS, code))
+        fresh = active & accepted
+        return step._replace(
+            accepted=jnp.where(active, accepted, step.accepted),
+            size=jnp.where(active, size, step.size),
+            log_error=jnp.where(fresh, jnp.maximum(log_error, -9.0), step.log_error),
+            peak=jnp.where(fresh, jnp.maximum(step.peak, jnp.abs(y1)), step.peak),
+            count=step.count + active,
+            code=jnp.where(active, code, step.code),
+        )

@@ -1,0 +1,40 @@
+"""The dominant eigenvalue of a non-negative matrix, and its eigenvectors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ensemble.dynamics import lanes
+
+
+class Perron(NamedTuple):
+    root: Array
+    # Two (left, right) pairs. They differ just where the root is repeated.
+    pairs: tuple[tuple[Array, Array], ...]
+
+
+def perron(k: Array) -> Perron:
+    """Repeated squaring of K + sI. The shift parts the root from a host-vector matrix's -root."""
+    n = len(k)
+
+    def normalised(a: Array) -> tuple[Array, Array]:
+        size = lanes.norm(a)
+        return a / jnp.where(size > 0, size, 1), size
+
+    def square(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, size = normalised(lanes.product(carry[0], carry[0]))
+        return power, carry[1] * size ** (0.5 ** (i + 1))
+
+    # Gelfand's formula at a power of at least n: near the root, and 0 exactly when the root is.
+    _, shift = lax.fori_loop(0, max(3, n.bit_length()), square, normalised(k))
+    power = normalised(k + jnp.where(shift > 0, shift, 1) * lanes.identity(n))[0]
+    power = lax.fori_loop(0, 40, lambda _, a: normalised(lanes.product(a, a))[0], power)
+    starts = np.random.default_rng(0).uniform(0.1, 1, (2, 2, n, 1))
+    pairs = tuple(
+        (lanes.apply(jnp.swapaxes(power, 0, 1), a), lanes.apply(power, b)) for a, b in starts
+    )
+    left, right = pairs[0]
+    root = lanes.total(left * lanes.apply(k, right)) / lanes.total(left * right)
+    return Perron(jnp.where(shift == 0, 0, root), pairs)

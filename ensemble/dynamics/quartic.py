@@ -1,0 +1,39 @@
+"""A quantity over one step, as the quartic through its values at five Gauss-Lobatto nodes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ensemble.dynamics import lanes
+
+NODES = 0.5 + 0.5 * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
+_FROM_RISES = np.linalg.inv(np.vander(NODES, increasing=True)[1:, 1:])
+
+
+def sample(f: Callable[[Array], Array], t0: Array, t1: Array) -> Array:
+    """f at the nodes of a step: [node, value, lane]."""
+    return jax.vmap(f)(t0 * (1 - NODES[:, None]) + t1 * NODES[:, None])
+
+
+def fit(samples: Array) -> list[Array]:
+    """Coefficients by rising power of the share of the step. A constant stays exact."""
+    rises = samples[1:] - samples[0]
+    return [samples[0], *(lanes.total(row[:, None, None] * rises) for row in _FROM_RISES)]
+
+
+def value(coefficients: Any, x: Any) -> Array:
+    result = coefficients[-1]
+    for k in range(len(coefficients) - 2, -1, -1):
+        result = result * x + coefficients[k]
+    return result  # type: ignore[no-any-return]
+
+
+def slope(coefficients: Any) -> list[Array]:
+    return [k * coefficients[k] for k in range(1, len(coefficients))]
+
+
+def mean(coefficients: Any) -> Array:
+    return sum(c / (k + 1) for k, c in enumerate(coefficients))  # type: ignore[no-any-return]

@@ -1,0 +1,123 @@
+"""Where some of a system's states come to rest, and how that place moves with the inputs."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ensemble.dynamics import lanes, stability
+from ensemble.dynamics.control import Control, smallest_start
+from ensemble.dynamics.march import March, Problem
+from ensemble.dynamics.solvers import Rodas4
+from ensemble.dynamics.structure import Subsystem
+from ensemble.model.system import System
+from ensemble.status import Code
+
+TRACE = 1e-60  # stands in for an extinct population, whose shares would be 0/0
+_HORIZON = 1e13  # in units of the fastest time scale at the start
+_TRICKLE = 1e-15  # a pull towards the start, so that nothing decays for ever
+
+
+class Rest(NamedTuple):
+    y: Array  # every state
+    code: Array
+    cost: Array
+
+
+class Restricted:
+    """The rates of a subsystem. A pull towards its conserved totals makes equilibria isolated."""
+
+    def __init__(self, system: System, part: Subsystem, p: Sequence[Array], y0: Array) -> None:
+        self.system, self.part, self.p = system, part, list(p)
+        self.wanted = [system.rates[i] for i in part.members]
+        self.start = lanes.stack([y0[i] for i in part.members], y0.shape[1:])
+        self.zero = jnp.zeros(y0.shape[1:])
+        self.uninfected = np.array([[name not in system.infected] for name in system.states])
+
+    def whole(self, x: Array) -> list[Array]:
+        own = dict(zip(self.part.members, x, strict=True))
+        return [own.get(i, self.zero) for i in range(len(self.system.states))]
+
+    def inhabited(self, x: Array) -> Array:
+        return x + jnp.where(self.uninfected[list(self.part.members)] & (x == 0), TRACE, 0)
+
+    def rates(self, x: Array, pull: Any, lagged: Any = None) -> Array:
+        rates = lanes.stacked(self.system, self.wanted, self.zero, self.whole(x), self.p, lagged)
+        if not self.part.laws:
+            return rates
+        return rates - pull * lanes.apply(np.array(self.part.laws)[:, :, None], x - self.start)
+
+    def linearised(self, x: Array, pull: Any) -> Array:
+        """The matrix whose eigenvalues decide the stability of the equilibrium x."""
+        system, x = self.system, self.inhabited(x)
+        if not system.delays:
+            return lanes.jacobian(lambda x: self.rates(x, pull), x)[1]
+
+        def of_delays(x: Array, operand: int) -> Array:
+            wanted = [node[operand] for node in system.delays]
+            return lanes.stacked(system, wanted, self.zero, self.whole(x), self.p)
+
+        lagged, reads = lanes.jacobian(lambda x: of_delays(x, 1), x)
+        now = lanes.jacobian(lambda x: self.rates(x, pull, lagged), x)[1]
+        gains = lanes.jacobian(lambda lagged: self.rates(x, pull, lagged), lagged)[1]
+        lengths = jnp.maximum(of_delays(x, 2), 1e-4 / stability.fastest(now))
+        return stability.generator(now, gains, reads, list(lengths))
+
+
+def settle(system: System, part: Subsystem, p: Sequence[Array], y0: Array, rules: Control) -> Rest:
+    """Follow the start to an isolated equilibrium, polish it and check it.
+
+    Delays are taken as 0 on the way, and counted when judging stability.
+    """
+    live = Restricted(system, part, p, y0)
+    if not part.members:
+        return Rest(0 * y0, live.zero.astype(int), live.zero.astype(int))
+    fixed = Restricted(system, part, *lax.stop_gradient((list(p), y0)))
+    first, slopes = lanes.jacobian(lambda x: fixed.rates(x, 0), fixed.inhabited(fixed.start))
+    rate = stability.fastest(slopes)
+
+    def field(t: Array, x: Array, _: None) -> Array:
+        return fixed.rates(x, rate) - _TRICKLE * rate * (x - fixed.start)
+
+    problem = Problem(field)
+    problem.most_growth = 100.0
+    march = March(problem, Rodas4(), rules, fixed.inhabited(fixed.start), _HORIZON / rate)
+    last = march.to(march.start(dense=False)._replace(size=0.1 / rate), march.end)
+    peak = jnp.maximum(last.peak, 1e-9 * smallest_start(fixed.start))
+    x, slopes, inverse, converged = _polish(fixed, rate, last.y1, peak, last.code == 0)
+
+    near = (jnp.abs(x - last.y1) <= 1e-3 * peak).all(0)
+    rate_here = stability.fastest(slopes)
+    code = jnp.zeros_like(last.code)
+    if system.delays:
+        code = jnp.where(stability.decays(fixed.linearised(x, rate), rate_here), 0, Code.OSCILLATES)
+    code = jnp.where(stability.decays(slopes, rate_here), code, Code.UNSTABLE)
+    code = jnp.where((x < 0).any(0), Code.NEGATIVE, code)
+    code = jnp.where(converged & near, code, Code.NO_EQUILIBRIUM)
+    code = jnp.where(jnp.isfinite(first).all(0), code, Code.NOT_FINITE)
+    # The implicit function theorem, as a Newton step of length 0.
+    residual = live.rates(fixed.inhabited(x), rate)
+    x = x - lanes.apply(inverse, residual - lax.stop_gradient(residual))
+    return Rest(jnp.stack(live.whole(x)), code, last.count)
+
+
+def _polish(
+    fixed: Restricted, rate: Array, x: Array, peak: Array, wanted: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Newton's method, until every component has settled in its own digits or is exactly 0."""
+
+    def newton(carry: Any) -> Any:
+        old, busy, count = carry
+        residual, slopes = lanes.jacobian(lambda x: fixed.rates(x, rate), fixed.inhabited(old[0]))
+        inverse = lanes.inverse(slopes)
+        x = old[0] - lanes.apply(inverse, residual)
+        x = jnp.where(jnp.abs(x) < 1e-14 * peak, 0, x)
+        converged = (jnp.abs(x - old[0]) <= 1e-9 * jnp.abs(x)).all(0)
+        new = lanes.pick(busy, (x, slopes, inverse, converged), old)
+        return new, busy & ~converged & jnp.isfinite(x).all(0), count + 1
+
+    blank = jnp.zeros((len(x), *x.shape))
+    start = ((x, blank, blank, wanted & False), wanted, 0)
+    return lax.while_loop(lambda c: c[1].any() & (c[2] < 20), newton, start)[0]  # type: ignore[no-any-return]

@@ -1,0 +1,55 @@
+"""Whether an equilibrium is stable, with or without delays."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ensemble.dynamics import lanes
+
+_NODES = 16
+MARGIN = 1e-12  # of the fastest rate: a slower decay counts as neutral
+
+
+def fastest(jacobian: Array) -> Array:
+    """A rate to measure time by. Unlike a norm, it does not depend on the states' units."""
+    rate = jnp.sqrt(lanes.largest(lanes.total(jnp.abs(jacobian * jnp.swapaxes(jacobian, 0, 1)))))
+    return jnp.where((rate > 0) & jnp.isfinite(rate), rate, 1)
+
+
+def decays(matrix: Array, rate: Array, margin: float = MARGIN) -> Array:
+    """Whether every eigenvalue's real part is below -margin * rate.
+
+    The Cayley transform maps those into the unit circle, so its powers vanish just then.
+    """
+    eye = lanes.identity(len(matrix))
+    cayley = 2 * lanes.inverse(eye - 1e3 * (matrix / rate + margin * eye)) - eye
+
+    def unsure(size: Array) -> Array:
+        return (size >= 0.5) & (size < 1e100)
+
+    def square(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        power, size, count = carry
+        power = lanes.product(power, power)
+        return power, jnp.where(unsure(size), lanes.norm(power), size), count + 1
+
+    start = (cayley, jnp.ones_like(rate), 0)
+    return lax.while_loop(lambda c: unsure(c[1]).any() & (c[2] < 44), square, start)[1] < 0.5
+
+
+def generator(now: Array, gains: Array, reads: Array, lengths: Sequence[Array]) -> Array:
+    """A matrix whose rightmost eigenvalues are those of y' = now y + gains (reads y)(t - length).
+
+    Each past is sampled at Chebyshev nodes (Breda, Maset and Vermiglio 2005).
+    """
+    x = np.cos(np.pi * np.arange(_NODES + 1) / _NODES)
+    weights = np.r_[2, np.ones(_NODES - 1), 2] * (-1.0) ** np.arange(_NODES + 1)
+    slope = np.outer(weights, 1 / weights) / (x[:, None] - x + np.eye(_NODES + 1))
+    slope = 2 * (slope - np.diag(slope.sum(1)))[1:, :, None]
+    oldest = np.eye(_NODES)[-1][:, None]
+    rows = [[now, *(gains[:, j, None] * oldest for j in range(len(lengths)))]]
+    for j, length in enumerate(lengths):
+        own = [slope[:, 1:] * (k == j) / length for k in range(len(lengths))]
+        rows.append([slope[:, :1] * reads[j] / length, *own])
+    return jnp.concatenate([jnp.concatenate(row, axis=1) for row in rows])

@@ -1,0 +1,106 @@
+"""A kernel as an executable for chunks of a fixed size, compiled once."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ensemble import _settings
+from ensemble.engine.devices import Hardware
+
+Arrays = dict[str, np.ndarray]
+_CPU_CHUNK = 512
+_WIDEST = 2**16
+_KEPT = 64
+
+
+class Kernel(Protocol):
+    """A hashable function from [input, lane] to arrays that end in a lane axis."""
+
+    @property
+    def lanes(self) -> int: ...
+
+    @property
+    def footprint(self) -> int: ...
+
+    def __call__(self, inputs: Array, shared: Any) -> dict[str, Array]: ...
+
+
+def layout(kernel: Kernel, hardware: Hardware, results: int) -> tuple[int, int]:
+    """Groups in a chunk and lanes in a group, for a kernel that gives `results` numbers a draw."""
+    if hardware.wide:
+        fits = hardware.memory // (8 * (kernel.footprint + 2 * results))
+        return 1, int(np.clip(2 ** (max(fits, 1).bit_length() - 1), 8, _WIDEST))
+    draws = min(_CPU_CHUNK, 2**18 // results, 2**23 // kernel.footprint)
+    return max(1, draws // kernel.lanes), kernel.lanes
+
+
+def chunked(kernel: Kernel) -> Callable[[Array, Array, Any], dict[str, Array]]:
+    """The kernel over the first `count` groups of [group, input, lane], giving [group, lane, ...].
+
+    `count` is data, so one executable serves a single draw and a full chunk.
+    """
+
+    def solve_chunk(groups: Array, count: Array, shared: Any) -> dict[str, Array]:
+        @jax.jit  # so that it is traced once, for its shapes and for the loop
+        def one(inputs: Array) -> dict[str, Array]:
+            return {k: jnp.moveaxis(x, -1, 0) for k, x in kernel(inputs, shared).items()}
+
+        def fill(i: Array, results: dict[str, Array]) -> dict[str, Array]:
+            found = one(lax.dynamic_index_in_dim(groups, i, keepdims=False))
+            return {k: lax.dynamic_update_index_in_dim(results[k], found[k], i, 0) for k in found}
+
+        shapes = one.eval_shape(jax.ShapeDtypeStruct(groups.shape[1:], groups.dtype))
+        blank = {k: jnp.zeros((len(groups), *x.shape), x.dtype) for k, x in shapes.items()}
+        return lax.fori_loop(0, count, fill, blank)  # type: ignore[no-any-return]
+
+    return solve_chunk
+
+
+class Executable:
+    def __init__(self, kernel: Kernel, groups: int, lanes: int) -> None:
+        self.kernel, self.groups, self.lanes = kernel, groups, lanes
+        self.size = groups * lanes
+        self._compiled: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, rows: np.ndarray, shared: Any, device: Any) -> Arrays:
+        """Results for up to `size` rows, with the draws along the first axis."""
+        padded = rows[np.minimum(np.arange(self.size), len(rows) - 1)]
+        groups = padded.reshape(self.groups, self.lanes, -1).swapaxes(1, 2).copy()
+        arguments = groups, np.int64(-(-len(rows) // self.lanes)), shared
+        with _settings.double_precision():
+            results = self._for(device, arguments)(*arguments)
+        return {
+            key: np.asarray(x).reshape(self.size, *x.shape[2:])[: len(rows)]
+            for key, x in results.items()
+        }
+
+    def _for(self, device: Any, arguments: Any) -> Any:
+        with self._lock:
+            if device not in self._compiled:
+                _settings.keep_compilations()
+                place = jax.sharding.SingleDeviceSharding(device)
+                jitted = jax.jit(chunked(self.kernel), in_shardings=place, out_shardings=place)
+                self._compiled[device] = jitted.lower(*arguments).compile()
+            return self._compiled[device]
+
+
+_executables: OrderedDict[Any, Executable] = OrderedDict()
+_guard = threading.Lock()
+
+
+def executable(kernel: Kernel, shared: Any, hardware: Hardware, results: int) -> Executable:
+    shape = layout(kernel, hardware, results)
+    key = kernel, shape, tuple(np.shape(x) for x in jax.tree.leaves(shared))
+    with _guard:
+        found = _executables.setdefault(key, Executable(kernel, *shape))
+        _executables.move_to_end(key)
+        if len(_executables) > _KEPT:
+            _executables.popitem(last=False)
+    return found

@@ -1,0 +1,45 @@
+"""Where chunks run, and how wide they are there."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from ensemble import _settings
+from ensemble.errors import InputError, require
+
+_KINDS = ("auto", "cpu", "gpu", "cuda", "tpu", "cpu-wide")
+
+
+class Hardware(NamedTuple):
+    devices: tuple[Any, ...]
+    wide: bool  # a whole chunk side by side, as suits a GPU; if not, a few lanes at a time
+
+    @property
+    def workers(self) -> tuple[Any, ...]:
+        """A device for each thread. A fused CPU loop uses one core, so a CPU appears repeatedly."""
+        return self.devices if self.wide else self.devices[:1] * _settings.cores()
+
+    @property
+    def memory(self) -> int:
+        """Bytes that one chunk may take."""
+        limits = [(d.memory_stats() or {}).get("bytes_limit", 2**27) for d in self.devices]
+        return int(min(limits) // 4)
+
+    def __str__(self) -> str:
+        count = len(self.workers)
+        return f"{self.devices[0].device_kind}, {count} {'device' if self.wide else 'thread'}" + "s" * (count > 1)
+
+
+def find(device: str) -> Hardware:
+    """`device` is one of _KINDS, or one with an index, such as gpu:1."""
+    kind, _, index = device.lower().partition(":")
+    require("device", kind, _KINDS)
+    try:
+        devices = jax.local_devices(backend=None if kind == "auto" else kind.removesuffix("-wide"))
+    except RuntimeError:
+        raise InputError(
+            f'JAX finds no {kind}. For an NVIDIA GPU, install the extra: pip install ".[cuda]".'
+        ) from None
+    if index:
+        devices = [devices[int(require(f"{kind} index", index, [*map(str, range(len(devices)))]))]]
+    return Hardware(tuple(devices), devices[0].platform != "cpu" or kind == "cpu-wide")

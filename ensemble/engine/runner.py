@@ -1,0 +1,108 @@
+"""A kernel over any number of draws, on every core, with further attempts for those that fail."""
+
+import queue
+import threading
+from collections.abc import Callable, Collection, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ensemble.engine import ordering
+from ensemble.engine.compiled import Arrays, Kernel, executable
+from ensemble.engine.devices import Hardware
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+_PILOT = 512
+_SORTED = 2**16  # draws ordered at a time
+
+
+class Runner:
+    """One request's way to the hardware. Once any part of it raises, the rest stop too."""
+
+    def __init__(self, hardware: Hardware) -> None:
+        self.hardware = hardware
+        self._stopped = threading.Event()
+        self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for device in hardware.workers:
+            self._idle.put(device)
+
+    def together(
+        self, work: Callable[[Item], Outcome], items: Iterable[Item], threads: int
+    ) -> list[Outcome]:
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return list(pool.map(work, items))
+        except BaseException:
+            self._stopped.set()
+            raise
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def attempt(
+        self,
+        attempts: Sequence[tuple[Kernel, Any, Collection[int]]],
+        rows: np.ndarray,
+        shapes: dict[str, tuple[int, ...]],
+    ) -> Arrays:
+        """The arrays named in `shapes`, and `code`, each as [draw, column or 1, ...].
+
+        Each attempt after the first takes the draws that have one of its codes.
+        """
+        results = self._map(attempts[0][0], attempts[0][1], rows, shapes)
+        for kernel, shared, after in attempts[1:]:
+            wanting = np.isin(results["code"], list(after))
+            if len(again := np.flatnonzero(wanting.any(1))):
+                for key, new in self._map(kernel, shared, rows[again], shapes).items():
+                    mask = wanting[again].reshape(len(again), -1, *[1] * (new.ndim - 2))
+                    results[key][again] = np.where(mask, new, results[key][again])
+        return results
+
+    def _map(
+        self, kernel: Kernel, shared: Any, rows: np.ndarray, shapes: dict[str, tuple[int, ...]]
+    ) -> Arrays:
+        size = sum(int(np.prod(shape)) for shape in shapes.values())
+        # The layout must not depend on whether cheap derivatives are kept, or it would recompile.
+        solve = executable(kernel, shared, self.hardware, size if size > 512 else 512)
+        results = {key: np.empty((len(rows), *shape)) for key, shape in shapes.items()}
+        costs, codes = np.empty(len(rows)), []
+
+        def work(chosen: np.ndarray) -> None:
+            if self._stopped.is_set():
+                raise InterruptedError
+            found = self._on_device(solve, rows[chosen], shared)
+            for key, array in results.items():
+                array[chosen] = found[key]
+            costs[chosen] = found["cost"]
+            codes.append((chosen, found["code"].copy()))
+
+        def run(order: np.ndarray) -> None:
+            # Short of a full chunk for each thread, share out what there is.
+            threads = len(self.hardware.workers)
+            groups = -(-len(order) // (solve.lanes * threads))
+            step = min(solve.size, groups * solve.lanes)
+            self.together(work, np.split(order, range(step, len(order), step)), threads)
+
+        pilot = np.arange(len(rows))
+        if len(rows) < 2 * _PILOT or solve.lanes == 1 or len(rows) <= solve.lanes:
+            run(pilot)
+        else:
+            pilot = np.random.default_rng(0).choice(len(rows), _PILOT, replace=False)
+            run(pilot)
+            rest = np.delete(np.arange(len(rows)), pilot)
+            for part in np.array_split(rest, -(-len(rest) // max(_SORTED, 4 * solve.size))):
+                run(part[ordering.by_cost(rows[pilot], costs[pilot], rows[part])])
+        results["code"] = np.empty((len(rows), codes[0][1].shape[1]), np.int8)
+        for chosen, code in codes:
+            results["code"][chosen] = code
+        return results
+
+    def _on_device(self, solve: Any, rows: np.ndarray, shared: Any) -> Arrays:
+        if not self.hardware.wide:
+            return solve(rows, shared, self.hardware.devices[0])  # type: ignore[no-any-return]
+        device = self._idle.get()
+        try:
+            return solve(rows, shared, device)  # type: ignore[no-any-return]
+        finally:
+            self._idle.put(device)

@@ -1,0 +1,44 @@
+"""How bad input is refused, and how anything worth knowing reaches the user."""
+
+import difflib
+import warnings
+from collections.abc import Collection
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message says what, and what to do."""
+
+
+class Notice(UserWarning):
+    """The result stands, but the user should know this about it."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=3)
+
+
+def nearest(name: str, valid: Collection[str]) -> str | None:
+    """The valid name that `name` most resembles, if any does."""
+    alike = [v for v in valid if v.casefold() == name.casefold()]
+    alike = alike or difflib.get_close_matches(name, list(valid), n=1, cutoff=0.55)
+    return alike[0] if alike else None
+
+
+def unknown(kind: str, name: str, valid: Collection[str]) -> str:
+    """The message for a name that is not among the valid ones."""
+    message = f"Unknown {kind} '{shorten(name)}'."
+    if match := nearest(name[:100], valid):
+        return f"{message} Did you mean '{match}'?"
+    if not valid:
+        return f"{message} There are none to choose from."
+    return f"{message} Choose from: {shorten(', '.join(valid), 400)}."
+
+
+def require(kind: str, name: str, valid: Collection[str]) -> str:
+    if name not in valid:
+        raise InputError(unknown(kind, name, valid))
+    return name
+
+
+def shorten(text: str, width: int = 120) -> str:
+    return text if len(text) <= width else text[: width - 3] + "..."

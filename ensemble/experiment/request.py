@@ -1,0 +1,86 @@
+"""What is to be computed for each draw, checked before anything is solved."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.model.core import Model
+from ensemble.model.outputs import SPANS, Output, parse_outputs
+
+RTOL = 1e-7
+POINTS = 121
+MAX_POINTS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Solver:
+    solver: Any = "Tsit5"
+    rtol: float = RTOL
+    atol: float | None = None
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        if not 1e-14 <= self.rtol <= 0.1:
+            raise InputError(f"rtol must lie between 1e-14 and 0.1, not {self.rtol:g}.")
+        if self.atol is not None and not 0 < self.atol < np.inf:
+            raise InputError("atol must be above 0. Leave it out to follow each state's own size.")
+
+
+class Column(NamedTuple):
+    """One number per draw. A series has a column for each saved time."""
+
+    output: str
+    time: float | None = None
+
+    @property
+    def label(self) -> str:
+        return self.output if self.time is None else f"{self.output}[{self.time:.10g}]"
+
+
+def time_grid(until: float, points: int) -> np.ndarray:
+    if not 0 < until < np.inf:
+        raise InputError(f"`until` must be a time above 0, not {until:g}.")
+    if not 2 <= points <= MAX_POINTS:
+        raise InputError(f"`points` must be from 2 to {MAX_POINTS:,}, not {points}.")
+    return np.linspace(0, until, points)
+
+
+@dataclass(frozen=True)
+class Request:
+    outputs: tuple[Output, ...]
+    until: float | None = None
+    points: int = POINTS
+    solver: Solver = Solver()
+
+    @classmethod
+    def of(
+        cls, model: Model, outputs: Any, until: float | None, points: int | None, solver: Solver
+    ) -> "Request":
+        """`until` and `points` default to those of the model's own study."""
+        from ensemble.experiment.spec import default_study
+
+        study = default_study(model)
+        parsed = parse_outputs(study.outputs if outputs is None else outputs, model.system)
+        until = study.until if until is None else until
+        points = study.points if points is None else points
+        if until is not None:
+            time_grid(until, points)
+        for output in parsed:
+            if until is None and output.kind in (*SPANS, "series"):
+                raise InputError(f"{output.text} needs a time span: give `until` (--until).")
+        return cls(parsed, until, points, solver)
+
+    @cached_property
+    def series(self) -> np.ndarray:
+        return time_grid(self.until or 1, self.points)
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        return [
+            Column(output.text, time)
+            for output in self.outputs
+            for time in (self.series.tolist() if output.kind == "series" else [None])
+        ]

@@ -1,0 +1,173 @@
+"""From a request and rows of inputs to values, derivatives and a code for each."""
+
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ensemble.dynamics import plans, solvers
+from ensemble.dynamics.structure import Structure, analyse
+from ensemble.engine import devices
+from ensemble.engine.compiled import Arrays
+from ensemble.engine.runner import Runner
+from ensemble.experiment.request import Request, Solver
+from ensemble.model.core import Model
+from ensemble.model.outputs import SPANS, Output
+from ensemble.model.system import System
+from ensemble.status import FIRST_UNDEFINED, Code
+
+_TESTS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
+
+
+class Solution(NamedTuple):
+    value: np.ndarray  # [draw, column]
+    code: np.ndarray
+    gradient: np.ndarray | None  # [draw, column, input]
+
+
+class _Batch(NamedTuple):
+    """Outputs that one solve gives, and where each lies among its columns."""
+
+    attempts: list[plans.Attempt]
+    width: int
+    places: dict[Output, np.ndarray]
+
+
+def structure_of(model: Model) -> Structure:
+    return analyse(model.system, tuple(model.parameters.values()))
+
+
+def check(model: Model, request: Request) -> None:
+    """Refuse what can be seen to be wrong without solving."""
+    devices.find(request.solver.device)
+    solvers.choose(request.solver.solver, request.solver.rtol)
+    if all(output.family != "reproduction" for output in request.outputs):
+        return
+    structure = structure_of(model)
+    for state, problem in structure.problems:
+        message = f"R0 cannot be derived: the new infections of {state} {problem}."
+        section = "new_infections" if state in model.file.new_infections else "states"
+        raise model.document.error(message, section, state)
+    if not structure.entries:
+        raise model.document.error("R0 cannot be derived: every new infection is 0.", "infected")
+
+
+def solve(
+    model: Model,
+    system: System,
+    rows: np.ndarray,
+    request: Request,
+    gradient: bool = False,
+    starts: bool = False,
+) -> Solution:
+    """Derivatives are to the parameters and, with `starts`, to the start values after them."""
+    directions = len(system.inputs if starts or not system.parameters else system.parameters)
+    runner = Runner(devices.find(request.solver.device))
+    batches = _batches(model, system, request, directions, gradient)
+
+    def run(batch: _Batch) -> dict[Output, Solution]:
+        shapes: dict[str, tuple[int, ...]] = {"value": (batch.width,)}
+        if gradient:
+            shapes["gradient"] = (batch.width, directions)
+        found = attempt(runner, batch.attempts, rows, shapes)
+        return {output: _extract(found, output, at) for output, at in batch.places.items()}
+
+    # Side by side, so that they also compile side by side.
+    solved = {k: v for part in runner.together(run, batches, len(batches)) for k, v in part.items()}
+    value, code, slopes = zip(*(solved[output] for output in request.outputs), strict=True)
+    return Solution(np.hstack(value), np.hstack(code), np.hstack(slopes) if gradient else None)
+
+
+def attempt(
+    runner: Runner, attempts: list[plans.Attempt], rows: np.ndarray, shapes: dict[str, tuple[int, ...]]
+) -> Arrays:
+    bad = ~np.isfinite(rows).all(1)
+    if not bad.any():
+        return runner.attempt(attempts, rows, shapes)
+    found = {key: np.full((len(rows), *shape), np.nan) for key, shape in shapes.items()}
+    found["code"] = np.full((len(rows), shapes["value"][0]), Code.BAD_INPUT, np.int8)
+    for key, array in ({} if bad.all() else runner.attempt(attempts, rows[~bad], shapes)).items():
+        found[key][~bad] = array
+    return found
+
+
+def trajectories(
+    system: System, rows: np.ndarray, names: Sequence[str], times: np.ndarray, solver: Solver
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values [draw, time, name], and a code for each draw."""
+    runner = Runner(devices.find(solver.device))
+    plan = plans.trajectory(system, names, (), times, 0, solver.solver, solver.rtol, solver.atol)
+    found = attempt(runner, plan, rows, {"value": (len(times) * len(names),)})
+    return found["value"].reshape(len(rows), len(times), len(names)), found["code"][:, 0]
+
+
+def _batches(
+    model: Model, system: System, request: Request, directions: int, gradient: bool
+) -> list[_Batch]:
+    def family(name: str) -> list[Output]:
+        return [output for output in request.outputs if output.family == name]
+
+    batches = []
+    if outputs := family("equilibrium"):
+        names = list(dict.fromkeys(output.subject for output in outputs))
+        plan = plans.equilibrium(system, structure_of(model), names, directions, gradient)
+        places = {o: np.array([names.index(o.subject)]) for o in outputs}
+        batches.append(_Batch(plan, len(names), places))
+    if outputs := family("reproduction"):
+        numbers = list(dict.fromkeys((output.kind, output.subject) for output in outputs))
+        plan = plans.reproduction(system, structure_of(model), numbers, directions, gradient)
+        places = {o: np.array([numbers.index((o.kind, o.subject))]) for o in outputs}
+        batches.append(_Batch(plan, len(numbers), places))
+    outputs = family("trajectory")
+    # A span ends where its solve does, so a later time needs a solve of its own.
+    spans = any(output.kind in SPANS for output in outputs)
+    later = [o for o in outputs if spans and o.time > (request.until or 0)]
+    for group in filter(None, ([o for o in outputs if o not in later], later)):
+        batches.append(_in_time(system, group, request, directions * gradient))
+    return batches
+
+
+def _in_time(system: System, outputs: list[Output], request: Request, directions: int) -> _Batch:
+    sampled = list(dict.fromkeys(output.subject for output in outputs))
+    spanned = list(dict.fromkeys(o.subject for o in outputs if o.kind in SPANS))
+    wanted = {
+        o: request.series if o.kind == "series" else np.array([o.time])
+        for o in outputs
+        if o.kind not in SPANS
+    }
+    ends = np.array([0.99, 1]) * (request.until or 0) if spanned else []
+    times = np.unique(np.concatenate([*wanted.values(), ends]))
+    width = len(times) * len(sampled)
+    places = {
+        o: np.searchsorted(times, wanted[o]) * len(sampled) + sampled.index(o.subject)
+        if o in wanted
+        else np.array([width + SPANS.index(o.kind) * len(spanned) + spanned.index(o.subject)])
+        for o in outputs
+    }
+    s = request.solver
+    plan = plans.trajectory(system, sampled, spanned, times, directions, s.solver, s.rtol, s.atol)
+    return _Batch(plan, width + len(SPANS) * len(spanned), places)
+
+
+def _extract(found: Arrays, output: Output, at: np.ndarray) -> Solution:
+    value = found["value"][:, at]
+    code = np.broadcast_to(found["code"], found["value"].shape)[:, at]
+    gradient = found["gradient"][:, at] if "gradient" in found else None
+    finite = np.isfinite(value)
+    code[finite & (code >= FIRST_UNDEFINED)] = Code.OK  # saved before the solver failed
+    code[~finite & (code < FIRST_UNDEFINED)] = Code.UNDEFINED
+    if output.kind == "argmax":
+        code[code == Code.UNDEFINED] = Code.FLAT
+    with np.errstate(all="ignore"):
+        for kind, level in output.transforms:
+            if kind == "log":
+                code[(value <= 0) & (code < FIRST_UNDEFINED)] = Code.NOT_POSITIVE
+                value, slope = np.log(value), 1 / value
+            else:
+                value, slope = _TESTS[kind](value, level).astype(float), np.nan * value
+            gradient = None if gradient is None else gradient * slope[:, :, None]
+    value[code >= FIRST_UNDEFINED] = np.nan
+    if gradient is not None:
+        gradient[~np.isfinite(gradient) | np.isnan(value)[:, :, None]] = np.nan
+    return Solution(value, code, gradient)

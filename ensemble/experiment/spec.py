@@ -1,0 +1,88 @@
+"""The description of a study: an experiment file, or a model's own [study]."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, StrictInt
+
+from ensemble.errors import require
+from ensemble.model.core import Model
+from ensemble.model.document import Document, Names, Number, Strict
+from ensemble.model.quantity import Entry, Kind
+from ensemble.model.schema import Control
+
+FORMAT = 1
+METHODS = ("local", "sobol", "prcc", "morris", "efast", "dgsm")
+SAMPLERS = ("sobol", "lhs", "random", "grid")
+
+
+def _among(kind: str, valid: tuple[str, ...]) -> BeforeValidator:
+    return BeforeValidator(lambda name: require(kind, str(name).lower(), valid))
+
+
+def _listed(given: Any) -> Any:
+    return [given] if isinstance(given, str) else given
+
+
+class Sweep(Strict):
+    range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    points: Annotated[StrictInt, Field(ge=2)] = 41
+    log: bool = False
+
+
+class Study(Strict):
+    """What a model file's [study] may hold too."""
+
+    description: str = ""
+    outputs: Names | None = None
+    methods: Annotated[list[Annotated[str, _among("method", METHODS)]], BeforeValidator(_listed)] = [
+        "local",
+        "sobol",
+    ]
+    samples: Annotated[StrictInt, Field(ge=2, le=2**30)] = 1024
+    seed: Annotated[StrictInt, Field(ge=0, lt=2**32 - 1)] = 0
+    sampler: Annotated[str, _among("sampler", SAMPLERS)] | None = None
+    until: Number | None = None
+    points: StrictInt = 121
+    distribution: Kind | None = None
+    percent: Annotated[Number, Field(gt=0)] | None = None
+    constraints: Names = []
+    groups: dict[str, Names] = {}
+    second_order: bool = False
+    trajectories: Annotated[StrictInt, Field(ge=2)] | None = None
+    strategies: Names = []
+    strength: Annotated[Number, Field(gt=0)] = 0.1
+    sweep: dict[str, Sweep] = {}
+    solver: str = "Tsit5"
+    rtol: Number = 1e-7
+    atol: Number | None = None
+
+
+class Experiment(Study):
+    format: int = FORMAT
+    name: str = ""
+    model: str = ""
+    scenario: str | None = None
+    infected: Names = []
+    parameter_table: str | None = None
+    parameters: dict[str, Entry] = {}
+    controls: dict[str, Control] = {}
+
+
+class _Holder(Strict):
+    study: Study
+
+
+def default_study(model: Model) -> Study:
+    """The model's own study. Outputs that it does not name follow from what the model has."""
+    document = Document({"study": model.file.study}, model.document.origin, model.document.text)
+    study = document.validated(_Holder).study
+    if study.outputs is not None:
+        return study
+    system = model.system
+    watched = ["infected"] if "infected" in system.observables else list(system.states)
+    if system.timed:
+        outputs = [f"{name}@{kind}" for name in watched for kind in ("mean", "max")]
+    else:
+        outputs = ["R0"] if system.infections else [f"{name}@equilibrium" for name in watched]
+        outputs += [f"{name}@max" for name in watched if study.until]
+    return study.model_copy(update={"outputs": outputs})

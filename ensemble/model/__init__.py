@@ -1,0 +1,1 @@
+"""Models, and the formats they and their values are read from."""

@@ -1,0 +1,70 @@
+"""Finding a model: by built-in name, as a model file, or as SBML."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from ensemble.errors import InputError, nearest, unknown
+from ensemble.model.core import Model, from_document
+from ensemble.model.document import Document
+
+_BUILTIN = Path(__file__).parent / "builtin"
+SBML_SUFFIXES = (".xml", ".sbml")
+
+
+def builtin_names() -> list[str]:
+    return sorted(path.stem for path in _BUILTIN.glob("*.toml"))
+
+
+def find_document(source: str | PathLike[str], infected: Sequence[str] = ()) -> Document:
+    """The file that `source` names, which may yet turn out to be an experiment."""
+    if str(source) in builtin_names():
+        return replace(Document.read(_BUILTIN / f"{source}.toml"), origin=str(source))
+    path = Path(source).expanduser()
+    if not path.exists():
+        if not path.suffix and len(path.parts) <= 1:
+            files = [file.name for file in Path().glob("*.toml")]
+            raise InputError(unknown("model", str(source), builtin_names() + files))
+        beside = [file.name for file in path.parent.glob("*")]
+        match = nearest(path.name, beside) or nearest(path.stem, builtin_names())
+        raise InputError(f"{path} does not exist." + f" Did you mean '{match}'?" * bool(match))
+    if path.suffix.lower() in SBML_SUFFIXES:
+        from ensemble.model.sbml import read_sbml
+
+        return read_sbml(path, infected)
+    return Document.read(path)
+
+
+def is_experiment(document: Document) -> bool:
+    return "model" in document.data and "states" not in document.data
+
+
+def load_model(
+    source: "str | PathLike[str] | Model",
+    scenario: str | None = None,
+    *,
+    parameters: str | PathLike[str] | None = None,
+    infected: Sequence[str] = (),
+) -> Model:
+    """A built-in model by name, or a TOML or SBML file.
+
+    `parameters` is a table of values and ranges to apply. `infected` names the infected
+    states, which SBML does not record.
+    """
+    if isinstance(source, Model) and scenario in (None, source.scenario) and not infected:
+        model = source
+    else:
+        given = isinstance(source, Model)
+        document = source.document if isinstance(source, Model) else find_document(source, infected)
+        if is_experiment(document):
+            raise InputError(f"{source} is an experiment, not a model. Use `ensemble run`.")
+        if infected:
+            document = replace(document, data={**document.data, "infected": list(infected)})
+        name = source.name if given else Path(document.origin).stem  # type: ignore[union-attr]
+        model = from_document(document, scenario, name)
+    if parameters is None:
+        return model
+    from ensemble.model.parameter_table import apply_table
+
+    return apply_table(model, Path(parameters))

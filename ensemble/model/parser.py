@@ -1,0 +1,150 @@
+"""Text to expression trees. Nothing here, or anywhere, evaluates a user's text as Python."""
+
+import math
+import re
+import unicodedata
+from typing import Any, NoReturn
+
+from ensemble.errors import InputError, shorten, unknown
+
+# ("number", 2.0), ("name", "S"), or an operation followed by its operands.
+Tree = tuple[Any, ...]
+
+MAX_LENGTH = 50_000
+MAX_DEPTH = 64
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+FUNCTIONS = {
+    **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "floor", "ceil"), (1, 1)),
+    **dict.fromkeys(("sin", "cos", "tan", "tanh"), (1, 1)),
+    **dict.fromkeys(("min", "max"), (2, 1000)),
+    **dict.fromkeys(("mod", "delay"), (2, 2)),
+    "if": (3, 3),
+}
+_ALIASES = {"ln": "log", "where": "if", "ifelse": "if"}
+_BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6}
+_UNARY = 7
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
+_SUPERSCRIPT = re.compile("[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_NAME = r"[^\W\d][\w\u0300-\u036f]*"
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{_NAME})"
+    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
+)
+
+
+def plain(text: str) -> str:
+    """Typographic spellings as their keyboard equivalents."""
+    text = _SUPERSCRIPT.sub(lambda m: "^" + m.group(), text)
+    return unicodedata.normalize("NFKC", text).translate(_SPELLINGS)
+
+
+def is_name(text: str) -> bool:
+    return bool(re.fullmatch(_NAME, text)) and text not in ("and", "or", "not")
+
+
+def parse(text: str) -> Tree:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"An expression may hold {MAX_LENGTH:,} characters. Use definitions.")
+    parser = _Parser(text)
+    tree = parser.expression(0)
+    if parser.peek():
+        parser.unexpected()
+    return tree
+
+
+class _Parser:
+    """Precedence climbing. Sums and products stay flat, so that length does not count as depth."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [(m.lastgroup, m.group()) for m in _TOKEN.finditer(plain(text))]
+        self.tokens.append(("end", ""))
+        self.at = 0
+        self.depth = 0
+
+    def peek(self) -> str:
+        return self.tokens[self.at][1]
+
+    def accept(self, *words: str) -> bool:
+        found = self.peek() in words
+        self.at += found
+        return found
+
+    def fail(self, problem: str) -> NoReturn:
+        raise InputError(f'Cannot read "{shorten(self.text)}". {problem}')
+
+    def unexpected(self) -> NoReturn:
+        kind, word = self.tokens[self.at]
+        if kind == "end":
+            self.fail("It ends early: a value or a ')' is missing.")
+        if word == "if":
+            self.fail("Write a conditional as if(condition, then, otherwise).")
+        if kind == "other":
+            self.fail(f"'{word}' is not allowed. Use numbers, names, + - * / ^ ( ) and functions.")
+        if kind != "sign" or word == "(":
+            self.fail(f"An operator is missing before '{word}'. Write products with *.")
+        self.fail(f"'{word}' is out of place.")
+
+    def expression(self, floor: int) -> Tree:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            self.fail(f"It is nested more than {MAX_DEPTH} deep. Use definitions.")
+        left = self.operand()
+        while (binding := _BINDING.get(self.peek(), 0)) > floor:
+            signs, terms = [], [left]
+            while _BINDING.get(self.peek()) == binding:
+                signs.append(self.peek())
+                self.at += 1
+                terms.append(self.expression(binding))
+            left = _chain(signs, terms)
+        self.depth -= 1
+        return left
+
+    def operand(self) -> Tree:
+        if self.accept("-"):
+            return ("neg", self.expression(_UNARY))
+        if self.accept("+"):
+            return self.expression(_UNARY)
+        if self.accept("not"):
+            return ("not", self.expression(_BINDING["and"]))
+        base = self.atom()
+        return ("^", base, self.expression(_UNARY)) if self.accept("^", "**") else base
+
+    def atom(self) -> Tree:
+        kind, word = self.tokens[self.at]
+        if self.accept("("):
+            return self.closed(self.expression(0))
+        if kind not in ("number", "name"):
+            self.unexpected()
+        self.at += 1
+        if kind == "number":
+            if math.isinf(float(word)):
+                self.fail("A number in it is too large.")
+            return ("number", float(word))
+        return self.call(_ALIASES.get(word, word)) if self.accept("(") else ("name", word)
+
+    def call(self, name: str) -> Tree:
+        if name not in FUNCTIONS:
+            self.fail(f"{unknown('function', name, FUNCTIONS)} Write products with *.")
+        arguments = [self.expression(0)]
+        while self.accept(","):
+            arguments.append(self.expression(0))
+        least, most = FUNCTIONS[name]
+        tree = self.closed((name, *arguments))
+        if not least <= len(arguments) <= most:
+            self.fail(f"{name} takes {least}{' or more' * (most > least)} argument(s).")
+        return tree
+
+    def closed(self, tree: Tree) -> Tree:
+        if not self.accept(")"):
+            self.unexpected()
+        return tree
+
+
+def _chain(signs: list[str], terms: list[Tree]) -> Tree:
+    if signs[0] in COMPARISONS:
+        pairs = list(zip(signs, terms, terms[1:], strict=False))
+        return pairs[0] if len(pairs) == 1 else ("and", *pairs)
+    marks = {"-": "neg", "/": "inv"}
+    rest = [(marks[s], x) if s in marks else x for s, x in zip(signs, terms[1:], strict=True)]
+    return ({"-": "+", "/": "*"}.get(signs[0], signs[0]), terms[0], *rest)

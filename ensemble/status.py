@@ -1,0 +1,53 @@
+"""What became of a draw's output, and why."""
+
+from enum import IntEnum
+
+
+class Code(IntEnum):
+    OK = 0
+    # The value stands, with a caveat.
+    UNSTABLE_DISEASE_FREE = 1
+    # The solve worked, and there is no such number.
+    UNDEFINED = 10
+    NOT_POSITIVE = 11
+    NO_EQUILIBRIUM = 12
+    UNSTABLE = 13
+    OSCILLATES = 14
+    NEGATIVE = 15
+    NEVER_SETTLES = 16
+    NO_DISEASE_FREE = 17
+    IMPORTED = 18
+    ASSUMPTIONS = 19
+    NO_TYPE = 20
+    FLAT = 21
+    # The solve failed.
+    TOO_MANY_STEPS = 50
+    NOT_FINITE = 51
+    HISTORY_FULL = 52
+    NEGATIVE_DELAY = 53
+    BAD_INPUT = 54
+
+
+FIRST_UNDEFINED, FIRST_FAILED = int(Code.UNDEFINED), int(Code.TOO_MANY_STEPS)
+STATUSES = ("ok", "undefined", "failed")
+_INSTEAD = "use @mean or @max instead"
+REASONS = {
+    Code.UNSTABLE_DISEASE_FREE: "taken at an unstable disease-free state, so it is no threshold",
+    Code.UNDEFINED: "it has no finite value here (a share of an extinct population, say)",
+    Code.NOT_POSITIVE: "the logarithm of a value that is not above 0",
+    Code.NO_EQUILIBRIUM: f"no stable equilibrium is reached, {_INSTEAD}",
+    Code.UNSTABLE: f"the start rests on an unstable equilibrium, add some infection or {_INSTEAD}",
+    Code.OSCILLATES: f"no equilibrium is stable with this delay, {_INSTEAD}",
+    Code.NEGATIVE: "a state settles below 0, check the signs in the equations",
+    Code.NEVER_SETTLES: "it keeps growing (a counter?), ask for a time such as @365 instead",
+    Code.NO_DISEASE_FREE: "there is no disease-free state, as the uninfected states do not settle",
+    Code.IMPORTED: "there is no disease-free state, as infected states fill even when all are 0",
+    Code.ASSUMPTIONS: "new infections are negative, or the infected never leave (see F and V)",
+    Code.NO_TYPE: "the other hosts sustain the disease without this one",
+    Code.FLAT: "the maximum is a plateau or is undefined, so it has no one time",
+    Code.TOO_MANY_STEPS: "the solver ran out of steps",
+    Code.NOT_FINITE: "the solution blows up, or a rate is not a finite number",
+    Code.HISTORY_FULL: "one delay spans too many solver steps, loosen rtol",
+    Code.NEGATIVE_DELAY: "a delay is negative",
+    Code.BAD_INPUT: "an input is missing or not finite",
+}
