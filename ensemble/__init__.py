@@ -1,2 +1,45 @@
+"""Ensembles and sensitivity analysis for compartmental epidemic models."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from ensemble import _settings
+from ensemble.errors import InputError, Notice, RunError
+
+if TYPE_CHECKING:
+    from ensemble.api import Result, analyse, controls, load_result, run, sweep
+    from ensemble.experiment.frames import Runs, evaluate, local_sensitivity, simulate
+    from ensemble.experiment.preparation import sample
+    from ensemble.experiment.thresholds import threshold
+    from ensemble.model.core import Model
+    from ensemble.model.load import load_model
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError", "Model", "Notice", "Result", "RunError", "Runs", "analyse", "controls",
+    "evaluate", "load_model", "load_result", "local_sensitivity", "run", "sample", "simulate",
+    "sweep", "threshold",
+]  # fmt: skip
+
+# Imported on first use, so that `ensemble --help` and reading a result do not wait for JAX.
+_HOMES = {
+    "api": ("Result", "analyse", "controls", "load_result", "run", "sweep"),
+    "experiment.frames": ("Runs", "evaluate", "local_sensitivity", "simulate"),
+    "experiment.preparation": ("sample",),
+    "experiment.thresholds": ("threshold",),
+    "model.core": ("Model",),
+    "model.load": ("load_model",),
+}
+
 _settings.fuse_loops()
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"ensemble.{home}"), name)
+    raise AttributeError(f"module 'ensemble' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -2,11 +2,19 @@
 
 import difflib
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collecting: ContextVar[list[str]] = ContextVar("notices")
 
 
 class InputError(ValueError):
     """Something the user gave cannot be used. The message says what, and what to do."""
+
+
+class RunError(RuntimeError):
+    """A study had to stop through no fault of its input. What was finished is kept."""
 
 
 class Notice(UserWarning):
@@ -14,7 +22,18 @@ class Notice(UserWarning):
 
 
 def notify(message: str) -> None:
+    _collecting.get([]).append(message)
     warnings.warn(message, Notice, stacklevel=3)
+
+
+@contextmanager
+def collected_notices() -> Iterator[list[str]]:
+    notices: list[str] = []
+    token = _collecting.set(notices)
+    try:
+        yield notices
+    finally:
+        _collecting.reset(token)
 
 
 def nearest(name: str, valid: Collection[str]) -> str | None:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, require
+from ensemble.experiment.spec import default_study
 from ensemble.model.core import Model
 from ensemble.model.outputs import SPANS, Output, parse_outputs
 
@@ -21,6 +22,11 @@ class Solver:
     rtol: float = RTOL
     atol: float | None = None
     device: str = "auto"
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Solver":
+        given = {require("option", k, cls.__annotations__): v for k, v in options.items()}
+        return cls(**{key: value for key, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
         if not 1e-14 <= self.rtol <= 0.1:
@@ -60,8 +66,6 @@ class Request:
         cls, model: Model, outputs: Any, until: float | None, points: int | None, solver: Solver
     ) -> "Request":
         """`until` and `points` default to those of the model's own study."""
-        from ensemble.experiment.spec import default_study
-
         study = default_study(model)
         parsed = parse_outputs(study.outputs if outputs is None else outputs, model.system)
         until = study.until if until is None else until

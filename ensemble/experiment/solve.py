@@ -1,7 +1,6 @@
 """From a request and rows of inputs to values, derivatives and a code for each."""
 
-import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +11,11 @@ from ensemble.engine import devices
 from ensemble.engine.compiled import Arrays
 from ensemble.engine.runner import Runner
 from ensemble.experiment.request import Request, Solver
+from ensemble.experiment.solution import Solution
 from ensemble.model.core import Model
 from ensemble.model.outputs import SPANS, Output
 from ensemble.model.system import System
 from ensemble.status import FIRST_UNDEFINED, Code
-
-_TESTS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
-
-
-class Solution(NamedTuple):
-    value: np.ndarray  # [draw, column]
-    code: np.ndarray
-    gradient: np.ndarray | None  # [draw, column, input]
 
 
 class _Batch(NamedTuple):
@@ -38,9 +30,10 @@ def structure_of(model: Model) -> Structure:
     return analyse(model.system, tuple(model.parameters.values()))
 
 
-def check(model: Model, request: Request) -> None:
+def check(model: Model, request: Request, here: bool = True) -> None:
     """Refuse what can be seen to be wrong without solving."""
-    devices.find(request.solver.device)
+    if here:
+        devices.find(request.solver.device)
     solvers.choose(request.solver.solver, request.solver.rtol)
     if all(output.family != "reproduction" for output in request.outputs):
         return
@@ -55,13 +48,14 @@ def check(model: Model, request: Request) -> None:
 
 def solve(
     model: Model,
-    system: System,
-    rows: np.ndarray,
     request: Request,
-    gradient: bool = False,
-    starts: bool = False,
+    columns: Mapping[str, np.ndarray],
+    count: int,
+    wrt: Sequence[str] = (),
 ) -> Solution:
-    """Derivatives are to the parameters and, with `starts`, to the start values after them."""
+    """The outputs at `count` draws, each the baseline but for `columns`, and derivatives to `wrt`."""
+    system, rows = model.rows(columns, count)
+    gradient, starts = bool(wrt), bool(set(wrt) & set(system.states))
     directions = len(system.inputs if starts or not system.parameters else system.parameters)
     runner = Runner(devices.find(request.solver.device))
     batches = _batches(model, system, request, directions, gradient)
@@ -76,14 +70,15 @@ def solve(
     # Side by side, so that they also compile side by side.
     solved = {k: v for part in runner.together(run, batches, len(batches)) for k, v in part.items()}
     value, code, slopes = zip(*(solved[output] for output in request.outputs), strict=True)
-    return Solution(np.hstack(value), np.hstack(code), np.hstack(slopes) if gradient else None)
+    chained = model.chained(np.hstack(slopes), columns, wrt) if gradient else None
+    return Solution(np.hstack(value), np.hstack(code), chained)
 
 
 def attempt(
     runner: Runner, attempts: list[plans.Attempt], rows: np.ndarray, shapes: dict[str, tuple[int, ...]]
 ) -> Arrays:
     bad = ~np.isfinite(rows).all(1)
-    if not bad.any():
+    if len(rows) and not bad.any():
         return runner.attempt(attempts, rows, shapes)
     found = {key: np.full((len(rows), *shape), np.nan) for key, shape in shapes.items()}
     found["code"] = np.full((len(rows), shapes["value"][0]), Code.BAD_INPUT, np.int8)
@@ -159,15 +154,4 @@ def _extract(found: Arrays, output: Output, at: np.ndarray) -> Solution:
     code[~finite & (code < FIRST_UNDEFINED)] = Code.UNDEFINED
     if output.kind == "argmax":
         code[code == Code.UNDEFINED] = Code.FLAT
-    with np.errstate(all="ignore"):
-        for kind, level in output.transforms:
-            if kind == "log":
-                code[(value <= 0) & (code < FIRST_UNDEFINED)] = Code.NOT_POSITIVE
-                value, slope = np.log(value), 1 / value
-            else:
-                value, slope = _TESTS[kind](value, level).astype(float), np.nan * value
-            gradient = None if gradient is None else gradient * slope[:, :, None]
-    value[code >= FIRST_UNDEFINED] = np.nan
-    if gradient is not None:
-        gradient[~np.isfinite(gradient) | np.isnan(value)[:, :, None]] = np.nan
-    return Solution(value, code, gradient)
+    return Solution(value, code, gradient).transformed(output.transforms)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, StrictInt
+from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
 from ensemble.errors import require
 from ensemble.model.core import Model
@@ -24,8 +24,13 @@ def _listed(given: Any) -> Any:
 
 
 class Sweep(Strict):
+    @model_validator(mode="before")
+    @classmethod
+    def _bare(cls, given: Any) -> Any:
+        return {"range": given} if isinstance(given, list | tuple) else given
+
     range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
-    points: Annotated[StrictInt, Field(ge=2)] = 41
+    points: Annotated[StrictInt, Field(ge=2, le=10**6)] = 41
     log: bool = False
 
 

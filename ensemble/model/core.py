@@ -1,6 +1,6 @@
 """The `Model`: equations, and the values and ranges that go with them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -102,31 +102,54 @@ class Model:
     def _rederived(self) -> "Model":
         if not self.system.derived:
             return self
-        with np.errstate(all="ignore"):
-            p, y = self.system.resolve(self._inputs({}, 1)[0])
-        values = dict(zip(self.system.inputs, p + y, strict=True))
-        quantities = dict(self.quantities)
+        values, quantities = self.resolved({}, 1), dict(self.quantities)
         for name, _ in self.system.derived:
-            if not np.isfinite(values[name]):
+            if not np.isfinite(values[name][0]):
                 raise InputError(f"{name} is not a finite number at these parameter values.")
-            quantities[name] = replace(quantities[name], value=float(values[name]))
+            quantities[name] = replace(quantities[name], value=float(values[name][0]))
         return replace(self, quantities=quantities)
 
-    def _inputs(self, columns: Mapping[str, Any], count: int) -> np.ndarray:
+    def rows(self, columns: Mapping[str, Any], count: int) -> tuple[System, np.ndarray]:
+        """The system to solve and its inputs [draw, input], at baseline but for `columns`."""
         derived = dict(self.system.derived)
         rows = np.empty((count, len(self.system.inputs)))
         for i, name in enumerate(self.system.inputs):
             rows[:, i] = columns.get(name, 0 if name in derived else self.quantities[name].value)
-        return rows
-
-    def rows(self, columns: Mapping[str, Any], count: int) -> tuple[System, np.ndarray]:
-        """The system to solve and its inputs [draw, input], at baseline but for `columns`."""
-        rows = self._inputs(columns, count)
         for name, scaled in self.joint.items():
             for target in scaled:
                 factor = columns.get(name, self.quantities[name].value)
                 rows[:, self.system.inputs.index(target)] *= factor
         return self.system.pinned(columns), rows
+
+    def resolved(self, columns: Mapping[str, Any], count: int) -> dict[str, np.ndarray]:
+        """Every quantity's value in each draw: given, derived, or else the baseline."""
+        values = {name: columns.get(name, q.value) for name, q in self.quantities.items()}
+        if self.system.derived:
+            system, rows = self.rows(columns, count)
+            with np.errstate(all="ignore"):
+                p, y = system.resolve(list(rows.T))
+            found = dict(zip(system.inputs, p + y, strict=True))
+            values |= {name: found[name] for name, _ in system.derived}
+        return {name: np.broadcast_to(value, count) for name, value in values.items()}
+
+    def chained(
+        self, gradient: np.ndarray, columns: Mapping[str, Any], names: Sequence[str]
+    ) -> np.ndarray:
+        """Derivatives [draw, column, name], from those to the inputs of `rows`."""
+
+        def term(target: str, name: str) -> np.ndarray:
+            slope = gradient[:, :, self.system.inputs.index(target)]
+            for other in (target, *(j for j, scaled in self.joint.items() if target in scaled)):
+                factor = columns.get(other, self.quantities[other].value)
+                if other != name and np.any(factor != 1):
+                    slope = slope * np.reshape(factor, (-1, 1))
+            return slope
+
+        result = np.zeros((*gradient.shape[:2], len(names)))
+        for i, name in enumerate(names):
+            for target in self.joint.get(name, (name,)):
+                result[:, :, i] += term(target, name)
+        return result
 
     def check_control(self, control: Control) -> None:
         for name in control.directions:

@@ -1,0 +1,58 @@
+"""What a study will need, said before it starts."""
+
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from ensemble.errors import InputError
+from ensemble.experiment.plan import Plan
+
+_RESIDENT = 1e9  # JAX, its compiler, the figures, and the chunks in flight
+
+
+class Budget(NamedTuple):
+    solves: int
+    disk: float
+    memory: float
+
+    def __str__(self) -> str:
+        return f"{self.solves:,} solves; about {size(self.disk)} of disk and {size(self.memory)} of memory"
+
+
+def size(count: float) -> str:
+    unit = min(3, max(0, (len(f"{count:.0f}") - 1) // 3 - 2))
+    return f"{max(count / 1e6 / 1e3**unit, 1):,.{1 if unit else 0}f} {'MGTP'[unit]}B"
+
+
+def estimate(plan: Plan) -> Budget:
+    jobs, varied = plan.jobs.values(), len(plan.space.names)
+    disk = sum(8 * job.count * (1 + varied + 1.1 * job.width) for job in jobs)
+    # Analysis takes one output at a time, over all draws; the designs and tables stay throughout.
+    column = max(8 * job.count * 6 * (1 + len(job.wrt)) for job in jobs)
+    points = sum(8 * varied * 3 * d.count / d.stride for d in plan.designs.values())
+    rows = len(plan.request.columns) * (varied * (12 + varied * plan.experiment.second_order) + 50)
+    shared = plan.base * (100 + 24 * varied * ("prcc" in plan.methods))
+    memory = _RESIDENT + column + points + shared + 500 * rows
+    return Budget(sum(job.count for job in jobs), disk + 3e6 + 100 * rows, memory)
+
+
+def check(budget: Budget, root: Path) -> None:
+    """What is in the folder already counts as room: it is either kept or replaced."""
+    free = shutil.disk_usage(next(p for p in (root, *root.absolute().parents) if p.exists())).free
+    free += sum(file.stat().st_size for file in root.glob("**/part-*.parquet"))
+    for what, needed, room in (("disk", budget.disk, free), ("memory", budget.memory, _memory())):
+        if needed > room:
+            raise InputError(
+                f"This study of {budget.solves:,} solves needs about {size(needed)} of {what}, "
+                f"and there is {size(room)}. Reduce `samples`, the outputs or their `points`."
+            )
+
+
+def _memory() -> int:
+    limit: int = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):  # a container's or a batch job's own limit
+        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return limit

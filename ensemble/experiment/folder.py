@@ -1,0 +1,146 @@
+"""A result folder's files: claiming it, and writing so that a crash leaves nothing half done."""
+
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from ensemble.errors import InputError, RunError
+from ensemble.model.schema import check_format
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+TABLES = (
+    "comparison", "agreement", "local", "sobol", "sobol_pairs", "sobol_tied", "convergence",
+    "prcc", "morris", "efast", "dgsm", "controls", "sweep", "summary", "distribution", "problems",
+    "parameters",
+)  # fmt: skip
+# The manifest comes last, so that a folder is known as ours for as long as it holds anything.
+OURS = (
+    "draws.parquet", "designs", "figures", "report.html", "model.toml", "experiment.toml",
+    *(f"{name}.csv" for name in TABLES), MANIFEST,
+)  # fmt: skip
+_FORMULA = r"'*[=+\-@\t\r]"
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """A hidden name to write to, which becomes `path` once it is safely on disk."""
+    temporary = path.with_name(f".partial-{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {path}: {error.strerror or error}. Put that right and give the same "
+            "command again; what is finished is kept."
+        ) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write(path: Path, content: str | bytes) -> None:
+    with writing(path) as temporary:
+        temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system releases the lock however the process ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock")
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"Another process is using {folder}. Wait, or choose another folder.") from None
+    except OSError as error:
+        raise InputError(f"Cannot use the folder {folder}: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def earlier(folder: Path, identity: str, overwrite: bool) -> dict[str, Any] | None:
+    """The manifest of this same study, if it is there. Anything else in the way is refused."""
+    if not (folder / MANIFEST).exists():
+        for name in (name for name in OURS if (folder / name).exists()):
+            raise InputError(f"{folder} holds {name} but no result. Choose another folder.")
+        return None
+    if overwrite:
+        return None
+    manifest = read_manifest(folder)
+    if manifest["identity"] != identity:
+        raise InputError(
+            f"{folder} holds a different study, or one from another release. "
+            "Choose another folder (--out), or replace it (--overwrite)."
+        )
+    return manifest
+
+
+def clear(folder: Path) -> None:
+    for path in (folder / name for name in OURS):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise InputError(f"{folder} is not a result folder: it has no {MANIFEST}.")
+    try:
+        manifest: dict[str, Any] = json.loads(path.read_bytes())
+        check_format({"format": manifest["format"]}, FORMAT, "result folder")
+        for key in ("identity", "complete", "jobs", "model", "experiment", "tables", "notices"):
+            manifest[key]
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{path} is damaged. Restore it, or run again with --overwrite.") from None
+    return manifest
+
+
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    write(folder / MANIFEST, json.dumps(manifest, indent=1, ensure_ascii=False) + "\n")
+
+
+def text_columns(table: pd.DataFrame) -> list[str]:
+    return [name for name, kind in table.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def guarded(text: object) -> str:
+        return "'" * bool(re.match(_FORMULA, str(text))) + str(text)
+
+    safe = table.assign(**{name: table[name].map(guarded) for name in text_columns(table)})
+    return safe.rename(columns=guarded).to_csv(index=False, lineterminator="\n")  # type: ignore[no-any-return]
+
+
+def read_csv(path: Path, texts: list[str]) -> pd.DataFrame:
+    """A parameter may be called NA or nan, so only an empty number is missing."""
+    numbers = [name for name in pd.read_csv(path, nrows=0).columns if name not in texts]
+    table = pd.read_csv(
+        path,
+        dtype=dict.fromkeys(texts, str),
+        keep_default_na=False,
+        na_values={name: [""] for name in numbers},
+        float_precision="round_trip",
+    )
+    for name in texts:
+        table[name] = table[name].str.replace(f"^'({_FORMULA})", r"\1", regex=True)
+    return table

@@ -1,0 +1,142 @@
+"""Single questions to a model, answered as tables: values, local indices, trajectories."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ensemble.errors import InputError, require
+from ensemble.experiment import local_table, solution, solve
+from ensemble.experiment.request import POINTS, RTOL, Request, Solver, time_grid
+from ensemble.experiment.spec import default_study
+from ensemble.model import draw_table
+from ensemble.model.core import Model
+from ensemble.model.load import load_model
+
+Source = Model | str | PathLike[str]
+Draws = pd.DataFrame | Mapping[str, Any] | str | PathLike[str]
+
+
+def _columns(model: Model, draws: Draws | None) -> tuple[dict[str, np.ndarray], pd.Index]:
+    if draws is None:
+        return {}, pd.RangeIndex(1)
+    if isinstance(draws, str | PathLike):
+        draws = draw_table.read_draws(model, Path(draws))
+    return draw_table.columns_of(model, draws)
+
+
+def _request(
+    model: Model, outputs: Any, until: float | None, points: int | None, options: dict[str, Any]
+) -> Request:
+    study = default_study(model)
+    own = {"solver": study.solver, "rtol": study.rtol, "atol": study.atol}
+    request = Request.of(model, outputs, until, points, Solver.of(own | options))
+    solve.check(model, request)
+    return request
+
+
+def evaluate(
+    model: Source,
+    draws: Draws | None = None,
+    outputs: Sequence[str] | str | None = None,
+    *,
+    until: float | None = None,
+    points: int | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row for each draw: `status`, a column for each output, and `reason`.
+
+    What `draws` leaves out keeps its baseline. `options` are solver, rtol, atol and device.
+    """
+    model = load_model(model)
+    request = _request(model, outputs, until, points, options)
+    columns, index = _columns(model, draws)
+    found = solve.solve(model, request, columns, len(index))
+    return solution.wide(request.columns, found).set_axis(index)
+
+
+def local_sensitivity(
+    model: Source,
+    outputs: Sequence[str] | str | None = None,
+    draws: Draws | None = None,
+    *,
+    wrt: Sequence[str] | str | None = None,
+    start_values: bool = False,
+    until: float | None = None,
+    points: int | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The index dx/dp * p/x of each output to each parameter, at the baseline or at every draw.
+
+    `wrt` chooses the parameters or start values; `start_values` adds all of the latter.
+    `options` are solver, rtol, atol and device.
+    """
+    model = load_model(model)
+    request = _request(model, outputs, until, points, options)
+    columns, index = _columns(model, draws)
+    if wrt is None:
+        names = [n for n in model.quantities if n not in model.states or n in columns]
+    else:
+        names = [model.known(name) for name in ([wrt] if isinstance(wrt, str) else wrt)]
+    names = list(dict.fromkeys([*names, *(model.states if start_values or not names else ())]))
+    found = solve.solve(model, request, columns, len(index), names)
+    values = model.resolved(columns, len(index))
+    inputs = {name: values[name] for name in names}
+    return local_table.build(request.columns, found, inputs, None if draws is None else index)
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Trajectories. A failed draw keeps its place, with NaN from where it failed."""
+
+    values: np.ndarray  # [draw, time, state]
+    times: np.ndarray
+    states: tuple[str, ...]
+    status: pd.Series
+    reason: pd.Series
+
+    def __getitem__(self, state: str) -> np.ndarray:
+        """One state, as [draw, time]."""
+        return self.values[:, :, self.states.index(require("state", state, self.states))]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each draw and time."""
+        rows = pd.MultiIndex.from_product([self.status.index, self.times], names=["draw", "time"])
+        return pd.DataFrame(self.values.reshape(-1, len(self.states)), rows, self.states)
+
+
+def simulate(
+    model: Source,
+    draws: Draws | None = None,
+    times: Any = None,
+    *,
+    until: float | None = None,
+    points: int = POINTS,
+    definitions: bool = False,
+    rtol: float = RTOL,
+    **options: Any,
+) -> Runs:
+    """The states at `times`, or at `points` times from 0 to `until`. Each run starts at time 0.
+
+    With `definitions`, those follow the states. `options` are solver, atol and device.
+    """
+    model = load_model(model)
+    solver = Solver.of({"rtol": rtol, **options})
+    if times is None:
+        if (until := default_study(model).until if until is None else until) is None:
+            raise InputError("Say how long to simulate: give `times` or `until` (--until).")
+        times = time_grid(until, points)
+    times = np.atleast_1d(np.asarray(times, float))
+    if times.ndim > 1 or not len(times) or not (np.isfinite(times) & (times >= 0)).all():
+        raise InputError("`times` is a list of finite times, from 0 on.")
+    if (np.diff(times) < 0).any():
+        raise InputError("`times` must be in rising order.")
+    columns, index = _columns(model, draws)
+    names = model.states + (model.definitions if definitions else ())
+    values, code = solve.trajectories(*model.rows(columns, len(index)), names, times, solver)
+    found = solution.statuses(code[:, None])
+    return Runs(values, times, names, *(pd.Series(x, index, name=k) for k, x in found.items()))

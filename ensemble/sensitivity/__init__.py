@@ -1,0 +1,1 @@
+"""Designs and estimators. They see numbers only: no solver, file or figure."""

@@ -1,0 +1,122 @@
+"""From the local ranking to the global one in steps, and which step moves each parameter."""
+
+import numpy as np
+from scipy import stats
+
+from ensemble.sensitivity import local, marginals
+from ensemble.sensitivity.sobol import Estimates
+from ensemble.sensitivity.space import Space
+
+FLOOR = 0.01  # a smaller share is negligible
+LEAST_STEP = 1.25  # a step must change a share by this factor to be named as the cause
+_WORDS = {
+    (0, 1): ("wide range", "its range is wide for its baseline, compared with the others"),
+    (0, -1): ("narrow range", "its range is narrow for its baseline, compared with the others"),
+    (1, 1): ("untypical baseline", "it matters more across the ranges than at the baseline"),
+    (1, -1): ("untypical baseline", "it matters less across the ranges than at the baseline"),
+    (2, 1): ("interactions", "much of its effect comes together with other parameters"),
+    (2, -1): ("interactions", "other parameters gain more from acting together than it does"),
+}
+
+
+def ranks(size: np.ndarray, method: str = "min") -> np.ndarray:
+    """1 for the largest. Sizes that are equal but for rounding share a rank."""
+    if not np.isfinite(size).all():
+        return np.full(len(size), np.nan)
+    order = np.argsort(-size)
+    apart = -np.diff(size[order]) > 1e-8 * np.abs(size[order][:-1]) + 1e-13 * np.abs(size).max()
+    tiers = np.empty(len(size))
+    tiers[order] = np.r_[0, np.cumsum(apart)]
+    return stats.rankdata(tiers, method).astype(float)  # type: ignore[no-any-return]
+
+
+def grouped(space: Space, x: np.ndarray) -> np.ndarray:
+    """A group's index is the root of the sum of its members' squares, along the last axis."""
+    own = [x[..., members] for members in space.groups.values()]
+    merged = [g[..., 0] if g.shape[-1] == 1 else np.linalg.norm(g, axis=-1) for g in own]
+    return np.stack(merged, axis=-1)
+
+
+def compare(
+    space: Space, value: float, slopes: np.ndarray, everywhere: np.ndarray, found: Estimates
+) -> Estimates:
+    """`slopes` are at the baseline, `everywhere` are local indices [draw, parameter]."""
+    baseline = np.array([space.model.quantities[name].value for name in space.names])
+    widths = [
+        marginals.deviation(law) * (p if marginals.is_logarithmic(law) else 1)
+        for p, law in zip(baseline, space.distributions.values(), strict=True)
+    ]
+    plain, weighted = (
+        grouped(space, local.index(np.array(value), slopes, np.array(x))) for x in (baseline, widths)
+    )
+    first, total = found["S1"], found["ST"]
+    shares = np.array(
+        [_shares(plain**2), _shares(weighted**2), _shares(first, least=0.05), _shares(total)]
+    )
+    before, after = ranks(np.abs(plain)), ranks(total)
+    causes = [_cause(*each) for each in zip(before, after, shares.T, strict=True)]
+    return {
+        "local_index": plain,
+        "local_rank": before,
+        "ST": total,
+        "global_rank": after,
+        "cause": np.array([cause for cause, _ in causes], object),
+        "weighted_index": weighted,
+        "weighted_rank": ranks(np.abs(weighted)),
+        **local.spread(grouped(space, everywhere)),
+        "S1": first,
+        "S1_rank": ranks(first),
+        **{f"{k}_share": x for k, x in zip(("local", "weighted", "S1", "ST"), shares, strict=True)},
+        "explanation": np.array([words for _, words in causes], object),
+    }
+
+
+def _shares(size: np.ndarray, least: float = 1e-300) -> np.ndarray:
+    """`least` keeps noise from being blown up where all first-order indices are near 0."""
+    size = np.maximum(size, 0)
+    return size / np.maximum(size.sum(), least)  # type: ignore[no-any-return]
+
+
+def _cause(before: float, after: float, shares: np.ndarray) -> tuple[str, str]:
+    if not np.isfinite([before, after, *shares]).all():
+        return "", ""
+    change = np.diff(np.log(shares + FLOOR))
+    direction = int(np.sign(before - after))
+    if direction == 0:
+        return "", ""
+    moves = f"{'Rises' if direction > 0 else 'Falls'} from rank {before:.0f} to {after:.0f}"
+    if max(shares[0], shares[-1]) < FLOOR:
+        return "negligible", f"{moves}, but is negligible either way."
+    step = int(np.argmax(direction * change))
+    if direction * change[step] < np.log(LEAST_STEP):
+        return "others moved", f"{moves}, as others move past it."
+    cause, words = _WORDS[step, direction]
+    return cause, f"{moves}: {words} (share {shares[step]:.1%} to {shares[step + 1]:.1%})."
+
+
+def agreement(table: Estimates) -> Estimates:
+    """How well each step's ranking agrees with the total index's.
+
+    The top-down coefficient (Iman and Conover 1987) weighs the first ranks most.
+    """
+    steps = {
+        "local": np.abs(table["local_index"]),
+        "weighted": np.abs(table["weighted_index"]),
+        "median over draws": np.abs(table["index_median"]),
+        "first order": table["S1"],
+    }
+
+    def savage(size: np.ndarray) -> np.ndarray:
+        scores = np.cumsum(1 / np.arange(len(size), 0, -1))[::-1]
+        low, high = ranks(size, "min"), ranks(size, "max")
+        return np.array([scores[int(a) - 1 : int(b)].mean() for a, b in zip(low, high, strict=True)])
+
+    def correlations(size: np.ndarray) -> tuple[float, float]:
+        pair = size, table["ST"]
+        if not all(np.ptp(ranks(x)) > 0 for x in pair):
+            return np.nan, np.nan
+        plain = np.corrcoef([ranks(x, "average") for x in pair])[0, 1]
+        return plain, np.corrcoef([savage(x) for x in pair])[0, 1]
+
+    spearman, top_down = np.array([correlations(size) for size in steps.values()]).T
+    return {"step": np.array(list(steps), object), "spearman": spearman, "top_down": top_down}

@@ -1,0 +1,23 @@
+"""The local index, dx/dp * p/x, and its spread over draws."""
+
+import numpy as np
+
+
+def index(value: np.ndarray, derivative: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """Undefined where the output is 0. The arguments broadcast."""
+    with np.errstate(all="ignore"):
+        return derivative * inputs / np.where(value == 0, np.nan, value) + 0.0  # type: ignore[no-any-return]
+
+
+def spread(indices: np.ndarray) -> dict[str, np.ndarray]:
+    """Quantiles and signs of [draw, parameter], over the draws in which an index exists."""
+    own = [column[np.isfinite(column)] for column in indices.T]
+    levels = [np.quantile(x, [0.05, 0.5, 0.95]) if len(x) else [np.nan] * 3 for x in own]
+    defined = np.array([len(x) for x in own])
+    count = np.where(defined, defined, np.nan)
+    return {
+        **dict(zip(("index_q05", "index_median", "index_q95"), np.array(levels).T, strict=True)),
+        "share_positive": (indices > 1e-9).sum(0) / count,
+        "share_negative": (indices < -1e-9).sum(0) / count,
+        "draws_without_index": len(indices) - defined,
+    }

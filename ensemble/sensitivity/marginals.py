@@ -1,0 +1,76 @@
+"""What the methods need to know of one parameter's distribution."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+
+from ensemble.model.quantity import Distribution
+
+_EDGE = 1e-12
+
+
+def is_bounded(distribution: Distribution) -> bool:
+    return "low" in distribution.fields
+
+
+def is_logarithmic(distribution: Distribution) -> bool:
+    """Such a parameter's spread and slopes are measured in ln p."""
+    return distribution.kind in ("loguniform", "lognormal")
+
+
+def quantile(distribution: Distribution, u: np.ndarray) -> np.ndarray:
+    kind, f = distribution.kind, distribution.fields
+    x: np.ndarray
+    if not is_bounded(distribution):
+        z = special.ndtri(np.clip(u, _EDGE, 1 - _EDGE))
+        x = f["mean"] + f["sd"] * z if kind == "normal" else f["median"] * np.exp(f["sigma"] * z)
+        return x
+    if kind == "uniform":
+        x = f["low"] + u * (f["high"] - f["low"])
+    elif kind == "loguniform":
+        x = f["low"] * (f["high"] / f["low"]) ** u
+    else:
+        x = _frozen(distribution).ppf(u)
+    return np.clip(x, f["low"], f["high"])
+
+
+def deviation(distribution: Distribution) -> float:
+    """The standard deviation of p, or of ln p."""
+    if distribution.kind in ("uniform", "loguniform"):
+        return float(_width(distribution) / np.sqrt(12))
+    if distribution.kind in ("normal", "lognormal"):
+        return distribution.fields.get("sigma") or distribution.fields["sd"]
+    return float(_frozen(distribution).std())
+
+
+def poincare(distribution: Distribution) -> float:
+    """The least C with Var g <= C E[g'^2] for every g (Roustant, Barthe and Iooss 2017)."""
+    if distribution.kind in ("uniform", "loguniform"):
+        return float((_width(distribution) / np.pi) ** 2)
+    if distribution.kind in ("normal", "lognormal"):
+        return deviation(distribution) ** 2
+    # The inverse of the spectral gap of -(density g')' / density, by finite volumes.
+    law = _frozen(distribution)
+    edges = np.linspace(law.ppf(1e-13), law.isf(1e-13), 2001)
+    mass, flux = law.pdf((edges[1:] + edges[:-1]) / 2), law.pdf(edges[1:-1])
+    diagonal = (np.r_[0, flux] + np.r_[flux, 0]) / mass
+    beside = -flux / np.sqrt(mass[1:] * mass[:-1])
+    gap = linalg.eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(1, 1))[0]
+    return float((edges[1] - edges[0]) ** 2 / gap)
+
+
+def _width(distribution: Distribution) -> float:
+    low, high = distribution.fields["low"], distribution.fields["high"]
+    return float(np.log(high / low)) if is_logarithmic(distribution) else high - low
+
+
+def _frozen(distribution: Distribution) -> Any:
+    from scipy import stats
+
+    f = distribution.fields
+    if distribution.kind == "triangular":
+        width = f["high"] - f["low"]
+        return stats.triang((f["mode"] - f["low"]) / width, f["low"], width)
+    ends = ((f[end] - f["mean"]) / f["sd"] for end in ("low", "high"))
+    return stats.truncnorm(*ends, f["mean"], f["sd"])

@@ -1,0 +1,49 @@
+"""Morris's elementary effects, eFAST, and derivative-based measures."""
+
+import numpy as np
+
+from ensemble.sensitivity import designs, marginals
+from ensemble.sensitivity.sobol import Estimates
+from ensemble.sensitivity.space import Space
+
+
+def morris(design: designs.Morris, x: np.ndarray, y: np.ndarray) -> Estimates:
+    """Morris (1991) and Campolongo et al. (2007). An effect is per whole range of a parameter."""
+    from SALib.analyze import morris as salib
+
+    found = salib.analyze(
+        dict(design.problem), x, y, num_levels=designs.LEVELS, seed=design.seed + 1
+    )
+    mu, star, sigma, half = (
+        np.ma.filled(found[key], np.nan) for key in ("mu", "mu_star", "sigma", "mu_star_conf")
+    )
+    ends = {"mu_star_low": star - half, "mu_star_high": star + half}
+    return {"mu_star": star, **ends, "mu": mu, "sigma": sigma}
+
+
+def efast(y: np.ndarray) -> Estimates:
+    """Saltelli, Tarantola and Chan (1999), from outputs as [parameter, point on its curve]."""
+    from SALib.analyze.fast import compute_orders
+
+    length = y.shape[1]
+    omega = (length - 1) // (2 * designs.HARMONICS)
+    orders = [
+        compute_orders(curve, length, designs.HARMONICS, omega) if np.ptp(curve) else [np.nan] * 2
+        for curve in y
+    ]
+    return dict(zip(("S1", "ST"), np.array(orders).T, strict=True))
+
+
+def dgsm(space: Space, inputs: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> Estimates:
+    """The mean squared derivative, and the bound that it sets on the total index.
+
+    Sobol and Kucherenko (2009); Lamboni et al. (2013). Arrays are [draw, parameter].
+    """
+    laws = list(space.distributions.values())
+    scaled = slopes * np.where([marginals.is_logarithmic(law) for law in laws], inputs, 1)
+    terms = scaled**2 * [marginals.poincare(law) for law in laws] / y.var(ddof=1)
+    return {
+        "dgsm": (slopes**2).mean(0),
+        "ST_bound": terms.mean(0),
+        "ST_bound_error": terms.std(0, ddof=1) / np.sqrt(len(y)),
+    }
