@@ -7,10 +7,18 @@ from ensemble import _settings
 from ensemble.errors import InputError, Notice, RunError
 
 if TYPE_CHECKING:
-    from ensemble.api import Result, analyse, controls, load_result, run, sweep
+    from ensemble.api import (
+        Result,
+        Thresholds,
+        analyse,
+        controls,
+        load_result,
+        run,
+        sweep,
+        threshold,
+    )
     from ensemble.experiment.frames import Runs, evaluate, local_sensitivity, simulate
     from ensemble.experiment.preparation import sample
-    from ensemble.experiment.thresholds import threshold
     from ensemble.model.core import Model
     from ensemble.model.load import load_model
 
@@ -18,15 +26,23 @@ __version__ = "0.1.0"
 __all__ = [
     "InputError", "Model", "Notice", "Result", "RunError", "Runs", "analyse", "controls",
     "evaluate", "load_model", "load_result", "local_sensitivity", "run", "sample", "simulate",
-    "sweep", "threshold",
+    "sweep", "threshold", "Thresholds",
 ]  # fmt: skip
 
 # Imported on first use, so that `ensemble --help` and reading a result do not wait for JAX.
 _HOMES = {
-    "api": ("Result", "analyse", "controls", "load_result", "run", "sweep"),
+    "api": (
+        "Result",
+        "Thresholds",
+        "analyse",
+        "controls",
+        "load_result",
+        "run",
+        "sweep",
+        "threshold",
+    ),
     "experiment.frames": ("Runs", "evaluate", "local_sensitivity", "simulate"),
     "experiment.preparation": ("sample",),
-    "experiment.thresholds": ("threshold",),
     "model.core": ("Model",),
     "model.load": ("load_model",),
 }

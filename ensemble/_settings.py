@@ -28,7 +28,7 @@ def double_precision() -> AbstractContextManager[Any]:
     """float64 for this thread only, so that the user's own JAX code keeps its precision."""
     import jax
 
-    return jax.enable_x64(True)  # type: ignore[no-any-return]
+    return jax.enable_x64(True)
 
 
 def cores() -> int:

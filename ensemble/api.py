@@ -4,6 +4,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import pandas as pd
 from ensemble.errors import InputError, RunError, collected_notices
 from ensemble.experiment import folder
 from ensemble.experiment.saved import Saved
+from ensemble.model.load import load_model
 
 Place = str | PathLike[str]
 
@@ -130,3 +132,35 @@ def sweep(model: Any, over: Mapping[str, Any], outputs: Any = None, **keys: Any)
     """The outputs over a grid of one or two parameters, as in {"beta": {"range": [0, 1]}}."""
     keys = {"strategies": [], "methods": [], "quiet": True} | keys
     return run(model, outputs=outputs, sweep=over, **keys).tables["sweep"]
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """`points` are where the equilibria change; `branches` are the equilibria themselves."""
+
+    points: pd.DataFrame
+    branches: pd.DataFrame
+    parameter: str
+    symbol: str = ""
+    notes: Sequence[str] = ()
+
+    def save(self, path: Place, show: str | None = None) -> Path:
+        """Write both tables, and a diagram of `show` (the infected, by default), to a folder."""
+        from ensemble.report import diagram
+
+        root = Path(path).expanduser()
+        diagram.write(
+            root, self.points, self.branches, self.symbol or self.parameter, show, self.notes
+        )
+        for name, table in (("threshold", self.points), ("branches", self.branches)):
+            folder.write(root / f"{name}.csv", folder.to_csv(table))
+        return root
+
+
+def threshold(model: Any, parameter: str, between: Sequence[float]) -> Thresholds:
+    """Follow the equilibria along a parameter: where R0 is 1, folds and Hopf points."""
+    from ensemble.experiment.thresholds import Scan
+
+    scan = Scan(model := load_model(model), parameter, between)
+    symbol = model.quantities[scan.name].symbol
+    return Thresholds(scan.points, scan.branches, scan.name, symbol, model.notes)

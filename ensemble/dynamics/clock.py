@@ -37,7 +37,7 @@ def next_jump(
         low, high = bracket
         middle = (low + high) / 2
         half = lanes.pick(changed(middle).any(0), (low, middle), (middle, high))
-        return lanes.pick(wide(bracket), half, bracket)  # type: ignore[no-any-return]
+        return lanes.pick(wide(bracket), half, bracket)
 
     low, high = lax.while_loop(lambda bracket: wide(bracket).any(), halve, (start, end))
 
@@ -51,4 +51,4 @@ def next_jump(
     for own, hit in reversed(list(zip(shifts, changed(high), strict=True))):
         shift = jnp.where(hit, own, shift)
     low = jnp.maximum(low, start + tick)
-    return lanes.pick(found, (low + shift, jnp.maximum(low, high) + shift), (t1, t1))  # type: ignore[no-any-return]
+    return lanes.pick(found, (low + shift, jnp.maximum(low, high) + shift), (t1, t1))

@@ -40,7 +40,9 @@ def drift(
     rate = stability.fastest(slopes)
     end = (_DELAYED_HORIZON if system.delays else _HORIZON) / rate
     course = Course(moving, p, rules, end, slots=2048)
-    last, saved = follow(course, Rodas4(), y0, jnp.stack([end / 3, end]), system.observed(system.states))
+    last, saved = follow(
+        course, Rodas4(), y0, jnp.stack([end / 3, end]), system.observed(system.states)
+    )
     saved = saved - lax.stop_gradient(jnp.where(jnp.abs(saved) < 1e-13 * last.peak, saved, 0))
     early, late = lax.stop_gradient(saved[:, list(part.members), :])
     stable = stability.decays(fixed.linearised(late, 0), rate, margin=-1e-8)

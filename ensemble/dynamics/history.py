@@ -67,10 +67,10 @@ def lookup(history: History, t: Array, lengths: Array, present: Array) -> list[A
 def _get(ring: Array, slot: Array) -> Array:
     if len(slot) == 1:  # a plain slice, unlike a gather, stays within a fused CPU loop
         return lax.dynamic_index_in_dim(ring, slot[0], keepdims=False)
-    return jax.vmap(lambda own, i: own[i], -1, -1)(ring, slot)  # type: ignore[no-any-return]
+    return jax.vmap(lambda own, i: own[i], -1, -1)(ring, slot)
 
 
 def _put(ring: Array, value: Array, slot: Array) -> Array:
     if len(slot) == 1:
         return lax.dynamic_update_index_in_dim(ring, value, slot[0], 0)
-    return jax.vmap(lambda own, x, i: own.at[i].set(x), -1, -1)(ring, value, slot)  # type: ignore[no-any-return]
+    return jax.vmap(lambda own, x, i: own.at[i].set(x), -1, -1)(ring, value, slot)

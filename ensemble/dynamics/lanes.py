@@ -60,7 +60,7 @@ def norm(a: Array) -> Array:
 def jacobian(f: Callable[[Array], Array], y: Array) -> tuple[Array, Array]:
     """f(y), and its Jacobian [row, column, lane]."""
     basis = jnp.broadcast_to(identity(len(y)), (len(y), *y.shape))
-    return jax.vmap(lambda v: jax.jvp(f, (y,), (v,)), out_axes=(None, 1))(basis)  # type: ignore[no-any-return]
+    return jax.vmap(lambda v: jax.jvp(f, (y,), (v,)), out_axes=(None, 1))(basis)
 
 
 def quick_inverse(a: Array) -> Array:
@@ -73,7 +73,7 @@ def quick_inverse(a: Array) -> Array:
         row = jnp.where(here, 1, row) * (1 / _at(row, k, 0))
         return jnp.where(here[:, None], row, jnp.where(here, 0, a) - column[:, None] * row)
 
-    return lax.fori_loop(0, len(a), eliminate, a)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, len(a), eliminate, a)
 
 
 def inverse(a: Array) -> Array:
@@ -90,7 +90,7 @@ def inverse(a: Array) -> Array:
         return jnp.where((index == k)[:, None], row, m - _at(m, k, 1)[:, None] * row)
 
     both = jnp.concatenate([a, jnp.broadcast_to(identity(n), a.shape)], axis=1)
-    return lax.fori_loop(0, n, eliminate, both)[:, n:]  # type: ignore[no-any-return]
+    return lax.fori_loop(0, n, eliminate, both)[:, n:]
 
 
 def _at(a: Array, k: Array, axis: int) -> Array:

@@ -120,7 +120,9 @@ class March:
 
     def _judge(self, step: Step, squared: Array, wanted: Array, code: Any, active: Array) -> Step:
         control = self.control
-        squared, t0, t1, y1, wanted = lax.stop_gradient((squared, step.t0, step.t1, step.y1, wanted))
+        squared, t0, t1, y1, wanted = lax.stop_gradient(
+            (squared, step.t0, step.t1, step.y1, wanted)
+        )
         log_error = 0.5 * jnp.log(squared * (1 / control.rtol**2) + 1e-30)
         accepted = log_error <= 0
         order = self.solver.order(self.term)

@@ -28,7 +28,7 @@ def value(coefficients: Any, x: Any) -> Array:
     result = coefficients[-1]
     for k in range(len(coefficients) - 2, -1, -1):
         result = result * x + coefficients[k]
-    return result  # type: ignore[no-any-return]
+    return result
 
 
 def slope(coefficients: Any) -> list[Array]:
@@ -36,4 +36,4 @@ def slope(coefficients: Any) -> list[Array]:
 
 
 def mean(coefficients: Any) -> Array:
-    return sum(c / (k + 1) for k, c in enumerate(coefficients))  # type: ignore[no-any-return]
+    return sum(c / (k + 1) for k, c in enumerate(coefficients))

@@ -76,13 +76,19 @@ class Generations:
         barren = (self.f == 0).all(1)
 
         def along(pair: tuple[Array, Array], second: Array) -> Array:
-            left = lanes.total((pair[0] * (weights + self.none)[self.entries, :])[:, None] * self.births)
+            left = lanes.total(
+                (pair[0] * (weights + self.none)[self.entries, :])[:, None] * self.births
+            )
             right = lanes.apply(self.stay[:, self.entries], pair[1])
             right = jnp.where(value == 0, 1, right)
             flows = jax.jvp(lambda x: self._flows(x, *self.live), (self.none,), (right,))[1]
             new, out = jnp.split(flows, 2)
             change = lanes.total(left * (weights * new - found.root * out))
-            size = lanes.total(left * out) if known is None else lanes.total(left * own * new) / known**2
+            size = (
+                lanes.total(left * out)
+                if known is None
+                else lanes.total(left * own * new) / known**2
+            )
             change = change / lax.stop_gradient(jnp.where(value == 0, 1, size))
             # A root of 0 has slope 0, unless the change opens a closed route of infection.
             change = jnp.where(value == 0, second * lanes.total(barren * weights * new), change)
@@ -93,7 +99,12 @@ class Generations:
 
 
 def disease_free(
-    system: System, structure: Structure, p: Sequence[Array], y0: Array, rules: Control, by_path: bool
+    system: System,
+    structure: Structure,
+    p: Sequence[Array],
+    y0: Array,
+    rules: Control,
+    by_path: bool,
 ) -> Rest:
     """Where the uninfected states settle, once everyone ever infected is susceptible again."""
     homes = structure.homes

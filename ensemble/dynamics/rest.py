@@ -120,4 +120,4 @@ def _polish(
 
     blank = jnp.zeros((len(x), *x.shape))
     start = ((x, blank, blank, wanted & False), wanted, 0)
-    return lax.while_loop(lambda c: c[1].any() & (c[2] < 20), newton, start)[0]  # type: ignore[no-any-return]
+    return lax.while_loop(lambda c: c[1].any() & (c[2] < 20), newton, start)[0]

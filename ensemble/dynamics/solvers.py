@@ -52,7 +52,7 @@ _RODAS_DENSE = (
 
 def _combine(weights: Sequence[Any], stages: Sequence[Array]) -> Array:
     first, *rest = (w * k for w, k in zip(weights, stages, strict=False))
-    return sum(rest, first)  # type: ignore[no-any-return]
+    return sum(rest, first)
 
 
 class _Tsit5Dense(eqx.Module):
@@ -152,7 +152,7 @@ class _EachDense(eqx.Module):
     given: dict[str, Any]
 
     def evaluate(self, t: Array) -> Array:
-        return jax.vmap(lambda given, t: self.dense(**given).evaluate(t), -1, -1)(self.given, t)  # type: ignore[no-any-return]
+        return jax.vmap(lambda given, t: self.dense(**given).evaluate(t), -1, -1)(self.given, t)
 
 
 class EachLane(LaneSolver):
@@ -174,7 +174,7 @@ class EachLane(LaneSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         def field(t: Array, y: Array, own: Any) -> Array:
-            return self.func(terms, *jax.tree.map(lambda x: x[..., None], (t, y, own)))[:, 0]  # type: ignore[no-any-return]
+            return self.func(terms, *jax.tree.map(lambda x: x[..., None], (t, y, own)))[:, 0]
 
         def one(t0: Array, t1: Array, y0: Array, own: Any) -> Any:
             term: Any = diffrax.ODETerm(field)  # type: ignore[arg-type]

@@ -44,7 +44,9 @@ class _Probe:
         if any(switches.find(system, system.rates)):  # a branch may open at any size
             self.y[:, count // 2 :] *= 10 ** rng.uniform(-6, 9, count - count // 2)
 
-    def __call__(self, wanted: Sequence[Tree], zero: Sequence[int] = (), now: int = -1) -> np.ndarray:
+    def __call__(
+        self, wanted: Sequence[Tree], zero: Sequence[int] = (), now: int = -1
+    ) -> np.ndarray:
         """`wanted` with the states `zero` always empty, and the state `now` empty at present."""
         y, past, t = self.y.copy(), self.past.copy(), np.zeros(self.y.shape[1])
         y[list(zero)] = past[list(zero)] = 0

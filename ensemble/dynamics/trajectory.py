@@ -87,7 +87,9 @@ class Course(Problem):
         if past is None:
             return step.memory, error, 0
         t0, t1, lengths = step.t0, step.t1, self.lengths(step.t0, p)
-        samples = quartic.sample(lambda t: lanes.stacked(system, self.delayed, t, path(t), p), t0, t1)
+        samples = quartic.sample(
+            lambda t: lanes.stacked(system, self.delayed, t, path(t), p), t0, t1
+        )
         curve = quartic.fit(samples)
         # Where a delay fell within the step, compare what was assumed with what came out.
         assumed = jnp.stack(history.lookup(past, t1, lengths, samples[-1]))

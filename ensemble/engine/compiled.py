@@ -57,7 +57,7 @@ def chunked(kernel: Kernel) -> Callable[[Array, Array, Any], dict[str, Array]]:
 
         shapes = one.eval_shape(jax.ShapeDtypeStruct(groups.shape[1:], groups.dtype))
         blank = {k: jnp.zeros((len(groups), *x.shape), x.dtype) for k, x in shapes.items()}
-        return lax.fori_loop(0, count, fill, blank)  # type: ignore[no-any-return]
+        return lax.fori_loop(0, count, fill, blank)
 
     return solve_chunk
 

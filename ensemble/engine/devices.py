@@ -27,7 +27,10 @@ class Hardware(NamedTuple):
 
     def __str__(self) -> str:
         count = len(self.workers)
-        return f"{self.devices[0].device_kind}, {count} {'device' if self.wide else 'thread'}" + "s" * (count > 1)
+        return (
+            f"{self.devices[0].device_kind}, {count} {'device' if self.wide else 'thread'}"
+            + "s" * (count > 1)
+        )
 
 
 def find(device: str) -> Hardware:

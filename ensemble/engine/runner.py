@@ -100,9 +100,9 @@ class Runner:
 
     def _on_device(self, solve: Any, rows: np.ndarray, shared: Any) -> Arrays:
         if not self.hardware.wide:
-            return solve(rows, shared, self.hardware.devices[0])  # type: ignore[no-any-return]
+            return solve(rows, shared, self.hardware.devices[0])
         device = self._idle.get()
         try:
-            return solve(rows, shared, device)  # type: ignore[no-any-return]
+            return solve(rows, shared, device)
         finally:
             self._idle.put(device)

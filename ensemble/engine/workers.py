@@ -52,11 +52,11 @@ class Cluster:
     def pack(self, item: Any) -> bytes:
         import cloudpickle
 
-        return cloudpickle.dumps(item)  # type: ignore[no-any-return]
+        return cloudpickle.dumps(item)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         with _lost():
-            return self.executor.submit(function, *arguments)  # type: ignore[no-any-return]
+            return self.executor.submit(function, *arguments)
 
     def result(self, future: Future[Any]) -> Any:
         with _lost():

@@ -16,6 +16,7 @@ from ensemble.experiment.chunks import Chunks
 from ensemble.experiment.plan import Plan
 from ensemble.experiment.request import Column, Request
 from ensemble.experiment.solution import Solution
+from ensemble.model import overview
 from ensemble.model.outputs import Output
 from ensemble.sensitivity import comparison, designs, local, prcc, sample_checks, screening, sobol
 from ensemble.sensitivity.sobol import Estimates
@@ -59,7 +60,7 @@ class Analysis:
                 self.output, self.column, self.found = output, column, found
                 self._analyse_column()
         tables = {name: _joined(parts) for name, parts in self.parts.items()}
-        tables["parameters"] = self._parameters()
+        tables["parameters"] = overview.quantities(self.plan.model, self.plan.wrt)
         if "sweep" in self.stores:
             tables["sweep"] = self.stores["sweep"].frame().drop(columns="draw")
         return {name: tables[name] for name in folder.TABLES if name in tables}
@@ -94,9 +95,13 @@ class Analysis:
     def _add(self, table: str, data: dict[str, Any], note: Any = None) -> None:
         extra = {"note": note, "time": self.column.time}
         data = {"output": self.column.output, **data}
-        self.parts[table].append(pd.DataFrame(data | {k: v for k, v in extra.items() if v is not None}))
+        self.parts[table].append(
+            pd.DataFrame(data | {k: v for k, v in extra.items() if v is not None})
+        )
 
-    def _estimated(self, table: str, names: Sequence[str], found: Estimates | None, note: Any) -> None:
+    def _estimated(
+        self, table: str, names: Sequence[str], found: Estimates | None, note: Any
+    ) -> None:
         blank = dict.fromkeys(_FIELDS[table], np.nan)
         self._add(table, {"parameter": names, **(found or blank)}, note)
 
@@ -104,10 +109,14 @@ class Analysis:
         self._count_problems()
         if "local" in self.methods:
             inputs = {n: np.array([self.plan.model.quantities[n].value]) for n in self.plan.wrt}
-            self.parts["local"].append(local_table.build([self.column], self.found["baseline"], inputs))
+            self.parts["local"].append(
+                local_table.build([self.column], self.found["baseline"], inputs)
+            )
         if "draws" in self.found:
             self._summarise()
-        totals = [getattr(self, f"_{method}")() for method in ("sobol", "efast") if method in self.methods]
+        totals = [
+            getattr(self, f"_{method}")() for method in ("sobol", "efast") if method in self.methods
+        ]
         for method in ("prcc", "morris", "dgsm"):
             if method in self.methods:
                 getattr(self, f"_{method}")()
@@ -217,7 +226,9 @@ class Analysis:
     def _prcc(self) -> None:
         y = self.found["draws"].value[:: self.plan.designs["draws"].stride, 0]
         kept, names = np.isfinite(y), self.space.names
-        notes = [f"leaves out {(~kept).sum():,} of {len(y):,} draws that have no value"] * (not kept.all())
+        notes = [f"leaves out {(~kept).sum():,} of {len(y):,} draws that have no value"] * (
+            not kept.all()
+        )
         if kept.sum() < len(names) + 4 or self._is_constant(y[kept]):
             self._estimated("prcc", names, None, "; ".join(notes) or CONSTANT)
             return
@@ -230,7 +241,7 @@ class Analysis:
     def _slopes(self, job: str) -> np.ndarray:
         gradient = self.found[job].gradient
         assert gradient is not None
-        return gradient[:, 0, [self.plan.wrt.index(name) for name in self.space.names]]  # type: ignore[no-any-return]
+        return gradient[:, 0, [self.plan.wrt.index(name) for name in self.space.names]]
 
     def _dgsm(self) -> None:
         (y, note), slopes = self._whole("gradients"), self._slopes("gradients")
@@ -242,7 +253,9 @@ class Analysis:
     def _compare(self, found: Estimates | None, note: str) -> None:
         baseline, slopes = self.found["baseline"], self._slopes("baseline")[0]
         value = float(baseline.value[0, 0])
-        everywhere = local.index(self.found["gradients"].value, self._slopes("gradients"), self._base_inputs)
+        everywhere = local.index(
+            self.found["gradients"].value, self._slopes("gradients"), self._base_inputs
+        )
         blank = dict.fromkeys(("S1", "ST"), np.full(len(self.space.groups), np.nan))
         table = comparison.compare(self.space, value, slopes, everywhere, found or blank)
         own = self.parts["local"][-1].query("parameter in @self.space.names")["note"]
@@ -250,19 +263,6 @@ class Analysis:
         data = {"parameter": list(self.space.groups), **table}
         self._add("comparison", data, "; ".join(filter(None, notes)))
         self._add("agreement", comparison.agreement(table))
-
-    def _parameters(self) -> pd.DataFrame:
-        rows = []
-        for name in self.plan.wrt:
-            q = self.plan.model.quantities[name]
-            law = q.distribution
-            ends = {end: law.fields.get(end, np.nan) if law else np.nan for end in ("low", "high")}
-            shape = [f"{k} {v:.6g}" for k, v in law.fields.items() if k not in ends] if law else []
-            kind = ", ".join([law.kind if law else "fixed", *shape])
-            basis = "assumed" if law and q.assumed else ""
-            labels = {"unit": q.unit, "description": q.description, "symbol": q.symbol}
-            rows.append({"parameter": name, "value": q.value, **ends, "distribution": kind, "range": basis, **labels})
-        return pd.DataFrame(rows)
 
 
 def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:

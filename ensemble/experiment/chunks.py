@@ -78,7 +78,9 @@ class Chunks:
             data |= dict(zip(_slopes(labels, wrt), slopes, strict=True))
         sink = pa.BufferOutputStream()
         repeated = [*told, *codes]
-        pq.write_table(pa.table(data | codes), sink, use_dictionary=repeated, write_statistics=False)
+        pq.write_table(
+            pa.table(data | codes), sink, use_dictionary=repeated, write_statistics=False
+        )
         content = sink.getvalue().to_pybytes()
         folder.write(self.path / self._name(number, content), content)
 
@@ -94,7 +96,7 @@ class Chunks:
 
     @cached_property
     def names(self) -> list[str]:
-        return pq.read_schema(self.files[0]).names  # type: ignore[no-any-return]
+        return pq.read_schema(self.files[0]).names
 
     def frame(self, names: Sequence[str] | None = None) -> pd.DataFrame:
         names = [n for n in self.names if not n.startswith("code:")] if names is None else names

@@ -61,7 +61,9 @@ def effects(
         told = [solution.reason(int(max(found[j].code[0, 0] for j in (job, "control-0"))))]
         told += [f"at the baseline {solution.NO_INDEX_AT_ZERO}"] * bool(before[0] == 0)
         if zeros := int((before[1:] == 0).sum()):
-            told.append(f"quantiles leave out {zeros:,} draws where the output is 0 without control")
+            told.append(
+                f"quantiles leave out {zeros:,} draws where the output is 0 without control"
+            )
         if missing := int(np.isnan(after + before)[1:].sum()):
             told.append(f"quantiles leave out {missing:,} draws that have no value")
         if job in gone and (unknown := int(np.isnan(gone[job][1:]).sum())):

@@ -63,7 +63,9 @@ def locked(folder: Path) -> Iterator[None]:
         lock = FileLock(folder / ".lock")
         lock.acquire(timeout=0)
     except Timeout:
-        raise InputError(f"Another process is using {folder}. Wait, or choose another folder.") from None
+        raise InputError(
+            f"Another process is using {folder}. Wait, or choose another folder."
+        ) from None
     except OSError as error:
         raise InputError(f"Cannot use the folder {folder}: {error.strerror}.") from None
     try:
@@ -128,7 +130,7 @@ def to_csv(table: pd.DataFrame) -> str:
         return "'" * bool(re.match(_FORMULA, str(text))) + str(text)
 
     safe = table.assign(**{name: table[name].map(guarded) for name in text_columns(table)})
-    return safe.rename(columns=guarded).to_csv(index=False, lineterminator="\n")  # type: ignore[no-any-return]
+    return safe.rename(columns=guarded).to_csv(index=False, lineterminator="\n")
 
 
 def read_csv(path: Path, texts: list[str]) -> pd.DataFrame:

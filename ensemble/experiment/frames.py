@@ -11,7 +11,7 @@ import pandas as pd
 
 from ensemble.errors import InputError, require
 from ensemble.experiment import local_table, solution, solve
-from ensemble.experiment.request import POINTS, RTOL, Request, Solver, time_grid
+from ensemble.experiment.request import POINTS, Request, Solver, time_grid
 from ensemble.experiment.spec import default_study
 from ensemble.model import draw_table
 from ensemble.model.core import Model
@@ -29,12 +29,18 @@ def _columns(model: Model, draws: Draws | None) -> tuple[dict[str, np.ndarray], 
     return draw_table.columns_of(model, draws)
 
 
+def _solver(model: Model, options: dict[str, Any]) -> Solver:
+    study = default_study(model)
+    given = {
+        require("option", k, Solver.__annotations__): v for k, v in options.items() if v is not None
+    }
+    return Solver(**{"solver": study.solver, "rtol": study.rtol, "atol": study.atol} | given)
+
+
 def _request(
     model: Model, outputs: Any, until: float | None, points: int | None, options: dict[str, Any]
 ) -> Request:
-    study = default_study(model)
-    own = {"solver": study.solver, "rtol": study.rtol, "atol": study.atol}
-    request = Request.of(model, outputs, until, points, Solver.of(own | options))
+    request = Request.of(model, outputs, until, points, _solver(model, options))
     solve.check(model, request)
     return request
 
@@ -115,21 +121,20 @@ def simulate(
     times: Any = None,
     *,
     until: float | None = None,
-    points: int = POINTS,
+    points: int | None = None,
     definitions: bool = False,
-    rtol: float = RTOL,
     **options: Any,
 ) -> Runs:
     """The states at `times`, or at `points` times from 0 to `until`. Each run starts at time 0.
 
-    With `definitions`, those follow the states. `options` are solver, atol and device.
+    With `definitions`, those follow the states. `options` are solver, rtol, atol and device.
     """
     model = load_model(model)
-    solver = Solver.of({"rtol": rtol, **options})
+    solver = _solver(model, options)
     if times is None:
         if (until := default_study(model).until if until is None else until) is None:
             raise InputError("Say how long to simulate: give `times` or `until` (--until).")
-        times = time_grid(until, points)
+        times = time_grid(until, POINTS if points is None else points)
     times = np.atleast_1d(np.asarray(times, float))
     if times.ndim > 1 or not len(times) or not (np.isfinite(times) & (times >= 0)).all():
         raise InputError("`times` is a list of finite times, from 0 on.")

@@ -64,6 +64,7 @@ def describe(plan: Plan, device: str, chunk: int, notices: list[str]) -> dict[st
             for name, job in plan.jobs.items()
         },
         "sampler": plan.sampler,
+        "outputs": [output.text for output in plan.request.outputs],
         "tables": {},
         "experiment": experiment,
         "model": model,
@@ -85,6 +86,8 @@ def plan_of(manifest: dict[str, Any]) -> Plan:
     """The saved study, fit for analysis. Python functions are not saved, and become 0."""
     data = dict(manifest["model"])
     for section in {"equations", "definitions", "new_infections"} & set(data):
-        data[section] = {k: 0 if str(x).startswith(_PYTHON) else x for k, x in data[section].items()}
+        data[section] = {
+            k: 0 if str(x).startswith(_PYTHON) else x for k, x in data[section].items()
+        }
     model = from_document(Document(data, folder.MANIFEST))
     return Plan(model, Document(manifest["experiment"], folder.MANIFEST).validated(Experiment))

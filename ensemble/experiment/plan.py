@@ -78,7 +78,9 @@ class Plan:
         if e.sampler == "grid" and self.methods & {"sobol", "dgsm"}:
             raise InputError("sobol and dgsm cannot use a grid. Choose another sampler or method.")
         if "sobol" in self.methods and e.samples & (e.samples - 1) and e.sampler in (None, "sobol"):
-            notify(f"Sobol points are most even at a power of 2, such as {2 ** e.samples.bit_length()}.")
+            notify(
+                f"Sobol points are most even at a power of 2, such as {2 ** e.samples.bit_length()}."
+            )
         if "prcc" in self.methods and e.samples < len(space.names) + 4:
             raise InputError(f"prcc needs at least {len(space.names) + 4} samples here.")
         for name, law in space.distributions.items():
@@ -86,7 +88,9 @@ class Plan:
             if not f.get("low", value) <= value <= f.get("high", value):
                 notify(f"The baseline of {name}, {value:g}, lies outside its range ({law}).")
             if law.kind == "normal" and 0 < f["mean"] < 4 * f["sd"]:
-                notify(f"Some draws of {name} will be negative. truncnormal or lognormal avoid that.")
+                notify(
+                    f"Some draws of {name} will be negative. truncnormal or lognormal avoid that."
+                )
 
     @property
     def base(self) -> int:
@@ -182,7 +186,9 @@ class Plan:
             notify(f"{(~met).sum():,} points of the sweep break a constraint, and are not solved.")
         grid = {name: x[met] for name, x in grid.items()}
         request = self._also(self.request, ["R0"])
-        self._add(Job("sweep", request, int(met.sum()), lambda r: {n: x[r] for n, x in grid.items()}))
+        self._add(
+            Job("sweep", request, int(met.sum()), lambda r: {n: x[r] for n, x in grid.items()})
+        )
 
     def _axis(self, name: str) -> np.ndarray:
         sweep = self.experiment.sweep[name]

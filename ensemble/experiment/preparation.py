@@ -13,6 +13,7 @@ from ensemble.experiment.spec import Experiment
 from ensemble.model.core import Model, from_document
 from ensemble.model.document import Document
 from ensemble.model.load import builtin_names, find_document, is_experiment, load_model
+from ensemble.model.parser import Tree
 from ensemble.model.quantity import Entry, distribution_kind
 from ensemble.model.schema import check_format
 from ensemble.sensitivity import designs
@@ -63,7 +64,9 @@ def resolve(
             notify(f"{name} has a new baseline, and is still drawn from its range.")
     resolved = {key: value for key, value in experiment if key not in _APPLIED}
     resolved["controls"] = own.controls | extra.controls
-    resolved["strategies"] = experiment.strategies or list(resolved["controls"])
+    resolved["strategies"] = given.get(
+        "strategies", default.strategies or list(resolved["controls"])
+    )
     return model, Experiment(**resolved)
 
 
@@ -84,7 +87,9 @@ def _open(source: Model | str | PathLike[str], extra: Experiment) -> tuple[Model
     beside = Path(document.origin).parent / Path(own.model).expanduser()
     is_file = own.model not in builtin_names() and (beside.suffix or beside.exists())
     with document.at("model"):
-        model = load_model(beside if is_file else own.model, infected=extra.infected or own.infected)
+        model = load_model(
+            beside if is_file else own.model, infected=extra.infected or own.infected
+        )
     with document.at("scenario"):
         return load_model(model, extra.scenario or own.scenario), document
 
@@ -93,8 +98,7 @@ def with_ranges(
     model: Model, percent: float | None, distribution: str | None, kept: Sequence[str] = ()
 ) -> Model:
     """Apply a study's blanket settings to all but `kept`. A model with no ranges gets some."""
-    derived = dict(model.system.derived)
-    free = [n for n, value in model.parameters.items() if value and n not in (*kept, *derived)]
+    free = [name for name in _adjustable(model) if name not in kept]
     if percent is None and free and not any(q.spread for q in model.quantities.values()):
         notify(f"No ranges are given, so ±{ASSUMED_PERCENT} % about each baseline is assumed.")
         percent = ASSUMED_PERCENT
@@ -109,6 +113,19 @@ def with_ranges(
             else:
                 model = model.updated({name: Entry(distribution=distribution)})
     return model
+
+
+def _adjustable(model: Model) -> list[str]:
+    """Parameters that a percentage can vary. One chosen by a switch counts; the switch does not."""
+    system = model.system
+
+    def is_choice(tree: Tree) -> bool:
+        return tree[0] == "number" or (tree[0] == "if" and all(map(is_choice, tree[2:])))
+
+    computed = {name: tree for name, tree in system.derived if not is_choice(tree)}
+    used = system.reads([*system.rates, *computed.values(), *dict(system.definitions).values()])
+    switches = system.reads(tree for _, tree in system.derived) - used
+    return [n for n, x in model.parameters.items() if x and n not in {*computed, *switches}]
 
 
 def sample(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.errors import InputError, require
+from ensemble.errors import InputError
 from ensemble.experiment.spec import default_study
 from ensemble.model.core import Model
 from ensemble.model.outputs import SPANS, Output, parse_outputs
@@ -22,11 +22,6 @@ class Solver:
     rtol: float = RTOL
     atol: float | None = None
     device: str = "auto"
-
-    @classmethod
-    def of(cls, options: dict[str, Any]) -> "Solver":
-        given = {require("option", k, cls.__annotations__): v for k, v in options.items()}
-        return cls(**{key: value for key, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
         if not 1e-14 <= self.rtol <= 0.1:

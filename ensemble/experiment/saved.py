@@ -18,7 +18,9 @@ class Saved:
         if not self.manifest["complete"]:
             raise InputError(f"The study in {path} is not finished. Run it again to go on.")
         listed = self.manifest["tables"]
-        self.tables = {name: self._table(name, listed[name]) for name in folder.TABLES if name in listed}
+        self.tables = {
+            name: self._table(name, listed[name]) for name in folder.TABLES if name in listed
+        }
 
     def _table(self, name: str, about: dict[str, Any]) -> pd.DataFrame:
         try:
@@ -48,4 +50,6 @@ class Saved:
 
     def design(self, name: str) -> pd.DataFrame:
         """The draws of any of the designs that the manifest lists under `jobs`."""
-        return Chunks(self.path, self.manifest, require("design", name, self.manifest["jobs"])).frame()
+        return Chunks(
+            self.path, self.manifest, require("design", name, self.manifest["jobs"])
+        ).frame()

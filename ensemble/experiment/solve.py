@@ -75,8 +75,13 @@ def solve(
 
 
 def attempt(
-    runner: Runner, attempts: list[plans.Attempt], rows: np.ndarray, shapes: dict[str, tuple[int, ...]]
+    runner: Runner | str,
+    attempts: list[plans.Attempt],
+    rows: np.ndarray,
+    shapes: dict[str, tuple[int, ...]],
 ) -> Arrays:
+    """`runner` may be the name of a device."""
+    runner = Runner(devices.find(runner)) if isinstance(runner, str) else runner
     bad = ~np.isfinite(rows).all(1)
     if len(rows) and not bad.any():
         return runner.attempt(attempts, rows, shapes)
@@ -91,9 +96,8 @@ def trajectories(
     system: System, rows: np.ndarray, names: Sequence[str], times: np.ndarray, solver: Solver
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values [draw, time, name], and a code for each draw."""
-    runner = Runner(devices.find(solver.device))
     plan = plans.trajectory(system, names, (), times, 0, solver.solver, solver.rtol, solver.atol)
-    found = attempt(runner, plan, rows, {"value": (len(times) * len(names),)})
+    found = attempt(solver.device, plan, rows, {"value": (len(times) * len(names),)})
     return found["value"].reshape(len(rows), len(times), len(names)), found["code"][:, 0]
 
 

@@ -39,7 +39,9 @@ class Study(Strict):
 
     description: str = ""
     outputs: Names | None = None
-    methods: Annotated[list[Annotated[str, _among("method", METHODS)]], BeforeValidator(_listed)] = [
+    methods: Annotated[
+        list[Annotated[str, _among("method", METHODS)]], BeforeValidator(_listed)
+    ] = [
         "local",
         "sobol",
     ]

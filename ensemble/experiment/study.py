@@ -75,7 +75,9 @@ def _analyse(plan: Plan, root: Path, about: dict[str, Any]) -> None:
     for name, job in about["jobs"].items():
         job["counts"] = counts[name]
     main = next(name for name in ("draws", "sweep", *counts) if name in counts)
-    folder.write_manifest(root, about | {"complete": True, "counts": counts[main], "tables": listed})
+    folder.write_manifest(
+        root, about | {"complete": True, "counts": counts[main], "tables": listed}
+    )
 
 
 @contextmanager

@@ -66,7 +66,9 @@ def _core(core: str, system: System) -> tuple[str, str, float]:
             raise InputError(f"{core}: time starts at 0.")
         return "at", subject, time
     numbers = {"R0": ("R0", "")} | {
-        prefix + host: (kind, host) for prefix, kind in _PER_HOST.items() for host, _ in system.hosts
+        prefix + host: (kind, host)
+        for prefix, kind in _PER_HOST.items()
+        for host, _ in system.hosts
     }
     if core in numbers:
         return *numbers[core], 0.0

@@ -59,6 +59,18 @@ class System:
         kept = tuple(item for item in self.derived if item[0] not in given)
         return self if kept == self.derived else replace(self, derived=kept)
 
+    def undelayed(self) -> "System":
+        """The system with every delay at 0, which has the same equilibria."""
+
+        def now(tree: Tree) -> Tree:
+            if tree[0] == "delay":
+                return now(tree[1])
+            return tree if tree[0] in ("number", "name", "call") else (tree[0], *map(now, tree[1:]))
+
+        definitions = tuple((name, now(tree)) for name, tree in self.definitions)
+        rates, infections = (tuple(map(now, part)) for part in (self.rates, self.infections))
+        return replace(self, rates=rates, definitions=definitions, infections=infections)
+
     def resolve(self, inputs: Sequence[Any], xp: Any = np) -> tuple[list[Any], list[Any]]:
         """Parameters and start values. A derived one's input is an offset: it has a derivative."""
         known: dict[Any, Any] = {"pi": np.float64(np.pi)}

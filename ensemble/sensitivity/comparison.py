@@ -7,7 +7,7 @@ from ensemble.sensitivity import local, marginals
 from ensemble.sensitivity.sobol import Estimates
 from ensemble.sensitivity.space import Space
 
-FLOOR = 0.01  # a smaller share is negligible
+FLOOR = 0.01  # added to every share, so that sampling noise in small ones names no cause
 LEAST_STEP = 1.25  # a step must change a share by this factor to be named as the cause
 _WORDS = {
     (0, 1): ("wide range", "its range is wide for its baseline, compared with the others"),
@@ -27,7 +27,7 @@ def ranks(size: np.ndarray, method: str = "min") -> np.ndarray:
     apart = -np.diff(size[order]) > 1e-8 * np.abs(size[order][:-1]) + 1e-13 * np.abs(size).max()
     tiers = np.empty(len(size))
     tiers[order] = np.r_[0, np.cumsum(apart)]
-    return stats.rankdata(tiers, method).astype(float)  # type: ignore[no-any-return]
+    return stats.rankdata(tiers, method).astype(float)
 
 
 def grouped(space: Space, x: np.ndarray) -> np.ndarray:
@@ -47,7 +47,8 @@ def compare(
         for p, law in zip(baseline, space.distributions.values(), strict=True)
     ]
     plain, weighted = (
-        grouped(space, local.index(np.array(value), slopes, np.array(x))) for x in (baseline, widths)
+        grouped(space, local.index(np.array(value), slopes, np.array(x)))
+        for x in (baseline, widths)
     )
     first, total = found["S1"], found["ST"]
     shares = np.array(
@@ -74,7 +75,7 @@ def compare(
 def _shares(size: np.ndarray, least: float = 1e-300) -> np.ndarray:
     """`least` keeps noise from being blown up where all first-order indices are near 0."""
     size = np.maximum(size, 0)
-    return size / np.maximum(size.sum(), least)  # type: ignore[no-any-return]
+    return size / np.maximum(size.sum(), least)
 
 
 def _cause(before: float, after: float, shares: np.ndarray) -> tuple[str, str]:
@@ -85,13 +86,17 @@ def _cause(before: float, after: float, shares: np.ndarray) -> tuple[str, str]:
     if direction == 0:
         return "", ""
     moves = f"{'Rises' if direction > 0 else 'Falls'} from rank {before:.0f} to {after:.0f}"
-    if max(shares[0], shares[-1]) < FLOOR:
-        return "negligible", f"{moves}, but is negligible either way."
     step = int(np.argmax(direction * change))
+    if direction * change[step] < np.log(LEAST_STEP):
+        # The first step has no sampling noise, so it can be judged on smaller shares.
+        step, change = 0, np.diff(np.log(shares + FLOOR / 10))
+    if max(shares[0], shares[-1]) < FLOOR / 10:
+        return "negligible", f"{moves}, but is negligible either way."
     if direction * change[step] < np.log(LEAST_STEP):
         return "others moved", f"{moves}, as others move past it."
     cause, words = _WORDS[step, direction]
-    return cause, f"{moves}: {words} (share {shares[step]:.1%} to {shares[step + 1]:.1%})."
+    start, end = (f"{100 * x:.{1 if x > 0.01 else 2}f} %" for x in shares[step : step + 2])
+    return cause, f"{moves}: {words} (its share goes from {start} to {end})."
 
 
 def agreement(table: Estimates) -> Estimates:
@@ -109,7 +114,9 @@ def agreement(table: Estimates) -> Estimates:
     def savage(size: np.ndarray) -> np.ndarray:
         scores = np.cumsum(1 / np.arange(len(size), 0, -1))[::-1]
         low, high = ranks(size, "min"), ranks(size, "max")
-        return np.array([scores[int(a) - 1 : int(b)].mean() for a, b in zip(low, high, strict=True)])
+        return np.array(
+            [scores[int(a) - 1 : int(b)].mean() for a, b in zip(low, high, strict=True)]
+        )
 
     def correlations(size: np.ndarray) -> tuple[float, float]:
         pair = size, table["ST"]

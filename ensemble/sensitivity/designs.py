@@ -26,7 +26,7 @@ def _points(sampler: str, count: int, width: int, seed: int) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         engine = qmc.Sobol if sampler == "sobol" else qmc.LatinHypercube
-        return engine(d=width, seed=seed).random(count)  # type: ignore[no-any-return]
+        return engine(d=width, seed=seed).random(count)
 
 
 def _levels(space: Space, index: np.ndarray, levels: int) -> np.ndarray:
@@ -47,7 +47,7 @@ class Design:
         raise NotImplementedError
 
     def unit(self, rows: np.ndarray) -> np.ndarray:
-        return self.points[rows]  # type: ignore[no-any-return]
+        return self.points[rows]
 
     def columns(self, rows: np.ndarray) -> Columns:
         return self.space.values(self.unit(rows))
@@ -83,7 +83,7 @@ class Grid(Design):
         unit = _levels(self.space, index % self.levels, self.levels)
         if not (met := self.space.meets(self.space.values(unit), len(unit))).any():
             raise InputError("No point of the grid meets the constraints.")
-        return unit[met]  # type: ignore[no-any-return]
+        return unit[met]
 
 
 class Saltelli(Design):
@@ -161,7 +161,7 @@ class Morris(Design):
         from SALib.sample import morris
 
         rng = np.random.default_rng(self.seed)
-        return morris.sample(dict(self.problem), self.paths, LEVELS, seed=rng)  # type: ignore[no-any-return]
+        return morris.sample(dict(self.problem), self.paths, LEVELS, seed=rng)
 
     def unit(self, rows: np.ndarray) -> np.ndarray:
         return _levels(self.space, np.round(self.points[rows] * (LEVELS - 1)), LEVELS)
@@ -181,4 +181,4 @@ class Fourier(Design):
         from SALib.sample import fast_sampler
 
         described, rng = problem(len(self.space.names)), np.random.default_rng(self.seed)
-        return fast_sampler.sample(described, self.length, HARMONICS, seed=rng)  # type: ignore[no-any-return]
+        return fast_sampler.sample(described, self.length, HARMONICS, seed=rng)

@@ -31,7 +31,9 @@ def estimate(ranks: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
     with np.errstate(divide="ignore"):
         z, half = np.arctanh(r), Z / np.sqrt(freedom - 1)
         t = r * np.sqrt(freedom / (1 - r**2))
-    turns = [_turns(x, residual + b * x, target.std()) for x, b in zip(ranks.T, slopes, strict=True)]
+    turns = [
+        _turns(x, residual + b * x, target.std()) for x, b in zip(ranks.T, slopes, strict=True)
+    ]
     return {
         "prcc": r,
         "low": np.tanh(z - half),

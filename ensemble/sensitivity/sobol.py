@@ -46,7 +46,7 @@ class Decomposition:
 
     def _resampled(self, terms: np.ndarray) -> np.ndarray:
         """A resample that misses every rare event has no variance, and gives no estimate."""
-        return self.bootstrap.mean(terms) / np.where(self.variances > 1e-12, self.variances, np.nan)  # type: ignore[no-any-return]
+        return self.bootstrap.mean(terms) / np.where(self.variances > 1e-12, self.variances, np.nan)
 
     def _each(self, estimator: Callable[..., float], ab: np.ndarray) -> np.ndarray:
         a, b = self.a[: len(ab), 0], self.b[: len(ab), 0]

@@ -88,7 +88,9 @@ class Space:
         tree = trees.read(text)
         kinds = {node[0] for node in trees.walk(tree)}
         if tree[0] not in ("<", "<=", ">", ">=", "and", "or", "not") or kinds & {"==", "delay"}:
-            raise InputError(f'The constraint "{shorten(text)}" must be an inequality, as in a <= b.')
+            raise InputError(
+                f'The constraint "{shorten(text)}" must be an inequality, as in a <= b.'
+            )
         for name in trees.names(tree):
             if name != "pi":
                 self.model.known(name)

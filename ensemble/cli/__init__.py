@@ -1,0 +1,77 @@
+"""The command line: arguments in, tables out. Heavy libraries load only within a command."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import ensemble
+from ensemble.cli import modelling, questions, studies
+from ensemble.errors import InputError, Notice, RunError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    studies.run, questions.local, questions.simulate, questions.evaluate, questions.threshold,
+    studies.controls, studies.sweep, studies.export, studies.analyse, modelling.models,
+    modelling.new, modelling.check, modelling.convert, studies.reproduce,
+):  # fmt: skip
+    app.command()(command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(ensemble.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Ensembles and sensitivity analysis for epidemic models. Try: ensemble run chitnis2008"""
+
+
+def invoke(arguments: list[str]) -> int:
+    """Run a command and give its exit status."""
+    told, original = set(), warnings.showwarning
+
+    def show(message: Any, category: Any, *rest: Any, **named: Any) -> None:
+        if category is not Notice:
+            original(message, category, *rest, **named)
+        elif str(message) not in told:
+            told.add(str(message))
+            print(f"Notice: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", Notice)
+        warnings.showwarning = show
+        try:
+            app(arguments, prog_name="ensemble")
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        except (InputError, RunError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            return 2 if isinstance(error, InputError) else 1
+        except MemoryError:
+            print("Error: Out of memory. Ask for fewer draws, outputs or points.", file=sys.stderr)
+            return 1
+    return 0
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    status = invoke(sys.argv[1:])
+    if status == 130:  # a solver's thread cannot be interrupted, and nothing of value is in it
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

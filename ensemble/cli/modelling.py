@@ -1,0 +1,121 @@
+"""Commands for writing a model and seeing what was understood."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+import ensemble
+from ensemble.cli import options as o
+from ensemble.errors import InputError
+
+if TYPE_CHECKING:
+    from ensemble.model.core import Model
+
+
+def models(
+    model: Annotated[str | None, Argument(metavar="[MODEL]", help="The model to describe.")] = None,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+    format: o.Format = o.Formats.table,
+) -> None:
+    """List the built-in models, or show one: equations, values, disease-free state, F and V."""
+    import pandas as pd
+
+    from ensemble.cli import printing
+    from ensemble.model.load import builtin_names
+
+    if model is None:
+        found = [ensemble.load_model(name) for name in builtin_names()]
+        rows = [(m.name, " ".join(m.scenarios), m.file.description) for m in found]
+        printing.table(pd.DataFrame(rows, columns=["model", "scenarios", "description"]), format)
+        return
+    from ensemble.model import overview
+
+    loaded = o.model_of(model, scenario, set, parameters, infected)
+    values = overview.quantities(loaded, list(loaded.quantities)).drop(columns="symbol")
+    if format == o.Formats.csv:
+        printing.table(values, format)
+        return
+    for text in filter(None, (loaded.label, loaded.file.description, loaded.file.source)):
+        printing.paragraph(text)
+    for title, lines in overview.sections(loaded).items():
+        print(f"\n{title}", *lines, sep="\n  ")
+    print("\nParameters and start values")
+    printing.table(values)
+    if loaded.system.infections and not loaded.system.timed:
+        _generations(loaded)
+
+
+def _generations(model: "Model") -> None:
+    import pandas as pd
+
+    from ensemble.cli import printing
+    from ensemble.experiment import insight
+
+    found, caveat = insight.at_baseline(model)
+    print("\nDisease-free state")
+    printing.table(pd.DataFrame(found.free, columns=model.states))
+    for title, matrix in (("F: new infections", found.f[0]), ("V: all other changes", found.v[0])):
+        print(f"\n{title}, of each row's state, per member of each column's")
+        rows = pd.Index(model.system.infected, name=" ")
+        printing.table(pd.DataFrame(matrix, rows, model.system.infected).reset_index())
+    print(f"\nR0, the spectral radius of F V^-1: {found.r0[0]:.8g}" + f" ({caveat})" * bool(caveat))
+
+
+def _write_new(path: Path, text: str, overwrite: bool) -> None:
+    from ensemble.experiment import folder
+
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or replace it (--overwrite).")
+    folder.write(path, text)
+    print(f"Wrote {path}. Next: ensemble check {path}")
+
+
+def new(
+    file: Annotated[Path, Argument(help="The model file to write.")] = Path("model.toml"),
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a starter model, an SEIR with births, to edit."""
+    starter = (Path(__file__).parent / "starter.toml").read_text(encoding="utf-8")
+    _write_new(file if file.suffix else file.with_suffix(".toml"), starter, overwrite)
+
+
+def check(
+    file: Annotated[str, Argument(help="A model or an experiment.")],
+    output: o.Outputs = None,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+) -> None:
+    """Check a model or an experiment, without running its study."""
+    from ensemble.experiment import budget, insight, preparation
+    from ensemble.experiment.plan import Plan
+
+    keys = o.study_keys(scenario, set, parameters, infected) | {"outputs": output}
+    model, experiment = preparation.resolve(file, keys, keys.pop("set"))
+    plan = Plan(model, experiment)
+    insight.check(plan)
+    outputs = ", ".join(output.text for output in plan.request.outputs)
+    print(f"{file} is valid: {len(model.states)} states, {len(model.parameters)} parameters.")
+    print(f"Its study of {outputs} needs {budget.estimate(plan)}.")
+
+
+def convert(
+    model: o.Source,
+    to: Annotated[Path, Option(metavar="FILE", help="The model file to write.")],
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write an SBML or built-in model as a model file, to edit."""
+    from ensemble.model import overview
+
+    _write_new(
+        to, overview.as_toml(o.model_of(model, scenario, set, parameters, infected)), overwrite
+    )

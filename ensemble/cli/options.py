@@ -1,0 +1,82 @@
+"""Arguments that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import ensemble
+from ensemble.errors import InputError
+
+if TYPE_CHECKING:
+    from ensemble.model.core import Model
+
+
+class Formats(StrEnum):
+    table = "table"
+    csv = "csv"
+
+
+Source = Annotated[str, Argument(metavar="MODEL", help="A built-in name, or a TOML or SBML file.")]
+Folder = Annotated[Path, Argument(metavar="DIR", help="A result folder.")]
+Scenario = Annotated[str | None, Option(metavar="NAME", help="The scenario; by default the first.")]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Change a parameter or a start value. Repeatable."),
+]
+Table = Annotated[Path | None, Option(metavar="TABLE", help="A table of values and ranges.")]
+Infected = Annotated[
+    list[str] | None, Option(metavar="STATES", help="The infected states, as E,I.")
+]
+Outputs = Annotated[
+    list[str] | None,
+    Option(
+        "--output", "-o", metavar="OUTPUT", help="Such as R0, I@max or I@equilibrium. Repeatable."
+    ),
+]
+Until = Annotated[float | None, Option(help="The end of the time span.")]
+Points = Annotated[int | None, Option(help="The number of saved times; by default 121.")]
+Samples = Annotated[int | None, Option(help="The number of base samples.")]
+Seed = Annotated[int | None, Option(help="Fixes every random choice.")]
+Device = Annotated[str, Option(help="auto, cpu, gpu, or one of them such as gpu:1.")]
+Solver = Annotated[str | None, Option(help="Tsit5 (the default), Rodas4 or any diffrax solver.")]
+Rtol = Annotated[float | None, Option(help="Relative tolerance; by default 1e-7.")]
+Atol = Annotated[float | None, Option(help="Absolute tolerance; by default it follows each state.")]
+Format = Annotated[Formats, Option("--format", help="csv has full precision and nothing else.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")]
+
+
+def names(given: list[str] | None) -> list[str]:
+    return [name for item in given or () for name in item.replace(",", " ").split()]
+
+
+def assignments(given: list[str] | None) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for item in given or ():
+        name, sign, value = (part.strip() for part in item.partition("="))
+        if not (name and sign and value):
+            raise InputError(f"--set takes NAME=VALUE, as in --set beta=0.5, not '{item}'.")
+        values[name] = value
+    return values
+
+
+def model_of(
+    source: str, scenario: Scenario, values: Set, table: Table, infected: Infected
+) -> "Model":
+    from ensemble.errors import notify
+
+    model = ensemble.load_model(source, scenario, parameters=table, infected=names(infected))
+    for note in model.notes:
+        notify(note)
+    return model.set(assignments(values))
+
+
+def study_keys(scenario: Scenario, values: Set, table: Table, infected: Infected) -> dict[str, Any]:
+    """The same four options, as `ensemble.run` takes them."""
+    return {
+        "scenario": scenario,
+        "set": assignments(values),
+        "parameter_table": table,
+        "infected": names(infected) or None,
+    }

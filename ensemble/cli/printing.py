@@ -1,0 +1,79 @@
+"""Tables and findings on a terminal."""
+
+import shutil
+import sys
+import textwrap
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ensemble.cli.options import Formats
+from ensemble.errors import notify
+from ensemble.experiment import folder
+from ensemble.experiment.saved import Saved
+from ensemble.report import findings, views
+
+_BRIEF = ["parameter", "local_index", "local_rank", "ST", "global_rank", "cause"]
+
+
+def aligned(
+    headings: Sequence[str], rows: Sequence[Sequence[str]], numeric: Sequence[bool]
+) -> None:
+    """Never cut to the terminal's width: half a number is a wrong number."""
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    for row in (headings, ["-" * width for width in widths], *rows):
+        cells = zip(row, widths, numeric, strict=True)
+        print("  ".join(x.rjust(w) if right else x.ljust(w) for x, w, right in cells).rstrip())
+
+
+def table(frame: pd.DataFrame, format: Formats = Formats.table) -> None:
+    if format == Formats.csv:
+        sys.stdout.write(folder.to_csv(frame))
+        return
+    texts = folder.text_columns(frame)
+    frame = frame[[c for c in frame if c not in texts or frame.empty or (frame[c] != "").any()]]
+    rows = [
+        [x if isinstance(x, str) else views.number(x, 6) for x in row]
+        for row in frame.itertuples(index=False)
+    ]
+    aligned(list(frame.columns), rows, [name not in texts for name in frame.columns])
+
+
+def view(shown: views.View) -> None:
+    aligned(shown.headings, shown.cells(), shown.numeric)
+
+
+def paragraph(text: str, lead: str = "") -> None:
+    width = min(shutil.get_terminal_size().columns, 100)
+    print(textwrap.fill(text, width, initial_indent=lead, subsequent_indent=" " * len(lead)))
+
+
+def notes(frame: pd.DataFrame) -> None:
+    for output, rows in frame.groupby("output", sort=False):
+        for note in views.notes_of(rows):
+            notify(f"{output}: {note}")
+
+
+def summary(result: Saved) -> None:
+    for output in views.outputs_of(result):
+        print(f"\n{output}\n{'=' * len(output)}")
+        present = {
+            n: rows
+            for n in result.tables
+            if n not in ("sweep", "parameters") and len(rows := views.part(result, n, output))
+        }
+        main = [
+            n
+            for n in ("comparison", "sobol", "prcc", "efast", "morris", "dgsm", "local")
+            if n in present
+        ]
+        for name in main[:1] + ["controls"] * ("controls" in present):
+            if "time" not in present[name]:
+                shown = views.view(name, present[name], output)
+                view(shown._replace(frame=shown.frame[_BRIEF]) if name == "comparison" else shown)
+                print()
+        for lead, sentences in (("- ", findings.findings), ("! ", findings.cautions)):
+            for sentence in sentences(result, output):
+                paragraph(findings.worded(sentence), lead)
+    counts = ", ".join(f"{count:,} {status}" for status, count in result.manifest["counts"].items())
+    print(f"\nDraws: {counts}.\nTables, figures and report: {result.path / 'report.html'}")

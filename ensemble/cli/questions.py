@@ -1,0 +1,126 @@
+"""Commands that put one question to a model and print the answer."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import ensemble
+from ensemble.cli import options as o
+from ensemble.errors import RunError, notify
+
+
+def local(
+    model: o.Source,
+    output: o.Outputs = None,
+    wrt: Annotated[list[str] | None, Option(metavar="NAMES", help="Only these inputs.")] = None,
+    start_values: Annotated[bool, Option("--start-values", help="Start values too.")] = False,
+    until: o.Until = None,
+    points: o.Points = None,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+    solver: o.Solver = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    device: o.Device = "auto",
+    format: o.Format = o.Formats.table,
+) -> None:
+    """Local indices, dx/dp * p/x, at the baseline."""
+    from ensemble.cli import printing
+
+    loaded = o.model_of(model, scenario, set, parameters, infected)
+    table = ensemble.local_sensitivity(
+        loaded, output, wrt=o.names(wrt) or None, start_values=start_values, until=until,
+        points=points, solver=solver, rtol=rtol, atol=atol, device=device,
+    )  # fmt: skip
+    printing.table(table if format == o.Formats.csv else table.drop(columns="note"), format)
+    printing.notes(table)
+
+
+def simulate(
+    model: o.Source,
+    until: o.Until = None,
+    points: o.Points = None,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+    solver: o.Solver = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    device: o.Device = "auto",
+    format: o.Format = o.Formats.table,
+) -> None:
+    """The states and definitions over time."""
+    from ensemble.cli import printing
+
+    runs = ensemble.simulate(
+        o.model_of(model, scenario, set, parameters, infected), until=until, points=points,
+        definitions=True, solver=solver, rtol=rtol, atol=atol, device=device,
+    )  # fmt: skip
+    printing.table(runs.to_frame().droplevel("draw").reset_index(), format)
+    if runs.status[0] != "ok":
+        raise RunError(f"The run stopped early: {runs.reason[0]}.")
+
+
+def evaluate(
+    model: o.Source,
+    draws: Annotated[
+        Path | None, Option(metavar="TABLE", help="A row for each draw; by default the baseline.")
+    ] = None,
+    output: o.Outputs = None,
+    until: o.Until = None,
+    points: o.Points = None,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+    solver: o.Solver = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    device: o.Device = "auto",
+    format: o.Format = o.Formats.table,
+) -> None:
+    """Outputs for each row of your own table of draws."""
+    from ensemble.cli import printing
+
+    table = ensemble.evaluate(
+        o.model_of(model, scenario, set, parameters, infected), draws, output, until=until,
+        points=points, solver=solver, rtol=rtol, atol=atol, device=device,
+    )  # fmt: skip
+    printing.table(table, format)
+    for status, count in table["status"].value_counts().items():
+        if status != "ok" and count:
+            notify(f"{count:,} of {len(table):,} draws have the status {status}; see `reason`.")
+
+
+def threshold(
+    model: o.Source,
+    parameter: Annotated[str, Option(metavar="NAME", help="The parameter to vary.")],
+    between: Annotated[tuple[float, float], Option(metavar="A B", help="Its interval.")],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save the branches and a diagram.")
+    ] = None,
+    show: Annotated[str | None, Option(metavar="NAME", help="What the diagram shows.")] = None,
+    branches: Annotated[bool, Option("--branches", help="Print the branches instead.")] = False,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+    format: o.Format = o.Formats.table,
+) -> None:
+    """Where R0 = 1, folds and Hopf points, along one parameter."""
+    from ensemble.cli import printing
+    from ensemble.errors import require
+
+    loaded = o.model_of(model, scenario, set, parameters, infected)
+    if show:
+        require("state or definition", show, loaded.system.observables)
+    found = ensemble.threshold(loaded, parameter, between)
+    printing.table(found.branches if branches else found.points, format)
+    if found.points.empty:
+        notify("No threshold lies in this interval.")
+    if out:
+        notify(f"The branches and the diagram are in {found.save(out, show)}.")

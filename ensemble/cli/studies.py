@@ -1,0 +1,187 @@
+"""Commands that run a study, or work on a saved one."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+import ensemble
+from ensemble.cli import options as o
+from ensemble.errors import InputError, notify
+
+Source = Annotated[
+    str, Argument(metavar="EXPERIMENT_OR_MODEL", help="An experiment file, or a model.")
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The result folder.")]
+Methods = Annotated[
+    list[str] | None,
+    Option("--method", metavar="NAMES", help="local, sobol, prcc, morris, efast or dgsm."),
+]
+
+
+def _study(source: str, out: Path | None, **keys: Any) -> "ensemble.Result":
+    try:
+        result = ensemble.run(source, out, **keys)
+    except KeyboardInterrupt:
+        kept = " Finished chunks are saved: give the same command again to go on." * bool(out)
+        print(
+            f"\nStopped.{kept}".replace(
+                "command", "command, without --overwrite,", keys.get("overwrite", False)
+            ),
+            file=sys.stderr,
+        )
+        raise
+    for notice in result.notices:
+        notify(notice)
+    return result
+
+
+def run(
+    source: Source,
+    out: Annotated[Path | None, Option(metavar="DIR", help="By default results/<name>.")] = None,
+    samples: o.Samples = None,
+    seed: o.Seed = None,
+    output: o.Outputs = None,
+    method: Methods = None,
+    until: o.Until = None,
+    points: o.Points = None,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+    solver: o.Solver = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    device: o.Device = "auto",
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A dask scheduler.")] = None,
+    overwrite: o.Overwrite = False,
+    format: o.Format = o.Formats.table,
+) -> None:
+    """Run a study into a result folder, or go on with one that was stopped."""
+    from ensemble.cli import printing
+
+    result = _study(
+        source, out or Path("results/{name}"), samples=samples, seed=seed, outputs=output,
+        methods=o.names(method) or None, until=until, points=points, solver=solver, rtol=rtol,
+        atol=atol, device=device, scheduler=scheduler, overwrite=overwrite,
+        **o.study_keys(scenario, set, parameters, infected),
+    )  # fmt: skip
+    if format == o.Formats.csv:
+        printing.table(next(iter(result.tables.values())), format)
+    else:
+        printing.summary(result)
+
+
+def controls(
+    source: Source,
+    output: o.Outputs = None,
+    strength: Annotated[
+        float | None, Option(help="0.1, the default, moves parameters by 10 %.")
+    ] = None,
+    strategy: Annotated[list[str] | None, Option(metavar="NAMES", help="Only these.")] = None,
+    samples: o.Samples = None,
+    seed: o.Seed = None,
+    until: o.Until = None,
+    out: Out = None,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+    device: o.Device = "auto",
+    overwrite: o.Overwrite = False,
+    format: o.Format = o.Formats.table,
+) -> None:
+    """Rank control strategies: by the local index, exactly, and over the ranges."""
+    from ensemble.cli import printing
+    from ensemble.report import views
+
+    result = _study(
+        source, out, outputs=output, strength=strength, strategies=o.names(strategy) or "all",
+        methods=[], sweep={}, samples=samples, seed=seed, until=until, device=device,
+        overwrite=overwrite, **o.study_keys(scenario, set, parameters, infected),
+    )  # fmt: skip
+    if format == o.Formats.csv:
+        printing.table(result.tables["controls"], format)
+    for view in views.views(result) if format == o.Formats.table else ():
+        if view.name == "controls":
+            print(
+                f"\n{view.output}: change at strength {result.manifest['experiment']['strength']:g}"
+            )
+            printing.view(view)
+    printing.notes(result.tables["controls"])
+
+
+def sweep(
+    source: Source,
+    vary: Annotated[
+        list[str], Option(metavar="NAME[=A:B]", help="Once or twice; by default over its range.")
+    ],
+    output: o.Outputs = None,
+    steps: Annotated[int, Option(help="Values of each parameter.")] = 41,
+    log: Annotated[bool, Option("--log", help="Space them logarithmically.")] = False,
+    until: o.Until = None,
+    out: Out = None,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+    device: o.Device = "auto",
+    overwrite: o.Overwrite = False,
+    format: o.Format = o.Formats.table,
+) -> None:
+    """Outputs over a grid of one or two parameters; with --out, a curve or heat map too."""
+    from ensemble.cli import printing
+
+    over = {}
+    for name, _, ends in (item.partition("=") for item in vary):
+        if name in over or (ends and ends.count(":") != 1):
+            raise InputError("Give --vary once for each parameter, as NAME or NAME=0.1:0.5.")
+        over[name] = {"range": ends.split(":") if ends else None, "points": steps, "log": log}
+    result = _study(
+        source, out, outputs=output, sweep=over, methods=[], strategies=[], until=until,
+        device=device, overwrite=overwrite, **o.study_keys(scenario, set, parameters, infected),
+    )  # fmt: skip
+    printing.table(result.tables["sweep"], format)
+
+
+def export(
+    folder: o.Folder,
+    to: Annotated[Path, Option(metavar="FILE", help="Ending in .xlsx, .tex, .md or .json.")],
+) -> None:
+    """Write a result's tables as a workbook, LaTeX, Markdown or JSON."""
+    print(f"Wrote {ensemble.load_result(folder).export(to)}")
+
+
+def analyse(
+    folder: o.Folder,
+    output: Annotated[
+        list[str] | None, Option("--output", "-o", help="Add log(O) or O > N, for a saved O.")
+    ] = None,
+    method: Annotated[list[str] | None, Option(metavar="NAMES", help="Add prcc or dgsm.")] = None,
+) -> None:
+    """Make the tables and the report again from saved draws, without solving."""
+    from ensemble.cli import printing
+
+    printing.summary(ensemble.analyse(folder, output or (), o.names(method)))
+
+
+def reproduce(
+    models: Annotated[
+        list[str] | None, Argument(metavar="[MODEL]...", help="By default all.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Save a table for each paper.")] = None,
+    format: o.Format = o.Formats.table,
+) -> None:
+    """The numbers that the papers print, beside ours. Exits 1 on an unexplained difference."""
+    from ensemble.cli import printing
+    from ensemble.experiment import folder, published
+
+    table = published.compare(models or ())
+    for name, rows in table.groupby("model") if out else ():
+        folder.write(Path(out or "") / f"{name}.csv", folder.to_csv(rows))
+    printing.table(table, format)
+    counts = ", ".join(f"{k}: {n}" for k, n in table["verdict"].value_counts().items())
+    print(f"\n{len(table)} printed numbers. {counts}.", file=sys.stderr)
+    if (table["verdict"] == published.DIFFERS).any():
+        raise Exit(1)

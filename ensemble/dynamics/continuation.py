@@ -1,0 +1,190 @@
+"""Following an equilibrium through folds, by pseudo-arclength continuation (Keller 1977).
+
+States are followed in logarithms. The disease-free branch is then infinitely far away, so an
+endemic branch cannot jump onto it.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import brentq
+
+from ensemble import _settings
+from ensemble.dynamics import lanes, stability
+from ensemble.dynamics.kernel import split
+from ensemble.dynamics.rest import Restricted
+from ensemble.dynamics.structure import Subsystem
+from ensemble.model.system import System
+
+LENGTH = 20.0  # of the parameter's whole interval, in units of a state's logarithm
+_STEP, _MOST_STEPS = 0.1, 20_000
+_VANISHED = np.log(1e-7)
+
+
+class Linear(NamedTuple):
+    rates: np.ndarray
+    by_state: np.ndarray
+    by_place: np.ndarray
+    leading: complex  # the rightmost eigenvalue, delays counted, over the fastest rate
+
+    @property
+    def stable(self) -> bool:
+        return self.leading.real < stability.MARGIN
+
+
+class Field:
+    """A subsystem's rates at a state and a place, which runs from 0 to LENGTH."""
+
+    def __init__(
+        self, system: System, part: Subsystem, inputs: Callable[[float], np.ndarray]
+    ) -> None:
+        def linearise(x: Array, row: Array, slope: Array) -> tuple[Array, ...]:
+            def at(row: Array) -> Restricted:
+                return Restricted(system, part, *split(system, row[:, None]))
+
+            fixed = at(row)
+            x = fixed.inhabited(x[:, None])
+            rate = stability.fastest(lanes.jacobian(lambda x: fixed.rates(x, 0), x)[1])
+            rates, by_state = lanes.jacobian(lambda x: fixed.rates(x, rate), x)
+            by_place = jax.jvp(lambda row: at(row).rates(x, rate), (row,), (slope,))[1]
+            found = rates, by_state, by_place, fixed.linearised(x, rate) / rate
+            return tuple(jnp.squeeze(array, -1) for array in found)
+
+        self._linearise, self._inputs = jax.jit(linearise), inputs
+
+    def __call__(self, x: np.ndarray, place: float, spectrum: bool = True) -> Linear:
+        # Inputs are linear in the parameter, so this only sets Newton's direction.
+        slope = (self._inputs(place + 1e-4) - self._inputs(place - 1e-4)) / 2e-4
+        with _settings.double_precision():
+            *found, matrix = map(np.asarray, self._linearise(x, self._inputs(place), slope))
+        roots = np.linalg.eigvals(matrix) if spectrum and np.isfinite(matrix).all() else [np.nan]
+        return Linear(found[0], found[1], found[2], complex(max(roots, key=np.real)))
+
+
+class Branch:
+    """Points are the logarithms of the states in `alive`, then the place. Other states are 0."""
+
+    def __init__(self, field: Field, x: np.ndarray, place: float) -> None:
+        self.field, self.alive = field, x > 0
+        self.points = [np.r_[np.log(x[self.alive]), place]]
+        self.complete = True
+
+    def state(self, z: np.ndarray) -> np.ndarray:
+        x = np.zeros(len(self.alive))
+        x[self.alive] = np.exp(z[:-1])
+        return x
+
+    def at(self, z: np.ndarray) -> Linear:
+        return self.field(self.state(z), z[-1])
+
+    def _equations(self, z: np.ndarray, across: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found, x, alive = self.field(self.state(z), z[-1], False), np.exp(z[:-1]), self.alive
+        growth = found.rates[alive] / x
+        slopes = found.by_state[np.ix_(alive, alive)] * x / x[:, None] - np.diag(growth)
+        return growth, np.vstack([np.c_[slopes, found.by_place[alive] / x], across])
+
+    def corrected(self, z: np.ndarray, across: np.ndarray) -> np.ndarray:
+        """The equilibrium on the plane through z that is normal to `across`."""
+        for _ in range(12):
+            with np.errstate(all="ignore"):
+                growth, matrix = self._equations(z, across)
+                move = np.linalg.solve(matrix, np.r_[growth, 0])
+            if not np.abs(move).max() < 3:
+                break
+            z = z - move
+            if np.abs(move).max() < 1e-8:
+                return z
+        raise np.linalg.LinAlgError
+
+    def tangent(self, z: np.ndarray, roughly: np.ndarray) -> np.ndarray:
+        along = np.linalg.solve(self._equations(z, roughly)[1], np.eye(len(z))[-1])
+        return along / np.linalg.norm(along)
+
+    def extend(self, roughly: np.ndarray) -> None:
+        """Go on from the last point, until the interval ends, a state vanishes or a loop closes."""
+        z, step, place = self.points[-1], _STEP, np.eye(len(roughly))[-1]
+        along, top, start = self.tangent(z, roughly), np.max(self.points, axis=0), z
+        for count in range(_MOST_STEPS):
+            try:
+                new = z + step * along
+                if last := not 0 <= new[-1] <= LENGTH:
+                    edge = np.clip(new[-1], 0, LENGTH)
+                    new = np.r_[(z + along * (edge - z[-1]) / along[-1])[:-1], edge]
+                new = self.corrected(new, place if last else along)
+                turned = self.tangent(new, along)
+                if turned @ along < 0.98 or np.linalg.norm(new - z) > 2 * step:
+                    raise np.linalg.LinAlgError
+            except np.linalg.LinAlgError:
+                if (step := step / 2) < 1e-8:
+                    break
+                continue
+            if np.linalg.norm(new - z) > 1e-12:
+                self.points.append(new)
+            z, along, step, top = new, turned, min(2 * step, _STEP), np.maximum(top, new)
+            closed = count > 50 and np.linalg.norm(z - start) < _STEP / 2
+            if last or closed or (z - top)[:-1].min() < _VANISHED or z[:-1].max() > 200:
+                return
+        self.complete = False
+
+    def holds(self, other: "Branch") -> bool:
+        near = other.points[0]
+        same = np.array_equal(self.alive, other.alive)
+        return same and bool(np.linalg.norm(np.array(self.points) - near, axis=1).min() < _STEP)
+
+    def special(self) -> Iterator[tuple[str, int, np.ndarray]]:
+        """Folds and Hopf points, each with the position of the point that follows it."""
+        for i in range(1, len(self.points)):
+            a, chord = self.points[i - 1], self.points[i] - self.points[i - 1]
+
+            def point(share: float, a: np.ndarray = a, chord: np.ndarray = chord) -> np.ndarray:
+                return self.corrected(a + share * chord, chord)
+
+            ends = [self.tangent(z, chord)[-1] for z in (a, a + chord)]
+            if ends[0] * ends[1] < 0 and max(map(abs, ends)) > 1e-8:
+                share = brentq(lambda s, c=chord: self.tangent(point(s), c)[-1], 0, 1, xtol=1e-10)
+                yield "fold", i, point(share)
+            elif self.at(a).stable != self.at(a + chord).stable:
+                if (found := hopf(lambda s: self.at(point(s)), 0, 1)) is not None:
+                    yield "hopf", i, point(found)
+
+
+def hopf(at: Callable[[float], Linear], a: float, b: float) -> float | None:
+    """Where stability changes between a and b, if it does so by an oscillation."""
+    place: float = brentq(lambda s: at(s).leading.real - stability.MARGIN, a, b, xtol=1e-11)
+    leading = at(place).leading
+    return place if abs(leading.imag) > 1e-7 > abs(leading.real) else None
+
+
+def emerging(
+    field: Field, free: np.ndarray, place: float, infected: np.ndarray
+) -> tuple[Branch, np.ndarray] | None:
+    """The endemic branch that leaves the disease-free state where R0 is 1, and its direction.
+
+    None if there is none, as in a closed population without waning.
+    """
+    slopes, others = field(free, place).by_state, ~infected
+    mode = np.zeros(len(free))
+    mode[infected] = np.abs(np.linalg.svd(slopes[np.ix_(infected, infected)])[2][-1])
+    mode[mode < 1e-9 * mode.max()] = 0
+    try:
+        if others.any():
+            block = slopes[np.ix_(others, others)]
+            if (
+                np.linalg.svd(block)[1][-1] < 1e-13 * np.abs(np.diag(slopes)).max()
+                or not block.any()
+            ):
+                return None
+            mode[others] = -np.linalg.solve(
+                block, slopes[np.ix_(others, infected)] @ mode[infected]
+            )
+        change = np.abs(mode[free > 0]) / free[free > 0]
+        branch = Branch(field, free + 1e-5 * mode / (change.max() if change.any() else 1), place)
+        growing = np.r_[infected[branch.alive], False].astype(float)
+        branch.points[0] = branch.corrected(branch.points[0], growing)
+    except np.linalg.LinAlgError:
+        return None
+    return branch, growing

@@ -1,0 +1,170 @@
+"""Numbers, ranges and symbols as papers and spreadsheets write them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
+
+from ensemble.errors import InputError, unknown
+from ensemble.model import trees
+from ensemble.model.core import Model
+from ensemble.model.parser import plain
+
+_MISSING = {"", "-", "--", "—", "...", "…", "na", "n/a", "#n/a", "nan", "none", "null", "."}
+_DIGITS = re.compile(r"[0-9][0-9.,]*(?:[ '’][0-9]{3}(?![0-9])[0-9.,]*)*|[.,][0-9]+")
+_EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_BETWEEN = (r"\s(?:to|à|bis|a)\s|\.{2,3}|;|~|—", "-", r",\s", ",", r"\s")
+_LONGEST = 200
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower().replace("–", "-") in _MISSING
+
+
+def _keyboard(cell: str) -> str:
+    text = re.sub(r"\\times|\\cdot|(?<=[0-9\s])[xX](?=\s*10)", "*", plain(cell[: _LONGEST + 1]))
+    text = re.sub(r"\\frac\{([^{}]*)\}\{([^{}]*)\}", r"(\1)/(\2)", text)
+    return re.sub(r"[${}]|^['=]", "", text).replace("‐", "-").strip()
+
+
+class Numbers:
+    """A table's numbers. Whether 1,234 is about one or a thousand is learnt from its other cells."""
+
+    def __init__(self, cells: Iterable[str]) -> None:
+        self.marks: set[str] = set()
+        for cell in cells:
+            # A comma within brackets may part the ends of a range instead.
+            for found in () if cell[:1] in "[(" else _DIGITS.finditer(cell):
+                digits = found.group().rstrip(".,")
+                marks = re.findall("[.,]", digits)
+                if len(marks) == 1 and not _EITHER.fullmatch(digits):
+                    self.marks.add(marks[0])
+
+    def _digits(self, text: str, scaled: bool) -> str:
+        whole, grouped = re.sub("[ '’]", "", text), bool(re.search("[ '’]", text))
+        marks = re.findall("[.,]", whole)
+        if _EITHER.fullmatch(whole) and not scaled and not grouped:
+            if self.marks == {"."} and marks == [","]:
+                return whole.replace(",", "")
+            if self.marks - {marks[0]} or (marks == [","] and not self.marks):
+                low, high = whole.replace(",", "."), re.sub("[.,]", "", whole)
+                raise _AmbiguousError(f"This may be {low} or {high}. Write {low}0 or {high}.")
+        if len(marks) < 2:
+            return whole.replace(",", ".")
+        thousands, point = (",", ".") if marks[0] == "," else (".", ",")
+        if not re.fullmatch(
+            rf"[1-9][0-9]{{0,2}}([{thousands}][0-9]{{3}})+([{point}][0-9]*)?", whole
+        ):
+            raise InputError("This is not a number.")
+        return whole.replace(thousands, "").replace(",", ".")
+
+    def number(self, cell: str) -> float:
+        text = _keyboard(cell)
+        share = 100 if text.endswith("%") else 1
+        text = _DIGITS.sub(
+            lambda m: self._digits(
+                m.group(), bool(re.match(r"[eE]|\s*\*\s*10", m.string[m.end() :]))
+            ),
+            text.removesuffix("%"),
+        )
+        text = re.sub(r"^([-+]?[0-9.]+)\s*\*\s*10\s*\^\s*([-+]?[0-9]+)\s*$", r"\1e\2", text)
+        if "date" in text or re.fullmatch(
+            r"[0-9]+-[A-Za-z]{3}|[A-Za-z]{3}-[0-9]+|[0-9]+/[0-9]+/[0-9]+", text
+        ):
+            raise InputError("A spreadsheet has made a date of this. Write a decimal, or =1/14.")
+        # A dash between numbers is a range or a lost exponent, never a subtraction.
+        if len(cell) > _LONGEST or re.search(r"[0-9.)]\s*[-+<>]", text):
+            raise InputError("This is not one number. Write an exponent as 3.5e-3.")
+        try:
+            return trees.number(text) / share
+        except InputError:
+            raise InputError("This is not a number. Write it as 0.5, 1/14 or 3.5e-3.") from None
+
+    def range(self, cell: str) -> list[float]:
+        text = _keyboard(cell)
+        if text[:1] in "[(" and text[-1:] in ")]":
+            text = text[1:-1]
+        for pattern in _BETWEEN if len(cell) <= _LONGEST else ():
+            found = []
+            for mark in re.finditer(pattern, text):
+                try:
+                    ends = text[: mark.start()], text[mark.end() :]
+                    found.append([self.number(end) for end in ends])
+                except _AmbiguousError:
+                    raise
+                except InputError:
+                    continue
+                power = r"10\s*\^"
+                if (
+                    found[-1][0] > found[-1][1]
+                    and re.search(power, ends[1])
+                    and not re.search(power, ends[0])
+                ):
+                    raise InputError("The power of ten may apply to both ends. Give each its own.")
+            if len(found) == 1:
+                return found[0]
+            if found:
+                break
+        raise InputError("This is not a clear range. Write it as 0.1 to 1.0.")
+
+    def is_numeric(self, cell: str) -> bool:
+        for read in (self.number, self.range):
+            with suppress(InputError):
+                try:
+                    read(cell)
+                except _AmbiguousError:
+                    return True
+                return True
+        return False
+
+
+class _AmbiguousError(InputError):
+    pass
+
+
+def _key(text: str) -> str:
+    r"""One spelling for beta_vh_tilde, \tilde{\beta}_{vh} and β̃_vh."""
+    letters = []
+    for c in unicodedata.normalize("NFKD", text[:_LONGEST]):
+        words = unicodedata.name(c, "").replace("LAMDA", "LAMBDA").split()
+        if words[:1] == ["GREEK"]:
+            c = words[-1].capitalize() if "CAPITAL" in words else words[-1].lower()
+        letters.append({"\u0303": "tilde", "~": "tilde"}.get(c, c))
+    key = re.sub(r"\\(?:mathrm|text|mathit|var)|[\s_${}\\]", "", "".join(letters))
+    bare, marks = re.subn("(?i)(?:wide)?tilde", "", key)
+    return bare + "tilde" * marks
+
+
+class Symbols:
+    """The model's quantities by their names or symbols, in any letter case."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.defined = model, set(map(_key, model.definitions))
+        self.keys: dict[str, set[str]] = {}
+        self.folded: dict[str, set[str]] = {}
+        for name, quantity in model.quantities.items():
+            for key in {_key(name), _key(quantity.symbol or name)}:
+                self.keys.setdefault(key, set()).add(name)
+                self.folded.setdefault(key.casefold(), set()).add(name)
+
+    @staticmethod
+    def _bare(cell: str) -> str:
+        """Without a row number before it, or a unit or (0) after it."""
+        return re.sub(r"^[0-9]+[.)]\s+|\s*[(\[][^;,|\t]*[)\]]$", "", cell[:_LONGEST])
+
+    def knows(self, cell: str) -> bool:
+        return _key(self._bare(cell)).casefold() in self.folded
+
+    def name(self, cell: str) -> str:
+        if (bare := self._bare(cell)) in self.model.quantities:
+            return bare
+        key = _key(bare)
+        found = sorted(self.keys.get(key) or self.folded.get(key.casefold(), ()))
+        if key in self.defined and key not in self.keys:
+            hint = f" Did you mean '{found[0]}'?" if found else ""
+            raise InputError(f"{bare} is a definition of the model, not a parameter.{hint}")
+        if len(found) > 1:
+            raise InputError(f"This may be {' or '.join(found)}. Write the name exactly.")
+        if not found:
+            raise InputError(unknown("parameter", bare, self.model.quantities))
+        return found[0]

@@ -1,0 +1,98 @@
+"""A table with a row for each draw and a column for each parameter."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ensemble.errors import InputError, notify
+from ensemble.model.cells import Numbers, Symbols, is_missing
+from ensemble.model.core import Model
+from ensemble.model.grid import read_grid
+from ensemble.model.outputs import parse_outputs
+
+_LABELS = re.compile(r"(?i)(|#|id|no\.?|index|row|run|draw|sample|status|reason|unnamed.*)")
+
+
+def _is_label(model: Model, heading: str) -> bool:
+    """A row number, or a column that a result has beside its inputs."""
+    with suppress(InputError):
+        return bool(parse_outputs(heading.partition("[")[0], model.system))
+    return bool(_LABELS.fullmatch(heading))
+
+
+def columns_of(
+    model: Model, draws: pd.DataFrame | Mapping[str, Any]
+) -> tuple[dict[str, np.ndarray], pd.Index]:
+    """The inputs by name, and the draws' labels."""
+    if not isinstance(draws, pd.DataFrame):
+        if not isinstance(draws, Mapping):
+            raise InputError("`draws` is a DataFrame, a dict of columns, or a file's path.")
+        try:
+            arrays = np.broadcast_arrays(*map(np.atleast_1d, draws.values()))
+            draws = pd.DataFrame(dict(zip(draws, arrays, strict=True)))
+        except ValueError:
+            raise InputError("The columns of `draws` must be lists of one length.") from None
+    columns = {}
+    for heading, column in draws.items():
+        heading = str(heading)
+        if f"input:{heading}" in draws or (
+            heading not in model.quantities and _is_label(model, heading)
+        ):
+            continue
+        if (name := model.known(heading.removeprefix("input:"))) in columns:
+            raise InputError(f"The draws have two columns for {name}.")
+        try:
+            columns[name] = column.to_numpy(float, na_value=np.nan)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The column {heading} of the draws holds text, not numbers."
+            ) from None
+    if not columns:
+        raise InputError("The draws have no column named after a parameter or a state.")
+    return columns, draws.index
+
+
+def read_draws(model: Model, path: Path) -> pd.DataFrame:
+    """An empty cell becomes NaN, so that its draw keeps its row and fails with a reason."""
+    symbols = Symbols(model)
+    grid = read_grid(path, symbols.knows)
+    top = max(
+        grid.rows[:50], key=lambda row: (sum(map(symbols.knows, row[1])), sum(map(bool, row[1])))
+    )
+    body = [
+        row
+        for row in grid.rows
+        if row[0] > top[0] and row[1] != top[1] and not row[1][0].startswith("# ")
+    ]
+    places: dict[str, int] = {}
+    for k, heading in enumerate(top[1]):
+        filled = [row for row in body[:1000] if row[1][k]]
+        if not heading and places and filled:
+            with grid.at(filled[0], k):
+                raise InputError("This column has no heading. Is a decimal comma unquoted?")
+        if heading not in model.quantities and _is_label(model, heading):
+            continue
+        if not symbols.knows(heading) and not any(Numbers(()).is_numeric(r[1][k]) for r in filled):
+            notify(f"{path}: the column '{heading}' is not used.")
+            continue
+        with grid.at(top, k):
+            if places.setdefault(symbols.name(heading), k) != k:
+                raise InputError("Another column has this parameter too. Keep one of them.")
+    if not body or not places:
+        raise InputError(f"{path} has no draws: it needs a row of names, then rows of numbers.")
+    cells = [[row[1][k] for k in places.values()] for row in body]
+    with suppress(ValueError):
+        return pd.DataFrame(np.array(cells, float), columns=list(places))
+    numbers = Numbers(cell for row in cells for cell in row if not grid.typed)
+    values = np.full((len(body), len(places)), np.nan)
+    for i, row in enumerate(body):
+        for j, k in enumerate(places.values()):
+            if not is_missing(row[1][k]):
+                with grid.at(row, k):
+                    values[i, j] = numbers.number(row[1][k])
+    return pd.DataFrame(values, columns=list(places))

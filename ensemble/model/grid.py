@@ -1,0 +1,134 @@
+"""A table file as rows of text, however it was separated, with a name for each cell."""
+
+import csv
+import datetime
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ensemble.errors import InputError, notify, shorten
+from ensemble.model.text import read_bytes, read_text
+
+_SEPARATORS = ("\t", ";", "|", ",", "  ", " ")
+_LOOKED_AT = 200  # rows, to find the separator and the header
+Row = tuple[int, list[str]]  # its number in the file, and its cells
+
+
+@dataclass(frozen=True)
+class Grid:
+    origin: str
+    rows: list[Row]  # none is empty, and all have the same length
+    typed: bool = False  # from a workbook, whose numbers have no locale
+    transposed: bool = False
+
+    def transpose(self, start: int) -> "Grid":
+        """Rows from `start` on, as columns. Cells keep their names."""
+        kept = self.rows[start:]
+        width = range(kept[-1][0])
+        by_number = dict(kept)
+        rows = [
+            (k + 1, [by_number[n + 1][k] if n + 1 in by_number else "" for n in width])
+            for k in range(len(kept[0][1]))
+        ]
+        return Grid(self.origin, rows, self.typed, True)
+
+    @contextmanager
+    def at(self, row: Row, column: int) -> Iterator[None]:
+        """Errors raised within are about this cell."""
+        try:
+            yield
+        except InputError as error:
+            line, place = (column + 1, row[0]) if self.transposed else (row[0], column + 1)
+            letters, left = "", place
+            while left:
+                left, k = divmod(left - 1, 26)
+                letters = chr(65 + k) + letters
+            cell = f'cell {letters}{line} (row {line}, column {place}), "{shorten(row[1][column], 60)}"'
+            raise InputError(f"{self.origin}, {cell}: {error}") from None
+
+
+def read_grid(path: Path, is_name: Callable[[str], bool]) -> Grid:
+    """The sheet or the separator is the one that shows the most of the model's names."""
+
+    def names(rows: list[Row]) -> int:
+        return sum(is_name(cell) for _, cells in rows[:_LOOKED_AT] for cell in cells[:2000] if cell)
+
+    start = read_bytes(path)[:4]
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an old or locked Excel file. Save it as .xlsx or CSV.")
+    if start == b"PK\x03\x04":
+        sheets = _sheets(path)
+        useful = [title for title, rows in sheets.items() if names(rows)] or list(sheets)[:1]
+        if len(useful) > 1:
+            notify(f"{path} has several sheets with parameters. Only '{useful[0]}' is read.")
+        return _padded(f"{path}, sheet {useful[0]}", sheets[useful[0]], True)
+    text = re.sub(r"\Asep=.\n", "\n", read_text(path))
+    head = "\n".join(text.split("\n", _LOOKED_AT)[:_LOOKED_AT])
+    try:
+        trials = {mark: _split(head, mark) for mark in _SEPARATORS}
+        scores = {mark: names(rows) for mark, rows in trials.items()}
+        if not any(scores.values()):
+            scores = {mark: sum(len(c) > 1 for _, c in rows) for mark, rows in trials.items()}
+        return _padded(str(path), _split(text, max(scores, key=scores.__getitem__)), False)
+    except csv.Error as error:
+        raise InputError(f"{path} cannot be read as a table: {error}.") from None
+
+
+def _clean(cell: str) -> str:
+    return cell.replace("\u200b", "").replace("\ufeff", "").strip()
+
+
+def _split(text: str, mark: str) -> list[Row]:
+    if mark == "  ":
+        text, mark = re.sub(r"(?<=\S)[ \t]{2,}|\t", "\t", text), "\t"
+    elif mark == " ":
+        text = re.sub(r"^[ \t]+", "", text, flags=re.MULTILINE).replace("\t", " ")
+    reader = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
+    return [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
+
+
+def _padded(origin: str, rows: list[Row], typed: bool) -> Grid:
+    rows = [row for row in rows if any(cell.strip("-:=+") for cell in row[1])]
+    if not rows:
+        raise InputError(f"{origin} is empty.")
+    width = max(len(cells) for _, cells in rows)
+    if width * len(rows) > 50 * sum(len(cells) for _, cells in rows) + 10**6:
+        raise InputError(f"{origin} is not a table: one row is far longer than the others.")
+    return Grid(origin, [(n, cells + [""] * (width - len(cells))) for n, cells in rows], typed)
+
+
+def _sheets(path: Path) -> dict[str, list[Row]]:
+    import openpyxl
+
+    def cells(computed: bool) -> dict[str, list[Any]]:
+        book = openpyxl.load_workbook(io.BytesIO(read_bytes(path)), True, data_only=computed)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()
+        return {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets}
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            values, formulas = cells(True), cells(False)
+    except Exception:  # openpyxl passes on the errors of zip and XML readers
+        raise InputError(f"{path} cannot be read as a workbook. Save it as .xlsx or CSV.") from None
+    return {
+        title: [
+            (n, [_text(a if a is not None else b) for a, b in zip(*pair, strict=True)])
+            for n, pair in enumerate(zip(rows, formulas[title], strict=True), 1)
+        ]
+        for title, rows in values.items()
+    }
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.16e}"  # with an exponent, its point cannot be taken for a separator
+    if isinstance(value, datetime.date):
+        return f"the date {value:%Y/%m/%d}"
+    return "" if value is None else _clean(str(value))

@@ -1,0 +1,101 @@
+"""SBML's mathematics as the text of a model file."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import libsbml
+
+from ensemble.errors import InputError
+from ensemble.model.parser import MAX_DEPTH, MAX_LENGTH, is_name
+
+_INFIX = {
+    "plus": "+", "minus": "-", "times": "*", "divide": "/", "power": "^", "and": "and", "or": "or",
+    "lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!=",
+}  # fmt: skip
+_CALLS = {name: name for name in ("exp", "abs", "floor", "sin", "cos", "tan", "tanh", "min", "max")}
+_CALLS |= {"ln": "log", "ceiling": "ceil"}
+_CONSTANTS = {
+    libsbml.AST_NAME_TIME: "t",
+    libsbml.AST_CONSTANT_PI: "pi",
+    libsbml.AST_CONSTANT_E: repr(math.e),
+    libsbml.AST_CONSTANT_TRUE: "1",
+    libsbml.AST_CONSTANT_FALSE: "0",
+}
+_MOST_NODES = 1_000_000
+
+
+def enclosed(text: str) -> str:
+    return text if is_name(text) or text.replace(".", "").isdigit() else f"({text})"
+
+
+def number(value: float) -> str:
+    if not math.isfinite(value):
+        raise InputError("A number in the SBML is missing, infinite or NaN.")
+    return repr(value).removesuffix(".0")
+
+
+def children(node: Any) -> list[Any]:
+    return [node.getChild(i) for i in range(node.getNumChildren())]
+
+
+def operation(node: Any) -> str:
+    return str(node.getOperatorName() or node.getName() or "")
+
+
+class Translator:
+    """Function definitions are written out where they are called."""
+
+    def __init__(self, functions: Mapping[str, Any]) -> None:
+        self.functions, self.nodes = functions, 0
+
+    def text(self, node: Any, name: Callable[[str], str], depth: int = 0) -> str:
+        """`name` gives the text that stands for an id."""
+        self.nodes += 1
+        if node is None:
+            raise InputError("A rule, reaction or function of the SBML has no formula.")
+        if depth > 2 * MAX_DEPTH or self.nodes > _MOST_NODES:
+            raise InputError("The SBML's formulas are circular, or too large once written out.")
+        if node.getType() in _CONSTANTS:
+            return _CONSTANTS[node.getType()]
+        if node.isNumber() or node.getType() == libsbml.AST_NAME_AVOGADRO:
+            return number(float(node.getValue()))
+        if node.getType() == libsbml.AST_NAME:
+            return name(node.getName())
+        parts = [self.text(child, name, depth + 1) for child in children(node)]
+        if sum(map(len, parts)) > MAX_LENGTH:
+            raise InputError("A formula of the SBML is too large once written out.")
+        if node.getType() != libsbml.AST_FUNCTION:
+            return self._built_in(node, parts)
+        function = self.functions.get(node.getName())
+        if function is None or function.getNumArguments() != len(parts):
+            raise InputError(f"The SBML calls {node.getName()}, which it does not define that way.")
+        given = {function.getArgument(i).getName(): enclosed(x) for i, x in enumerate(parts)}
+        return self.text(function.getBody(), lambda id: given.get(id) or name(id), depth + 1)
+
+    def _built_in(self, node: Any, parts: list[str]) -> str:
+        kind = operation(node)
+        if node.getType() == libsbml.AST_FUNCTION_DELAY:
+            return f"delay({', '.join(parts)})"
+        if kind in _CALLS:
+            return f"{_CALLS[kind]}({', '.join(parts)})"
+        if kind == "piecewise":
+            result = parts.pop() if len(parts) % 2 else "sqrt(-1 - abs(t))"  # SBML: undefined
+            for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=True))):
+                result = f"if({condition}, {value}, {result})"
+            return result
+        # A chain of sums or of products needs no brackets, which would count as nesting.
+        for i, child in enumerate(children(node)):
+            if kind not in ("plus", "times") or operation(child) != kind or child.isName():
+                parts[i] = enclosed(parts[i])
+        if kind == "times":
+            return " * ".join(x for x in parts if x != "1") or "1"
+        if len(parts) == 1 and kind in ("minus", "not"):
+            return f"-{parts[0]}" if kind == "minus" else f"not {parts[0]}"
+        if kind in _INFIX:
+            return f" {_INFIX[kind]} ".join(parts) or ("1" if kind == "and" else "0")
+        if kind in ("root", "sqrt") and parts:
+            return f"{parts[-1]} ^ (1 / {parts[0] if len(parts) > 1 else 2})"
+        if kind in ("log", "log10") and parts:
+            return f"log({parts[-1]}) / log({parts[0] if len(parts) > 1 else 10})"
+        raise InputError(f"The SBML uses the function '{kind}', which is not supported.")

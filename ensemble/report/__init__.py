@@ -1,0 +1,1 @@
+"""Tables, figures and pages for people. They are made from saved tables, without JAX."""

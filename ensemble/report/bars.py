@@ -1,0 +1,138 @@
+"""Figures with a row for each parameter or strategy."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ensemble.report import canvas
+from ensemble.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
+from ensemble.report.symbols import Symbols, figure_text
+
+MOST = 25
+_CAUSES = {
+    "wide range": (BLUE, "-"),
+    "narrow range": (SKY, "--"),
+    "untypical baseline": (RED, "-"),
+    "interactions": (GREEN, "-."),
+}
+
+
+def _rows(labels: list[str], title: str, axis: str, right: float = 0.25) -> tuple[Figure, Any]:
+    figure, axes = canvas.sheet(title, 1.2 + 0.21 * max(len(labels), 4), canvas.room(labels), right)
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set(ylim=(len(labels) - 0.4, -0.6), xlabel=axis)
+    axes.tick_params(axis="y", length=0)
+    axes.axvline(0, color="black", linewidth=0.6)
+    return figure, axes
+
+
+def _largest(rows: pd.DataFrame, column: str, title: str) -> tuple[pd.DataFrame, str]:
+    title += f" (the largest {MOST} of {len(rows)})" * (len(rows) > MOST)
+    return rows.loc[rows[column].abs().nlargest(MOST).index], title
+
+
+def signed(rows: pd.DataFrame, column: str, title: str, axis: str, symbols: Symbols) -> Figure:
+    """Local indices, PRCC or Morris's measure."""
+    rows, title = _largest(rows, column, title)
+    figure, axes = _rows([symbols.figure(name) for name in rows["parameter"]], title, axis)
+    y = np.arange(len(rows))
+    axes.barh(y, rows[column], color=np.where(rows[column] > 0, BLUE, ORANGE))
+    for low, high in (("low", "high"), (f"{column}_low", f"{column}_high")):
+        if low in rows:
+            axes.hlines(y, rows[low], rows[high], color="black", linewidth=1)
+    return figure
+
+
+def variance(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
+    rows, title = _largest(rows, "ST", title)
+    labels = [symbols.figure(name) for name in rows["parameter"]]
+    figure, axes = _rows(labels, title, "share of the variance")
+    for column, shift, colour, label in (
+        ("ST", -0.2, BLUE, "total"),
+        ("S1", 0.2, ORANGE, "first order"),
+    ):
+        y = np.arange(len(rows)) + shift
+        axes.barh(y, rows[column], 0.4, color=colour, label=label)
+        if f"{column}_low" in rows:
+            axes.hlines(
+                y, rows[f"{column}_low"], rows[f"{column}_high"], color="black", linewidth=0.8
+            )
+    axes.legend(loc="lower right")
+    return figure
+
+
+def ranks(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
+    """Each parameter's place at every step from the local index to the total index."""
+    places = pd.DataFrame(
+        {
+            step: rows.sort_values("ST", ascending=False)[f"{step}_rank"].rank(method="first")
+            for step in ("local", "weighted", "S1", "global")
+        }
+    )
+    shown = min(len(rows), MOST)
+    labels = rows["parameter"].map(symbols.figure)
+    side = canvas.room(list(labels)) + 0.55
+    figure, axes = canvas.sheet(title, 1.45 + 0.21 * max(shown, 4), side, side, 5.2 + 2 * side)
+    for i, place in places.iterrows():
+        row = rows.loc[i]
+        colour, dash = _CAUSES.get(row["cause"], (GREY, "-"))
+        width = (
+            0.7
+            if colour == GREY
+            else 1 + 2 * abs(row["local_rank"] - row["global_rank"]) / len(rows)
+        )
+        axes.plot(range(4), place, dash, color=colour, linewidth=width, marker="o", markersize=3)
+        for x, y, value, way in (
+            (0, place["local"], f"{row['local_index']:+.2f}", -1),
+            (3, place["global"], f"{row['ST']:.2f}", 1),
+        ):
+            for text, offset, shade in (
+                ((value, 8, "#555555"), (labels[i], 44, "black")) if y <= shown else ()
+            ):
+                align = "left" if way > 0 else "right"
+                axes.annotate(
+                    text,
+                    (x, y),
+                    (way * offset, 0),
+                    textcoords="offset points",
+                    ha=align,
+                    va="center",
+                    color=shade,
+                )
+    axes.set_xticks(
+        range(4), ["local index", "weighted by\nuncertainty", "first-order\nindex", "total index"]
+    )
+    axes.set(xlim=(-0.03, 3.03), ylim=(shown + 0.6, -0.9), yticks=[])
+    axes.spines[:].set_visible(False)
+    used = [(cause, *style) for cause, style in _CAUSES.items() if cause in set(rows["cause"])]
+    if used:
+        keys = [
+            Line2D([], [], color=colour, linestyle=dash, label=cause)
+            for cause, colour, dash in used
+        ]
+        figure.legend(
+            handles=keys,
+            loc="upper center",
+            ncols=4,
+            bbox_to_anchor=axes.get_position(),
+            borderaxespad=0,
+        )
+    return figure
+
+
+def controls(rows: pd.DataFrame, title: str) -> Figure:
+    labels = [figure_text(name.replace("_", " ")) for name in rows["strategy"]]
+    figure, axes = _rows(labels, title, "change in the output (%)", right=1.4)
+    y = np.arange(len(rows))
+    axes.barh(y, 100 * rows["exact"], 0.6, color=SKY, label="exact, at baseline")
+    axes.plot(100 * rows["linear"], y, "x", color=RED, label="by the local index")
+    if rows["median"].notna().any():
+        axes.hlines(
+            y, 100 * rows["q25"], 100 * rows["q75"], color="black", label="middle half of draws"
+        )
+        axes.plot(100 * rows["median"], y, "o", color=PURPLE, markersize=4, label="median of draws")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1, borderaxespad=0.2)
+    return figure

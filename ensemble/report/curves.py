@@ -1,0 +1,101 @@
+"""Figures over time, over sample size, or over a parameter."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ensemble.report import canvas
+from ensemble.report.canvas import BLUE, LINES, RED
+from ensemble.report.symbols import Symbols
+
+_MOST = 8
+
+
+def lines(rows: pd.DataFrame, x: str, y: str, title: str, axis: str, symbols: Symbols) -> Figure:
+    """A line for each of the parameters that matter most, on average along x."""
+    table = rows.pivot(index=x, columns="parameter", values=y)
+    leaders = table.abs().mean().nlargest(_MOST).index
+    title += f" (the largest {_MOST} of {table.shape[1]})" * (table.shape[1] > _MOST)
+    labels = [symbols.figure(name) for name in leaders]
+    figure, axes = canvas.sheet(title, right=0.5 + canvas.room(labels))
+    drawn = [
+        axes.plot(table.index, table[name], dash, color=colour)[0]
+        for name, (colour, dash) in zip(leaders, LINES, strict=False)
+    ]
+    axes.set(xlabel="base samples" if x == "samples" else x, ylabel=axis)
+    if x == "samples":
+        axes.set_xscale("log")
+        axes.set_xticks(table.index, [f"{n:,}" for n in table.index])
+        axes.minorticks_off()
+    axes.legend(drawn, labels, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def fan(summary: pd.DataFrame, local: pd.DataFrame, title: str) -> Figure:
+    figure, axes = canvas.sheet(title, right=1.3)
+    for low, high, alpha, label in (
+        ("q025", "q975", 0.15, "95 % of draws"),
+        ("q25", "q75", 0.35, "50 % of draws"),
+    ):
+        axes.fill_between(
+            summary["time"],
+            summary[low],
+            summary[high],
+            color=BLUE,
+            alpha=alpha,
+            label=label,
+            linewidth=0,
+        )
+    axes.plot(summary["time"], summary["median"], color=BLUE, label="median")
+    if len(local):
+        baseline = local.drop_duplicates("time")
+        axes.plot(baseline["time"], baseline["value"], "--", color=RED, label="baseline")
+    axes.set_xlabel("time")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def distribution(bins: pd.DataFrame, label: str) -> Figure:
+    """The two outer bins hold the far tails, and are left out."""
+    width = bins["high"] - bins["low"]
+    inner = bins[np.isclose(width, width.median(), rtol=1e-3, atol=0)] if len(bins) > 3 else bins
+    share = inner["draws"].sum() / bins["draws"].sum()
+    figure, axes = canvas.sheet(
+        f"Distribution of {label}" + f" ({share:.1%} of draws shown)" * bool(share < 0.9995), 2.8
+    )
+    axes.stairs(inner["draws"], [*inner["low"], inner["high"].iloc[-1]], fill=True, color=BLUE)
+    axes.set(xlabel=label, ylabel="draws")
+    return figure
+
+
+def sweep(table: pd.DataFrame, over: dict[str, bool], output: str, symbols: Symbols) -> Figure:
+    """A curve or a heat map, with the line where R0 is 1. `over` says which axes are logarithmic."""
+    names, label = list(over), symbols.figure(output)
+    figure, axes = canvas.sheet(label, 4.2 if len(names) > 1 else 3.4)
+    r0 = "R0" in table and table["R0"].min() < 1 < table["R0"].max()
+    if len(names) == 1:
+        x = table[names[0]].to_numpy()
+        axes.plot(x, table[output], color=BLUE)
+        excess = table["R0"].to_numpy() - 1 if r0 else np.zeros(1)
+        for i in np.flatnonzero((excess[1:] * excess[:-1] <= 0) & (excess[1:] != excess[:-1])):
+            axes.axvline(
+                x[i] + (x[i + 1] - x[i]) * excess[i] / (excess[i] - excess[i + 1]),
+                color=RED,
+                linestyle="--",
+            )
+    else:
+        grid = table.pivot(index=names[1], columns=names[0], values=output)
+        mesh = axes.pcolormesh(grid.columns, grid.index, grid, cmap="viridis", rasterized=True)
+        figure.colorbar(mesh, ax=axes, label=label)
+        if r0 and min(grid.shape) > 1:
+            level = table.pivot(index=names[1], columns=names[0], values="R0")
+            axes.contour(grid.columns, grid.index, level, [1], colors=RED, linestyles="--")
+    for axis, (name, log) in zip("xy", over.items(), strict=False):
+        axes.set(
+            **{f"{axis}label": symbols.figure(name), f"{axis}scale": "log" if log else "linear"}
+        )
+    if len(names) > 1:
+        axes.set(xlim=grid.columns[[0, -1]], ylim=grid.index[[0, -1]])
+    if r0:
+        figure.legend(axes.plot([], [], "--", color=RED), ["$R_0 = 1$"], loc="upper right")
+    return figure

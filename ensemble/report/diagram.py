@@ -1,0 +1,55 @@
+"""The bifurcation diagram."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+
+from ensemble.errors import require
+from ensemble.report import canvas
+from ensemble.report.symbols import Symbols
+
+_STYLES = {True: ("-", canvas.BLUE, "stable"), False: ("--", canvas.ORANGE, "unstable")}
+_MARKERS = {"forward": "o", "backward": "s", "fold": "D", "hopf": "^"}
+
+
+def write(
+    root: Path,
+    points: pd.DataFrame,
+    branches: pd.DataFrame,
+    parameter: str,
+    show: str | None,
+    notes: Sequence[str],
+) -> None:
+    names, symbols = list(branches.columns[4:]), Symbols()
+    show = require(
+        "state or definition", show or ("infected" if "infected" in names else names[0]), names
+    )
+    with canvas.styled():
+        figure, axes = canvas.sheet("Equilibria", 3.8, right=1.3)
+        for _, branch in branches.groupby("branch"):
+            x, y, stable = (branch[name].to_numpy() for name in ("value", show, "stable"))
+            turns = np.flatnonzero(stable[1:] != stable[:-1]) + 1
+            for a, b in zip([0, *turns], [*turns, len(x)], strict=True):
+                dash, colour, _ = _STYLES[bool(stable[a])]
+                axes.plot(x[a : b + 1], y[a : b + 1], dash, color=colour)
+        keys = [Line2D([], [], linestyle=d, color=c, label=text) for d, c, text in _STYLES.values()]
+        for kind, own in points.groupby("kind"):
+            on = branches[
+                np.isclose(
+                    branches["value"].to_numpy()[:, None], own["value"], rtol=1e-9, atol=0
+                ).any(1)
+            ]
+            keys += axes.plot(
+                on["value"], on[show], _MARKERS[kind], color="black", markersize=4, label=kind
+            )
+        low, high = branches["value"].min(), branches["value"].max()
+        axes.set(
+            xlabel=symbols.figure(parameter),
+            ylabel=symbols.figure(show),
+            xscale="log" if 0 < 100 * low < high else "linear",
+        )
+        axes.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1))
+        canvas.save(figure, root / "threshold", notes)

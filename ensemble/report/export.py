@@ -1,0 +1,109 @@
+"""A result's tables in one file: a workbook, LaTeX, Markdown or JSON."""
+
+import io
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ensemble.errors import InputError, require
+from ensemble.experiment import folder
+from ensemble.experiment.saved import Saved
+from ensemble.report import findings, latex, methods, views
+
+_SHEET = 1_048_575, 16_384  # Excel's rows and columns
+
+
+def write(result: Saved, path: Path) -> Path:
+    writers = {".xlsx": _workbook, ".tex": latex.document, ".md": _markdown, ".json": _json}
+    suffix = require("kind of file", path.suffix.lower() or path.name, writers)
+    if path.resolve() == (result.path / folder.MANIFEST).resolve():
+        raise InputError(f"{path} is part of the result. Choose another name.")
+    folder.write(path, writers[suffix](result))
+    return path
+
+
+def _rows(table: pd.DataFrame) -> Iterator[list[Any]]:
+    for row in table.itertuples(index=False):
+        yield [None if pd.isna(x) or x in (float("inf"), float("-inf")) else x for x in row]
+
+
+def _json(result: Saved) -> str:
+    tables = {
+        name: [dict(zip(table.columns, row, strict=True)) for row in _rows(table)]
+        for name, table in result.tables.items()
+    }
+    return json.dumps({"manifest": result.manifest, "tables": tables}, indent=1, allow_nan=False)
+
+
+def _workbook(result: Saved) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.utils import get_column_letter
+
+    book = Workbook(write_only=True)
+    about = pd.DataFrame({"about": [result.name, *result.notices, methods.describe(result)[0]]})
+    for name, table in {**result.tables, "about": about}.items():
+        if len(table) > _SHEET[0] or table.shape[1] > _SHEET[1]:
+            raise InputError(f"The table {name} is too large for a sheet. Use its CSV, or JSON.")
+        sheet = book.create_sheet(name)
+        sheet.freeze_panes = "A2"
+        for k, heading in enumerate(table.columns, 1):
+            sheet.column_dimensions[get_column_letter(k)].width = max(16, len(heading) + 2)
+
+        def cell(value: Any, sheet: Any = sheet) -> Any:
+            if not isinstance(value, str):
+                return value
+            text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+            text.data_type = "s"  # never a formula, whatever it starts with
+            return text if value else None
+
+        for row in [list(table.columns), *_rows(table)]:
+            sheet.append([cell(value) for value in row])
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def _plain(text: str) -> str:
+    """An underscore within a word means nothing to Markdown, and is left readable."""
+    text = re.sub(
+        r"[\\`*\[\]|#$~]|(?<!\w)_|_(?![^\W_])", lambda m: "\\" + m.group(), " ".join(text.split())
+    )
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def markdown_table(headings: list[str], rows: list[list[str]], numeric: list[bool]) -> list[str]:
+    head, *body = ("| " + " | ".join(map(_plain, row)) + " |" for row in [headings, *rows])
+    return [head, "|" + "|".join("---:" if right else "---" for right in numeric) + "|", *body]
+
+
+def _markdown(result: Saved) -> str:
+    lines = [
+        f"# {_plain(result.name)}",
+        "",
+        *(f"> {_plain(notice)}\n" for notice in result.notices),
+    ]
+    for output in views.outputs_of(result):
+        sentences = [*findings.findings(result, output), *findings.cautions(result, output)]
+        lines += [f"## Findings: {_plain(output)}", ""]
+        lines += [*(f"- {_plain(findings.worded(sentence))}" for sentence in sentences), ""]
+    for view in views.views(result):
+        lines += [f"## {view.title}" + f": {_plain(view.output)}" * bool(view.output), ""]
+        lines += [*markdown_table(view.headings, view.cells(), view.numeric), ""]
+        lines += [f"Note: {_plain(note)}\n" for note in view.notes]
+    paragraph, references = methods.describe(result)
+    return "\n".join(
+        [
+            *lines,
+            "## Methods",
+            "",
+            _plain(paragraph),
+            "",
+            *(f"- {_plain(r)}" for r in references),
+            "",
+        ]
+    )

@@ -1,0 +1,97 @@
+"""Which figures a result gets."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from ensemble.experiment.saved import Saved
+from ensemble.model.parser import plain
+from ensemble.report import bars, canvas, curves, views
+from ensemble.report.symbols import Symbols
+
+# A table, the column to draw, a title and an axis label.
+_MEASURES = (
+    ("local", "index", "Local indices", "∂x/∂p · p/x"),
+    ("sobol", "ST", "Sobol indices", "total index"),
+    ("efast", "ST", "eFAST indices", "total index"),
+    ("prcc", "prcc", "Partial rank correlations", "PRCC"),
+    ("morris", "mu_star", "Morris's measure", "mean absolute effect, μ*"),
+    ("dgsm", "ST_bound", "Derivative-based bounds", "upper bound on the total index"),
+)
+
+
+class Picture(NamedTuple):
+    output: str
+    kind: str
+    png: bytes
+
+
+def write(result: Saved) -> list[Picture]:
+    symbols, pictures, stems = views.symbols_of(result), [], set()
+    parameters = result.tables["parameters"]
+    assumed = ["Ranges are assumed."] * bool(
+        len(parameters) and parameters["range"].eq("assumed").any()
+    )
+    notes = [note] if (note := result.manifest["model"].get("note")) else []
+    notes += assumed * ("assumed" not in "".join(notes))
+    with canvas.styled():
+        for output in dict.fromkeys([*result.manifest["outputs"], *views.outputs_of(result)]):
+            stem = re.sub(
+                r"[^\w.]+", "_", output.replace(">", "above").replace("<", "below")
+            ).strip("_")[:80]
+            while stem.lower() in stems:  # I@max and i@max, where files ignore case
+                stem += "_"
+            stems.add(stem.lower())
+            for kind, figure in _figures(result, output, symbols):
+                png = canvas.save(figure, result.path / "figures" / f"{kind}_{stem}", notes)
+                pictures.append(Picture(output, kind, png))
+    return pictures
+
+
+def _figures(result: Saved, output: str, symbols: Symbols) -> Iterator[tuple[str, Figure]]:
+    label = symbols.figure(output)
+    rows = {
+        name: views.part(result, name, output)
+        for name in result.tables.keys() - {"sweep", "parameters"}
+    }
+
+    def has(name: str, *columns: str) -> bool:
+        return name in rows and bool(rows[name][list(columns)].notna().all(axis=1).any())
+
+    series = any("time" in table for table in rows.values())
+    if has("comparison", "local_rank", "global_rank") and not series:
+        yield (
+            "comparison",
+            bars.ranks(rows["comparison"], f"From local to global rank: {label}", symbols),
+        )
+    if has("summary", "median") and series:
+        yield "fan", curves.fan(rows["summary"], views.part(result, "local", output), label)
+    for name, column, title, axis in (measure for measure in _MEASURES if has(*measure[:2])):
+        title = f"{title} of {label}"
+        if series:
+            yield name, curves.lines(rows[name], "time", column, title, axis, symbols)
+        elif column == "ST":
+            yield name, bars.variance(rows[name], title, symbols)
+        else:
+            yield name, bars.signed(rows[name], column, title, axis, symbols)
+    if has("controls", "exact") and not series:
+        strength = rows["controls"]["strength"].iloc[0]
+        yield (
+            "controls",
+            bars.controls(rows["controls"], f"Control at strength {strength:g}: {label}"),
+        )
+    if has("distribution", "draws") and rows["distribution"]["draws"].sum():
+        yield "distribution", curves.distribution(rows["distribution"], label)
+    if has("convergence", "ST") and rows["convergence"]["samples"].nunique() > 1:
+        title = f"Convergence: {label}"
+        yield (
+            "convergence",
+            curves.lines(rows["convergence"], "samples", "ST", title, "total index", symbols),
+        )
+    if output in (table := result.tables.get("sweep", {})) and table[output].notna().any():
+        swept = result.manifest["experiment"]["sweep"]
+        over = {plain(name).removesuffix("(0)"): sweep["log"] for name, sweep in swept.items()}
+        named = table.rename(columns={f"input:{name}": name for name in over})
+        yield "sweep", curves.sweep(named, over, output, symbols)

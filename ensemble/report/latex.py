@@ -1,0 +1,79 @@
+"""The tables as a LaTeX document, from which any one can be lifted into a paper."""
+
+import re
+from collections.abc import Iterator
+
+from ensemble.experiment.saved import Saved
+from ensemble.report import views
+from ensemble.report.symbols import Symbols, tex_text
+from ensemble.report.views import View
+
+_PREAMBLE = r"""\documentclass{article}
+\usepackage[margin=18mm,landscape]{geometry}
+\usepackage{booktabs,longtable}
+\begin{document}
+"""
+_ACROSS = 8  # outputs side by side
+_PROSE = ("description", "reason")
+
+
+def document(result: Saved) -> str:
+    symbols = views.symbols_of(result)
+    parts = [_PREAMBLE + f"\\section*{{{tex_text(result.name)}}}", *map(tex_text, result.notices)]
+    parts += [_table(view, symbols) for view in (*_by_output(result), *views.views(result))]
+    return "\n\n".join([*parts, "\\end{document}\n"])
+
+
+def _by_output(result: Saved) -> Iterator[View]:
+    """A row for each parameter and a column for each output, as the papers print them."""
+    for name, column, title in (
+        ("local", "index", "Local indices"),
+        ("sobol", "ST", "Total indices"),
+        ("prcc", "prcc", "PRCC"),
+    ):
+        if (table := result.tables.get(name)) is None:
+            continue
+        table = table[table["time"].isna()] if "time" in table else table
+        grid = table.pivot(index="parameter", columns="output", values=column)
+        grid = grid.loc[table["parameter"].unique(), table["output"].unique()]
+        for start in range(0, grid.shape[1], _ACROSS):
+            own = grid.iloc[:, start : start + _ACROSS].reset_index()
+            yield View("by output", title, "", own, views.notes_of(table))
+
+
+def _number(text: str) -> str:
+    if text == "–":
+        return "--"
+    text = re.sub(r"e(-?\d+)", r"\\times 10^{\1}", text).replace(",", "{,}")
+    return "$" + text.replace(" %", r"\,\%") + "$"
+
+
+def _table(view: View, symbols: Symbols) -> str:
+    columns, numeric = list(view.frame.columns), view.numeric
+    headings = [tex_text(heading) for heading in view.headings]
+    if view.name in ("by output", "sweep"):
+        headings = [symbols.tex(column) for column in columns]
+    writers = [
+        _number if right else symbols.tex if column in views.NAMES else tex_text
+        for column, right in zip(columns, numeric, strict=True)
+    ]
+    layout = "".join(
+        "r" if right else "p{7cm}" if c in _PROSE else "l"
+        for c, right in zip(columns, numeric, strict=True)
+    )
+    caption = tex_text(view.title) + f": {symbols.tex(view.output)}" * bool(view.output)
+    caption += "".join(f". Note: {tex_text(note.rstrip('.'))}" for note in view.notes)
+    rows = (
+        " & ".join(w(x) for w, x in zip(writers, row, strict=True)) + r" \\" for row in view.cells()
+    )
+    return "\n".join(
+        [
+            f"\\begin{{longtable}}{{{layout}}}",
+            f"\\caption{{{caption}.}} \\\\",
+            "\\toprule",
+            " & ".join(headings) + r" \\",
+            "\\midrule\n\\endhead",
+            *rows,
+            "\\bottomrule\n\\end{longtable}",
+        ]
+    )

@@ -1,0 +1,86 @@
+"""The paragraph on methods, for a paper."""
+
+from ensemble.experiment.saved import Saved
+
+_SAMPLERS = {
+    "sobol": "a scrambled Sobol sequence",
+    "lhs": "a Latin hypercube",
+    "random": "simple random sampling",
+    "grid": "a full grid",
+}
+# By the table that shows the method was used: what was done, and where it is described.
+_METHODS = {
+    "local": (
+        "Local indices, dx/dp · p/x, come from automatic differentiation (Chitnis et al. 2008).",
+        "Chitnis, Hyman and Cushing (2008). Bulletin of Mathematical Biology 70, 1272–1296.",
+    ),
+    "sobol": (
+        "Sobol indices use the estimators of Saltelli et al. (2010), with 95 % intervals from 100 "
+        "bootstrap resamples.",
+        "Saltelli et al. (2010). Computer Physics Communications 181, 259–270.",
+    ),
+    "sobol_tied": (
+        "Tied parameters form one group; their own total indices follow Kucherenko et al. (2012).",
+        "Kucherenko, Tarantola and Annoni (2012). Computer Physics Communications 183, 937–946.",
+    ),
+    "prcc": (
+        "Partial rank correlations follow Marino et al. (2008), with intervals by Fisher's z.",
+        "Marino, Hogue, Ray and Kirschner (2008). Journal of Theoretical Biology 254, 178–196.",
+    ),
+    "morris": (
+        "Elementary effects use a grid of four levels (Morris 1991).",
+        "Morris (1991). Technometrics 33, 161–174.",
+    ),
+    "efast": (
+        "eFAST uses four harmonics (Saltelli et al. 1999).",
+        "Saltelli, Tarantola and Chan (1999). Technometrics 41, 39–56.",
+    ),
+    "dgsm": (
+        "Mean squared derivatives bound the total indices (Lamboni et al. 2013).",
+        "Lamboni, Iooss, Popelin and Gamboa (2013). Mathematics and Computers in Simulation 87, 45–54.",
+    ),
+    "agreement": (
+        "Rankings are compared by Spearman's and the top-down correlation (Iman and Conover 1987).",
+        "Iman and Conover (1987). Technometrics 29, 351–357.",
+    ),
+}
+_R0 = (
+    "R0 is the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002).",
+    "van den Driessche and Watmough (2002). Mathematical Biosciences 180, 29–48.",
+)
+_TOOLS = (
+    "The work rests on JAX, diffrax (Kidger 2021) and SALib (Herman and Usher 2017).",
+    "Kidger (2021). On Neural Differential Equations. PhD thesis, University of Oxford.",
+    "Herman and Usher (2017). Journal of Open Source Software 2(9), 97.",
+)
+
+
+def describe(result: Saved) -> tuple[str, list[str]]:
+    """The paragraph, and its references."""
+    about = result.manifest
+    study, model = about["experiment"], about["model"]
+    scenario = f", scenario {about['scenario']}," * bool(about["scenario"])
+    sentences = [
+        f"The model {model['name']}{scenario} was analysed with malaria-ensemble "
+        f"{about['versions']['malaria-ensemble']} in double precision, in "
+        f"{sum(job['draws'] for job in about['jobs'].values()):,} solves."
+    ]
+    if about["sampler"] and set(about["jobs"]) - {"sweep"}:
+        sentences.append(
+            f"Parameters were drawn by {_SAMPLERS[about['sampler']]} ({study['samples']:,} base "
+            f"samples, seed {study['seed']})"
+            + f", subject to {' and '.join(study['constraints'])}" * bool(study["constraints"])
+            + "."
+        )
+    if any("@" in text and "@equilibrium" not in text for text in about["outputs"]):
+        sentences.append(
+            f"Trajectories were integrated by {study['solver']} at a relative tolerance of "
+            f"{study['rtol']:g}, and by Rodas4 where that failed."
+        )
+    used = [_R0] * any("@" not in text for text in about["outputs"])
+    used += [_METHODS[name] for name in _METHODS if name in result.tables]
+    references = [source for _, *sources in (*used, _TOOLS) for source in sources]
+    own = [model["source"]] if model.get("source") else []
+    return " ".join([*sentences, *(text for text, *_ in (*used, _TOOLS))]), own + sorted(
+        references, key=str.lower
+    )

@@ -1,0 +1,42 @@
+"""report.html: one file, with no script and no request."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+from markupsafe import escape
+
+from ensemble.experiment import folder
+from ensemble.experiment.saved import Saved
+from ensemble.report import figures, findings, methods, views
+
+_ROWS = 300
+
+
+def write(result: Saved) -> Path:
+    symbols, pictures = views.symbols_of(result), figures.write(result)
+    outputs = list(dict.fromkeys([*views.outputs_of(result), *(p.output for p in pictures)]))
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters.update(
+        symbol=symbols.html,
+        sentence=lambda sentence: findings.worded(sentence, symbols.html, escape),
+        base64=lambda content: base64.b64encode(content).decode(),
+    )
+    text = environment.get_template("page.html").render(
+        result=result,
+        about=result.manifest,
+        outputs=outputs,
+        findings={output: list(findings.findings(result, output)) for output in outputs},
+        cautions={output: list(findings.cautions(result, output)) for output in outputs},
+        pictures=pictures,
+        views=list(views.views(result)),
+        names=views.NAMES,
+        most=_ROWS,
+        methods=methods.describe(result),
+        repeatable=(result.path / "experiment.toml").exists(),
+    )
+    folder.write(path := result.path / "report.html", text)
+    return path

@@ -1,0 +1,148 @@
+"""The saved tables as they are read: fewer columns, few digits, and notes said once."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ensemble.experiment.saved import Saved
+from ensemble.report.symbols import Symbols
+
+# Each table's title, and the columns to show if not all.
+_SHOWN = {
+    "comparison": ("Local against global", "parameter local_index local_rank weighted_rank index_q05 index_q95 S1 ST global_rank cause"),
+    "agreement": ("Rank agreement with the total index", ""),
+    "local": ("Local indices at the baseline", ""),
+    "sobol": ("Sobol indices, with 95 % intervals", ""),
+    "sobol_pairs": ("Second-order Sobol indices", ""),
+    "sobol_tied": ("Total indices of tied parameters, each given the others", ""),
+    "prcc": ("Partial rank correlations, with 95 % intervals", ""),
+    "morris": ("Morris's elementary effects", ""),
+    "efast": ("eFAST indices", ""),
+    "dgsm": ("Derivative-based measures", ""),
+    "controls": ("Control strategies: relative change in the output", "strategy rank linear exact q025 median q975 eliminated eliminated_without"),
+    "summary": ("The output over all draws", "mean sd q025 median q975 draws zeros undefined failed"),
+    "problems": ("Draws without a plain result", ""),
+    "sweep": ("Sweep", ""),
+    "parameters": ("Parameters", "parameter value low high distribution range unit description"),
+}  # fmt: skip
+_HEADINGS = {
+    "q025": "2.5 %", "q975": "97.5 %", "index_q05": "index 5 %", "index_q95": "index 95 %",
+    "p_value": "p", "eliminated_without": "without control",
+}  # fmt: skip
+_ORDER = {
+    "comparison": "global_rank",
+    "sobol": "ST",
+    "sobol_pairs": "S2",
+    "efast": "ST",
+    "morris": "mu_star",
+}
+_TIMES = 4  # of a series, in a table to be read
+NAMES = ("output", "parameter", "partner")
+
+
+class View(NamedTuple):
+    name: str
+    title: str
+    output: str
+    frame: pd.DataFrame  # numbers are still numbers
+    notes: list[str]
+
+    @property
+    def headings(self) -> list[str]:
+        literal = self.name == "sweep"
+        return [c if literal else _HEADINGS.get(c, c.replace("_", " ")) for c in self.frame.columns]
+
+    @property
+    def numeric(self) -> list[bool]:
+        return [pd.api.types.is_numeric_dtype(kind) for kind in self.frame.dtypes]
+
+    def cells(self) -> list[list[str]]:
+        def shown(column: str, x: Any) -> str:
+            if isinstance(x, str):
+                return x
+            if self.name == "controls" and column not in ("rank", "time") and np.isfinite(x):
+                return f"{100 * x:.1f} %" if "eliminated" in column else f"{100 * x + 0.0:+.3g} %"
+            if column.startswith(("S1", "S2", "ST")) and "rank" not in column and abs(x) < 10:
+                return f"{x:.3f}"
+            return number(x, 6 if column in ("value", "time") or self.name == "sweep" else 3)
+
+        columns = list(self.frame.columns)
+        return [
+            [shown(c, x) for c, x in zip(columns, row, strict=True)]
+            for row in self.frame.itertuples(index=False)
+        ]
+
+
+def number(x: Any, digits: int = 3) -> str:
+    if pd.isna(x):
+        return "–"
+    if 10**digits <= abs(x) < 1e9:
+        return f"{x:,.0f}"
+    return f"{x + 0.0:.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+
+
+def symbols_of(result: Saved) -> Symbols:
+    table = result.tables["parameters"]
+    return Symbols(
+        dict(zip(table["parameter"], table["symbol"], strict=True)) if len(table) else {}
+    )
+
+
+def outputs_of(result: Saved) -> list[str]:
+    named = (
+        name
+        for table in result.tables.values()
+        if "output" in table
+        for name in table["output"].unique()
+    )
+    return list(dict.fromkeys(named))
+
+
+def part(result: Saved, name: str, output: str) -> pd.DataFrame:
+    """One output's rows of a table, which may be none. Only a series keeps `time`."""
+    table = result.tables.get(name, pd.DataFrame({"output": []}))
+    rows = table[table["output"] == output]
+    return rows.drop(columns="time") if "time" in rows and rows["time"].isna().all() else rows
+
+
+def notes_of(rows: pd.DataFrame) -> list[str]:
+    """Each distinct note, with whom it is about unless that is everyone."""
+    about = next((c for c in ("parameter", "strategy") if c in rows), None)
+    notes = []
+    for note, own in rows[rows["note"] != ""].groupby("note", sort=False) if "note" in rows else ():
+        who = own[about].unique() if about and own[about].nunique() < rows[about].nunique() else []
+        times = own["time"].dropna().unique() if "time" in own else []
+        when = f" (from time {times[0]:g}, at {len(times)} of the times)" if len(times) else ""
+        notes.append(f"{', '.join(who)}: " * bool(len(who)) + f"{note}{when}.")
+    return notes[:4] + [f"{len(notes) - 4} more notes are in the table's CSV."] * (len(notes) > 4)
+
+
+def view(name: str, rows: pd.DataFrame, output: str = "") -> View:
+    title, columns = _SHOWN[name]
+    notes = notes_of(rows)
+    if name in _ORDER:
+        rows = rows.sort_values(_ORDER[name], ascending=name == "comparison", kind="stable")
+    kept = columns.split() or [c for c in rows if c not in ("output", "note", "time")]
+    if output and "time" in rows:
+        times = np.unique(rows["time"])
+        if len(times) > _TIMES + 1:
+            times = times[np.linspace(0, len(times) - 1, _TIMES + 1).round().astype(int)[1:]]
+            notes.append(f"Only {_TIMES} times are shown; {name}.csv has them all.")
+        rows, kept = (
+            rows[rows["time"].isin(times)].sort_values("time", kind="stable"),
+            ["time", *kept],
+        )
+    return View(name, title, output, rows[kept], notes)
+
+
+def views(result: Saved) -> Iterator[View]:
+    """Each output's tables, then those of the whole study."""
+    for output in outputs_of(result):
+        for name in (name for name in _SHOWN if name not in ("sweep", "parameters")):
+            if len(rows := part(result, name, output)):
+                yield view(name, rows, output)
+    for name in ("sweep", "parameters"):
+        if len(result.tables.get(name, ())):
+            yield view(name, result.tables[name])
