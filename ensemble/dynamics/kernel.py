@@ -56,9 +56,13 @@ class Kernel:
             out_axes=(0, None),
             axis_name=DIRECTIONS,
         )(basis)
-        sound = answer.smooth
+
+        def flushed(x: Array) -> Array:  # what is left of an extinct population has no slope
+            return jnp.where((answer.value == 0) & (jnp.abs(x) < 1e-45), 0, x)
+
+        sound, slope = answer.smooth, flushed(slope)
         if other is not None:
+            other = flushed(other)
             sound &= jnp.abs(slope - other) <= 1e-5 * jnp.abs(slope) + 1e-7 * jnp.abs(answer.value)
-        slope = jnp.where((answer.value == 0) & (jnp.abs(slope) < 1e-45), 0, slope)
         gradient = jnp.where(sound, slope, jnp.nan) / scale[: self.directions, None]
         return answer, {"gradient": jnp.swapaxes(gradient, 0, 1)}

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 from filelock import FileLock, Timeout
+from pyarrow import csv
 
 from ensemble.errors import InputError, RunError
 from ensemble.model.schema import check_format
@@ -135,14 +136,9 @@ def to_csv(table: pd.DataFrame) -> str:
 
 def read_csv(path: Path, texts: list[str]) -> pd.DataFrame:
     """A parameter may be called NA or nan, so only an empty number is missing."""
-    numbers = [name for name in pd.read_csv(path, nrows=0).columns if name not in texts]
-    table = pd.read_csv(
-        path,
-        dtype=dict.fromkeys(texts, str),
-        keep_default_na=False,
-        na_values={name: [""] for name in numbers},
-        float_precision="round_trip",
-    )
+    options = csv.ConvertOptions(column_types=dict.fromkeys(texts, "string"), null_values=[""])
+    table = csv.read_csv(path, None, csv.ParseOptions(newlines_in_values=True), options).to_pandas()
+    table = table.astype({n: float for n in text_columns(table) if n not in texts})  # all empty
     for name in texts:
         table[name] = table[name].str.replace(f"^'({_FORMULA})", r"\1", regex=True)
     return table

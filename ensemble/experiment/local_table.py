@@ -33,7 +33,7 @@ def build(
         return pd.Categorical.from_codes(flat(small), names, validate=False)
 
     note = np.where(np.isnan(found.gradient), np.int8(2), _PLACES[code])
-    note = np.where(value == 0, np.where(note == 0, np.int8(1), note), note)
+    note = np.where(value == 0, np.int8(1), note)
     note = np.where(code >= FIRST_UNDEFINED, _PLACES[code], note)
     which, outputs = pd.factorize(np.array([column.output for column in columns], object))
     at = np.stack(list(inputs.values()), axis=1)[:, None]

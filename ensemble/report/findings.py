@@ -46,7 +46,7 @@ def findings(result: Saved, output: str) -> Iterator[Sentence]:
         yield f"These findings are for the last time, {times[0]:g}.", []
     if len(local) and pd.notna(value := local["value"].iloc[0]):
         yield f"At the baseline it is {number(value, 5)}.", []
-    for s in summary.dropna(subset="mean").itertuples():
+    for s in summary.dropna(subset="mean").itertuples() if len(summary) else ():
         text = f"Over {s.draws:,} draws its mean is {number(s.mean)}, and 95 % lie from {number(s.q025)} to {number(s.q975)}."
         text += (
             f" It is above 1 in {_percent(s.share_above_1)}." if pd.notna(s.share_above_1) else ""
@@ -87,7 +87,8 @@ def _comparison(table: pd.DataFrame, agreement: pd.DataFrame) -> Iterator[Senten
             [],
         )
     movers = table[~table["cause"].isin(["", "negligible", "others moved"])]
-    distance = (movers["local_rank"] - movers["global_rank"]).abs()
+    matters = movers[["local_share", "ST_share"]].max(axis=1) > 0.01
+    distance = (movers["local_rank"] - movers["global_rank"]).abs() + len(table) * matters
     for row in movers.loc[distance.nlargest(_MOVERS).index].itertuples():
         yield "\0 " + row.explanation[0].lower() + row.explanation[1:], [row.parameter]
     both = table[
