@@ -32,6 +32,7 @@ def _rules(rtol: float, depth: float, allowance: float, budget: float = 0) -> Co
 
 # On the way to an isolated equilibrium, the path only has to end in the right basin.
 QUICK = _rules(1e-3, 1e-3, 300)
+DEEP = _rules(1e-3, 1e-30, 10_000)  # through the troughs between recurring outbreaks
 CAREFUL = _rules(1e-6, 1e-30, 5_000)
 EXACT = _rules(1e-9, 1e-14, 50_000)
 DAMPED = _rules(0.3, 1e-3, 2_000)  # steps so long that they spiral into an unstable focus
@@ -86,6 +87,7 @@ def equilibrium(
     slow = _kernel(replace(compute, by_path=True), directions * needed, True)
     return [
         Attempt(quick, QUICK),
+        Attempt(quick, DEEP, _UNSETTLED),
         Attempt(quick, CAREFUL, _UNSETTLED),
         Attempt(slow, EXACT, (*_UNSETTLED, Code.NEVER_SETTLES)),
     ]

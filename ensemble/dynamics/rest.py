@@ -47,7 +47,11 @@ class Restricted:
         rates = lanes.stacked(self.system, self.wanted, self.zero, self.whole(x), self.p, lagged)
         if not self.part.laws:
             return rates
-        return rates - pull * lanes.apply(np.array(self.part.laws)[:, :, None], x - self.start)
+        laws = np.array(self.part.laws)[:, :, None]
+        # In proportion to each state, or the totals' rounding would swamp the smallest.
+        total = lanes.apply(np.abs(laws), jnp.abs(self.start))
+        share = lax.stop_gradient((jnp.abs(x) + TRACE) / (total + TRACE))
+        return rates - pull * jnp.minimum(share, 10) * lanes.apply(laws, x - self.start)
 
     def linearised(self, x: Array, pull: Any) -> Array:
         """The matrix whose eigenvalues decide the stability of the equilibrium x."""

@@ -118,7 +118,7 @@ class Scan:
             heavy[:, k] += 0.8 * (
                 total / len(sick) - start[state] if state in sick else -start[state] * bool(sick)
             )
-        attempts = plans.equilibrium(system, self.structure, self.states, 0, False)[:2]
+        attempts = plans.equilibrium(system, self.structure, self.states, 0, False)[:-1]
         found = solve.attempt("auto", attempts, np.r_[rows, heavy], {"value": (len(self.states),)})
         for x, place in zip(found["value"], np.r_[places, places], strict=True):
             if np.isfinite(x).all() and x[self.infected if self.has_r0 else ...].any():

@@ -9,6 +9,7 @@ from ensemble.sensitivity.space import Space
 
 FLOOR = 0.01  # added to every share, so that sampling noise in small ones names no cause
 LEAST_STEP = 1.25  # a step must change a share by this factor to be named as the cause
+LEAST_MOVE = 3  # at an unchanged rank, a share must change by this factor to count as moving
 _WORDS = {
     (0, 1): ("wide range", "its range is wide for its baseline, compared with the others"),
     (0, -1): ("narrow range", "its range is narrow for its baseline, compared with the others"),
@@ -82,10 +83,13 @@ def _cause(before: float, after: float, shares: np.ndarray) -> tuple[str, str]:
     if not np.isfinite([before, after, *shares]).all():
         return "", ""
     change = np.diff(np.log(shares + FLOOR))
-    direction = int(np.sign(before - after))
-    if direction == 0:
+    if direction := int(np.sign(before - after)):
+        moves = f"{'Rises' if direction > 0 else 'Falls'} from rank {before:.0f} to {after:.0f}"
+    elif abs(change.sum()) > np.log(LEAST_MOVE):
+        direction = int(np.sign(change.sum()))
+        moves = f"Keeps rank {before:.0f} but {'gains' if direction > 0 else 'loses'} weight"
+    else:
         return "", ""
-    moves = f"{'Rises' if direction > 0 else 'Falls'} from rank {before:.0f} to {after:.0f}"
     step = int(np.argmax(direction * change))
     if direction * change[step] < np.log(LEAST_STEP):
         # The first step has no sampling noise, so it can be judged on smaller shares.

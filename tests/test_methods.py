@@ -1,0 +1,199 @@
+"""The global methods, on functions whose indices are known, and against SALib."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from SALib.analyze import fast, morris, sobol
+from SALib.sample import sobol as saltelli
+from scipy import stats
+
+import ensemble
+from ensemble.model.core import from_document
+from ensemble.model.document import Document
+from ensemble.model.quantity import Distribution
+from ensemble.sensitivity import comparison, marginals
+
+F = "f@0"
+ISHIGAMI = "sin(x1) + 7 * sin(x2)^2 + 0.1 * x3^4 * sin(x1)"
+CIRCLE = [{"value": 1, "range": [-np.pi, np.pi]}] * 3
+UNIT = {"value": 0.5, "range": [0, 1]}
+PROBLEM = {"num_vars": 3, "names": ["x1", "x2", "x3"], "bounds": [[-np.pi, np.pi]] * 3}
+S1, ST = [0.313905, 0.442411, 0], [0.557589, 0.442411, 0.243684]
+
+
+def function(text, inputs):
+    parameters = {f"x{i}": entry for i, entry in enumerate(inputs, 1)}
+    sections = {"states": {"y": 1}, "equations": {"y": 0}, "definitions": {"f": text}}
+    return from_document(Document({"parameters": parameters, **sections}))
+
+
+def study(text, inputs, **keys):
+    return ensemble.run(function(text, inputs), **{"outputs": F, "samples": 8192, "quiet": True} | keys)
+
+
+@pytest.fixture(scope="module")
+def ishigami():
+    return study(ISHIGAMI, CIRCLE, methods=["sobol", "morris", "efast", "dgsm", "prcc"], second_order=True)
+
+
+def test_ishigami(ishigami):
+    tables = ishigami.tables
+    assert_allclose(tables["sobol"][["S1", "ST"]].T, [S1, ST], atol=0.005)
+    assert_allclose(tables["sobol_pairs"]["S2"], [0, ST[2], 0], atol=0.01)
+    assert_allclose(tables["efast"][["S1", "ST"]].T, [S1, ST], atol=0.03)
+    assert tables["dgsm"]["dgsm"][1] == pytest.approx(24.5, rel=1e-3)
+    assert (tables["dgsm"]["ST_bound"] > ST).all()
+    assert "not monotone" in tables["prcc"]["note"][1]
+    assert_allclose(tables["convergence"]["ST"][-3:], tables["sobol"]["ST"])
+
+
+def test_equal_to_salib(ishigami):
+    draws, tables = ishigami.draws, ishigami.tables
+    assert_allclose(draws[PROBLEM["names"]], saltelli.sample(dict(PROBLEM), 8192, seed=0), atol=1e-14)
+    theirs = sobol.analyze(dict(PROBLEM), draws[F].to_numpy(), seed=1)
+    pairs = np.triu_indices(3, 1)
+    for table, key, at in (("sobol", "S1", ...), ("sobol", "ST", ...), ("sobol_pairs", "S2", pairs)):
+        ours = tables[table]
+        assert_allclose(ours[key], theirs[key][at], atol=1e-12)
+        assert_allclose(ours[f"{key}_high"] - ours[key], theirs[f"{key}_conf"][at], rtol=1e-9)
+    paths = ishigami.design("morris")
+    theirs = morris.analyze(dict(PROBLEM), paths[PROBLEM["names"]].to_numpy(), paths[F].to_numpy())
+    for key in ("mu", "mu_star", "sigma"):
+        assert_allclose(tables["morris"][key], theirs[key], atol=1e-12)
+    with pytest.warns(UserWarning):
+        theirs = fast.analyze(dict(PROBLEM), ishigami.design("efast")[F].to_numpy())
+    assert_allclose(tables["efast"][["S1", "ST"]].T, [theirs["S1"], theirs["ST"]], atol=1e-12)
+
+
+def test_groups_equal_salibs():
+    result = study(ISHIGAMI, CIRCLE, groups={"odd": ["x1", "x3"]}, methods=["local", "sobol", "morris"])
+    assert list(result.tables["comparison"]["parameter"]) == ["odd", "x2"]
+    assert_allclose(result.tables["sobol"]["S1"], ST[:2], atol=0.005)
+    problem = PROBLEM | {"groups": ["odd", "x2", "odd"]}
+    theirs = sobol.analyze(dict(problem), result.draws[F].to_numpy(), calc_second_order=False)
+    assert_allclose(result.tables["sobol"]["ST"], theirs["ST"], atol=1e-12)
+    assert result.tables["morris"]["mu_star"].notna().all()
+
+
+def test_sobol_g():
+    text = " * ".join(f"(abs(4 * x{i} - 2) + {a}) / {1 + a}" for i, a in enumerate([0, 1, 4.5, 9, 99, 99, 99, 99], 1))
+    table = study(text, [UNIT] * 8, methods="sobol").tables["sobol"][:4]
+    assert_allclose(table["S1"], [0.71619, 0.17905, 0.02368, 0.00716], atol=0.005)
+    assert_allclose(table["ST"], [0.78714, 0.24220, 0.03432, 0.01046], atol=0.005)
+
+
+def test_prcc():
+    normal = [{"value": 0, "distribution": "normal", "sd": 1}] * 4
+    table = study("x1 + 2 * x2 + 3 * x3", normal, methods="prcc", samples=2**15).tables["prcc"]
+    assert_allclose(table["prcc"], [0.763587, 0.922336, 0.964262, 0], atol=0.015)
+    assert (table["note"] == "").all()
+    small = study("x1 + 2 * x2 + 3 * x3", normal, methods="prcc", samples=30)
+    ranks = small.draws[["x1", "x2", "x3", "x4", F]].rank().to_numpy()
+    others = np.c_[np.ones(30), ranks[:, 1:4]]
+    r = np.corrcoef((ranks - others @ np.linalg.lstsq(others, ranks)[0])[:, [0, 4]].T)[0, 1]
+    row = small.tables["prcc"].iloc[0]
+    assert_allclose([row["prcc"], row["p_value"]], [r, 2 * stats.t.sf(r * np.sqrt(25 / (1 - r**2)), 25)])
+    assert row["low"] == pytest.approx(np.tanh(np.arctanh(r) - stats.norm.isf(0.025) / np.sqrt(24)))
+
+
+def test_local_and_global_agree_for_a_power_law():
+    inputs = [{"value": 2, "range": [1, top], "distribution": "loguniform"} for top in (3, 10, 100)]
+    table = study("x1^2 * x2 / sqrt(x3)", inputs, outputs=f"log({F})").tables["comparison"]
+    shares = (np.array([2, 1, 0.5]) * np.log([3, 10, 100])) ** 2
+    assert_allclose(table[["S1", "ST", "weighted_share"]].T, [shares / shares.sum()] * 3, atol=1e-3)
+
+
+def test_constraints_keep_the_design_whole():
+    result = study("x1", [UNIT] * 3, constraints="x1 + x2 <= 1", methods=["sobol", "prcc"])
+    assert len(result.draws) == 8192 * 4 and (result.draws["x1"] + result.draws["x2"] <= 1).all()
+    assert list(result.tables["sobol"]["parameter"]) == ["x1+x2", "x3"]
+    assert_allclose(result.tables["sobol"]["ST"], [1, 0], atol=0.04)
+    assert_allclose(result.tables["sobol_tied"]["ST"], [0.75, 0], atol=0.04)
+    assert stats.kstest(result.draws["x1"][::4], stats.beta(1, 2).cdf).pvalue > 0.01
+    for method in ("morris", "efast", "dgsm"):
+        with pytest.raises(ensemble.InputError, match="cannot honour"):
+            study("x1", [UNIT] * 3, constraints="x1 + x2 <= 1", methods=method)
+    with pytest.raises(ensemble.InputError, match="Fewer than"):
+        study("x1", [UNIT] * 3, constraints="x1 > 2")
+
+
+@pytest.mark.parametrize(
+    "text, inputs, cause",
+    [
+        ("3 * x1 + x2", [{"value": 1, "range": [0.99, 1.01]}, {"value": 1, "range": [0.5, 1.5]}], "wide range"),
+        ("x1 + 20 * (x2 - 0.5)^2", [UNIT, UNIT], "untypical baseline"),
+        ("x1 + 20 * (x2 - 0.5) * (x3 - 0.5)", [UNIT] * 3, "interactions"),
+    ],
+)
+def test_the_cause_is_named(text, inputs, cause):
+    table = study(text, inputs).tables["comparison"]
+    assert list(table["cause"]) == [cause.replace("wide", "narrow")] + [cause] * (len(inputs) - 1)
+
+
+def test_agreement():
+    first, second = np.array([5.0, 4, 3, 2, 1]), np.array([5.0, 4, 3, 1, 2])
+    table = {"local_index": second, "weighted_index": first[[1, 0, 2, 3, 4]], "index_median": -first, "S1": first[::-1], "ST": first}
+    found = comparison.agreement(table)
+    assert_allclose(found["spearman"], [0.9, 0.9, 1, -1])
+    assert found["top_down"][1] < 0.9 < found["top_down"][0]
+
+
+def test_one_undefined_or_constant_output_does_not_cost_the_others():
+    outputs = ["log(f@0)", "y@0", "f@0", "f@0 > 0"]
+    result = study("x1 - 0.1 + 0 * x2", [UNIT] * 2, outputs=outputs, methods=["local", "sobol", "prcc"], samples=1024)
+    table = result.tables["sobol"].query("parameter == 'x1'").set_index("output")
+    assert "have no value" in table["note"][outputs[0]] and "constant" in table["note"]["y@0"]
+    assert_allclose(table["ST"], [np.nan, np.nan, 1, 1], atol=0.05)
+    assert result.tables["summary"]["undefined"][0] == (result.draws[F] <= 0).sum() > 0
+    assert "leaves out" in result.tables["prcc"]["note"][0]
+
+
+def test_a_heavy_tail_is_noticed():
+    table = study("exp(3 * x1)", [{"value": 0, "distribution": "normal", "sd": 1}], methods="sobol").tables["sobol"]
+    assert "log(f@0)" in table["note"][0]
+
+
+def test_every_method_on_a_series(written):
+    model = written('[states]\nx = { value = 1, percent = 10 }\n[parameters]\nk = { value = 1, percent = 10 }\n[equations]\nx = "-k * x"')
+    methods = ["local", "sobol", "prcc", "morris", "efast", "dgsm"]
+    tables = ensemble.run(model, outputs="log(x@series)", until=2, points=3, methods=methods, quiet=True).tables
+    for name in ("sobol", "efast", "comparison"):
+        assert_allclose(tables[name].query("parameter == 'k'")["ST"], [0, 0.5, 0.8], atol=0.01)
+    assert all(list(tables[name]["time"].unique()) == [0, 1, 2] for name in methods)
+
+
+@pytest.mark.parametrize(
+    "entry, law",
+    [
+        ({"range": [1, 3]}, stats.uniform(1, 2)),
+        ({"percent": 10}, stats.uniform(1.8, 0.4)),
+        ({"range": [1, 30], "distribution": "log-uniform"}, stats.loguniform(1, 30)),
+        ({"range": [1, 5], "distribution": "triangular"}, stats.triang(0.25, 1, 4)),
+        ({"distribution": "normal", "mean": 5, "sd": 0.5}, stats.norm(5, 0.5)),
+        ({"distribution": "truncnormal", "range": [1, 5], "sd": 2}, stats.truncnorm(-0.5, 1.5, 2, 2)),
+        ({"distribution": "lognormal", "sigma": 0.5}, stats.lognorm(0.5, scale=2)),
+    ],
+)
+def test_distributions(entry, law):
+    draws = ensemble.sample(function("x1", [{"value": 2, **entry}]), 1024, method="lhs")
+    assert stats.kstest(draws["x1"], law.cdf).statistic <= 1 / 1024
+
+
+def test_poincare_constants():
+    wide = Distribution("truncnormal", {"low": -30, "high": 30, "mean": 0, "sd": 2})
+    triangle = Distribution("triangular", {"low": -1, "high": 1, "mode": 0})
+    # The triangle's is the inverse square of the first zero of Bessel's J0.
+    assert_allclose([marginals.poincare(wide), marginals.poincare(triangle)], [4, 2.404826**-2], rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["sobol", "lhs", "random"])
+def test_the_seed_fixes_the_draws(method):
+    first, again, other = (ensemble.sample("ross_macdonald", 64, seed, method) for seed in (0, 0, 1))
+    pd.testing.assert_frame_equal(first, again)
+    assert not first.equals(other)
+
+
+def test_grid():
+    draws = ensemble.sample(function("x1", [UNIT] * 2), 10, method="grid")
+    assert sorted(map(tuple, draws.to_numpy())) == [(a, b) for a in (0, 0.5, 1) for b in (0, 0.5, 1)]

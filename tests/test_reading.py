@@ -1,0 +1,176 @@
+"""Model files and tables: what is read, and what is refused."""
+
+import datetime
+import math
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ensemble
+from ensemble import InputError
+from ensemble.model import overview, trees
+from ensemble.model.cells import Numbers
+from ensemble.model.draw_table import read_draws
+
+SIR = """infected = ["I"]
+[states]
+S = 99
+I = 1
+[parameters]
+beta = 0.3
+[definitions]
+N = "S + I"
+[flows]
+"S -> I" = "beta * S * I / N"
+"I -> S" = "I / 7"
+"""
+CLEAN = "parameter,value,low,high\nmu_1v,0.05,0.0035,0.125\nbeta_vh_tilde,0.25,0.1,1.0\n"
+
+
+@pytest.mark.parametrize(
+    "old, new, message",
+    [
+        ("beta * S", "betta * S", r"line 10:\n.*betta.*\n.*Did you mean 'beta'"),
+        ('"S + I"', '"S + M"\nM = "N"', "circular"),
+        ("[flows]", "[flow]", "Did you mean 'flows'"),
+        ("beta = 0.3", "beta = { value = 0.3, rnage = [0, 1] }", "Did you mean 'range'"),
+        ("beta = 0.3", "beta = 1/3", "in quotes"),
+        ("I / 7", "I.__class__", "not allowed"),
+        ("I / 7", "__import__('os')", "Unknown function"),
+        ("I / 7", "9^9^9^9", "overflows"),
+        ("I / 7", "(" * 9000 + "I" + ")" * 9000, "nested"),
+        ("I / 7", "-" * 9000 + "I", "nested"),
+        ("I / 7", "I+" * 30000 + "I", "may hold"),
+        ("beta = 0.3", "beta = " + "[" * 9000, "nested"),
+        ("infected =", "format = 99\ninfected =", "newer"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_refusals(written, old, new, message):
+    with pytest.raises(InputError, match=message):
+        written(SIR.replace(old, new))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_toml_from_windows(tmp_path, encoding):
+    path = tmp_path / "m.toml"
+    path.write_bytes(('description = "Modèle"\n' + SIR).replace("\n", "\r\n").encode(encoding))
+    assert ensemble.load_model(path).file.description == "Modèle"
+
+
+expressions = st.recursive(
+    st.sampled_from(["a", "b", "2.0", "0.5"]),
+    lambda inner: st.one_of(
+        st.tuples(inner, st.sampled_from([" + ", " - ", " * ", " / ", " ** "]), inner).map("".join),
+        st.tuples(st.sampled_from(["({})", "-{}", "sin({})", "max({}, 1.5)"]), inner).map(lambda x: x[0].format(x[1])),
+    ),
+    max_leaves=8,
+)
+
+
+@given(expressions)
+def test_expressions_mean_what_they_do_in_python(text):
+    known = {"a": np.float64(1.3), "b": np.float64(0.7)}
+    try:
+        with np.errstate(all="raise"):
+            expected = eval(text, {"sin": math.sin, "max": max, **known})
+        tree = trees.read(text.replace("**", "^"))
+    except (ArithmeticError, TypeError, InputError):
+        return
+    for read in (tree, trees.read(overview.text(tree))):
+        assert trees.compute(read, dict(known)) == pytest.approx(expected)
+
+
+@given(st.text("ab1.e+-*/^(), <=_'[β²", max_size=20))
+def test_any_text_is_read_or_refused(text):
+    for read in (trees.number, Numbers(()).number, lambda cell: sum(Numbers(()).range(cell))):
+        try:
+            assert math.isfinite(read(text))
+        except InputError as error:
+            assert str(error)
+
+
+@given(st.floats(1e-9, 1e6), st.sampled_from("–-—"), st.booleans(), st.booleans())
+def test_ranges_round_trip(x, dash, comma, power):
+    text = f"{x:.5e} {dash} {2 * x:.5e}"
+    text = text.replace("e", " × 10^") if power else text
+    text = text.replace(".", ",") if comma else text
+    assert Numbers([text]).range(text) == [float(f"{x:.5e}"), float(f"{2 * x:.5e}")]
+
+
+def table(path, content=None, encoding="utf-8"):
+    if content is not None:
+        path.write_bytes(content.encode(encoding))
+    model = ensemble.load_model("chitnis2008", parameters=path)
+    return [(q.value, q.spread["range"]) for q in map(model.quantities.get, ("mu_1v", "beta_vh_tilde"))]
+
+
+EXPECTED = [(0.05, [0.0035, 0.125]), (0.25, [0.1, 1.0])]
+
+
+@pytest.mark.parametrize(
+    "content, encoding",
+    [
+        (CLEAN, "utf-8-sig"),
+        (CLEAN.upper().replace("\n", "\r\n"), "utf-16"),
+        ("Tableau 1 : modèle;;;\n;;;\n" + CLEAN.replace(",", ";").replace(".", ","), "cp1252"),
+        ("Symbol\tBaseline\tRange\nμ_1v\t1/20\t3.5 × 10⁻³–0.125\n\nβ̃_vh\t25 %\t[1.0, 0.10]\n* a footnote", "utf-8"),
+        ("| Name | Best estimate | Lower bound | Upper bound | Source |\n|--|--|--|--|--|\n| $\\mu_{1v}$ | .05 | 0.0035 | 0.125 | [3] |\n| $\\tilde{\\beta}_{vh}$ | 0.25 | 0.1 | 1 | 12 |", "utf-8"),
+        ("name,value\nmu_1v,0.05 (0.0035 to 0.125)\nbeta_vh_tilde,0.25 [0.1-1]", "utf-8"),
+    ],
+)
+def test_spellings_of_one_table(tmp_path, content, encoding):
+    assert table(tmp_path / "t.csv", content, encoding) == EXPECTED
+
+
+@pytest.mark.parametrize("header", ["", "# name lower upper\n"])
+def test_salib_problem_file(tmp_path, header):
+    found = table(tmp_path / "p.txt", header + "mu_1v 0.0035 0.125\nbeta_vh_tilde 0.1 1.0")
+    assert found == [(0.033, [0.0035, 0.125]), (0.048, [0.1, 1.0])]
+
+
+def test_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
+    sheet = book.create_sheet("values")
+    for row in (["Table 1"], [], ["Parameter", "Value", "Min", "Max"], ["mu_1v", "=1/20", 0.0035, 0.125], ["beta_vh_tilde", 0.25, "0,1", 1]):
+        sheet.append(row)
+    book.save(path)
+    assert table(path) == EXPECTED
+    sheet["B4"] = datetime.date(2020, 1, 14)
+    book.save(path)
+    with pytest.raises(InputError, match="B4.*date"):
+        table(path)
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        ("parameter;value\nsigma_h;1,234", "B2.*1.234 or 1234"),
+        ("parameter;value\nsigma_h;1.234\nnu_h;0,1", "B2.*1.234 or 1234"),
+        ("parameter,value\nnu_h,0,1", "C2.*no heading"),
+        ("parameter,value\nnu_h,0.1\nsigmah_,1\nsigma_hh,1", "A4.*Did you mean 'sigma_h'"),
+        ("parameter,value\nnu_h,0.1\nnu_h,0.2", "twice"),
+        ("parameter,value\nnu_h,0.1-0.2", "B2.*not one number"),
+        ("parameter,value\nlambda_h,0.1", "definition"),
+        ("parameter,low,high\nnu_h,0.1,", "one end"),
+        ("parameter,range\nnu_h,2-5 × 10^-3", "both ends"),
+        ("parameter,high,low,range\nnu_h,0.1,0.2,0-1", "Another column"),
+        ("nu_h,0.1,0.05,0.2", "header"),
+        ("", "empty"),
+    ],
+)
+def test_an_unclear_table_is_refused(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        table(tmp_path / "t.csv", content)
+
+
+def test_draws(tmp_path):
+    model, path = ensemble.load_model("ross_macdonald"), tmp_path / "d.csv"
+    path.write_text("My draws\n\nid;A;μ;comment\n1;0,5;1/10;first\n2;;0,2;second\n", encoding="utf-8")
+    np.testing.assert_array_equal(read_draws(model, path)[["a", "mu"]], [[0.5, 0.1], [np.nan, 0.2]])
+    path.write_text("a,muu\n1,2\n")
+    with pytest.raises(InputError, match="B1.*Did you mean 'mu'"):
+        read_draws(model, path)

@@ -1,0 +1,96 @@
+import json
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import ensemble
+from ensemble.report.symbols import Symbols
+
+HOSTILE = r"=1+1 <script>alert(1)</script> a_b 5% R&D $x^$ \input{x} | 日"
+
+
+@pytest.fixture(scope="module")
+def result(tmp_path_factory):
+    labels = {"description": HOSTILE, "unit": HOSTILE, "symbol": HOSTILE}
+    model = ensemble.load_model("ross_macdonald").set(a=labels)
+    return ensemble.run(
+        model,
+        tmp_path_factory.mktemp("report"),
+        name=HOSTILE,
+        description=HOSTILE,
+        outputs=["R0", "x@series"],
+        points=7,
+        samples=64,
+        methods=["local", "sobol", "prcc", "morris"],
+        second_order=True,
+        groups={HOSTILE: ["b", "m"]},
+        controls={HOSTILE: {"lower": "a"}},
+        sweep={"m": {"range": [0, 1], "points": 5}},
+        quiet=True,
+    )
+
+
+def test_the_page_is_self_contained_and_keeps_text_as_text(result):
+    tags, text = [], []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = text.append
+    parser.feed((result.path / "report.html").read_text(encoding="utf-8"))
+    assert "script" not in dict(tags) and HOSTILE in text
+    links = [value for _, given in tags for key, value in given.items() if key in ("src", "href")]
+    assert len(links) > 10 and all(link.startswith(("data:", "#")) for link in links)
+    assert text.index("Findings") < text.index("Methods")
+    for name in ("comparison_R0", "local_R0", "prcc_R0", "sweep_R0", "sobol_x_series", "fan_x_series"):
+        assert (result.path / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (result.path / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_workbook_holds_the_tables(result, tmp_path):
+    path = result.export(tmp_path / "r.xlsx")
+    for name, table in result.tables.items():
+        back = pd.read_excel(path, name)
+        numbers = table.select_dtypes("number")
+        pd.testing.assert_frame_equal(back[numbers.columns], numbers, check_dtype=False, rtol=1e-14, atol=0)
+    cells = [cell for sheet in openpyxl.load_workbook(path) for row in sheet for cell in row]
+    assert {cell.data_type for cell in cells if cell.value == HOSTILE} == {"s"}
+
+
+def test_csv_json_and_markdown_keep_text_as_text(result, tmp_path):
+    assert pd.read_csv(result.path / "parameters.csv")["description"][0] == "'" + HOSTILE
+    assert result.tables["parameters"]["description"][0] == HOSTILE
+    tables = json.loads(result.export(tmp_path / "r.json").read_text())["tables"]
+    assert tables["parameters"][0]["description"] == HOSTILE
+    assert [row["ST"] for row in tables["sobol"][:4]] == list(result.tables["sobol"]["ST"][:4])
+    markdown = result.export(tmp_path / "r.md").read_text(encoding="utf-8")
+    assert "<script>" not in markdown and r"&lt;script&gt;" in markdown and r"\| 日" in markdown
+
+
+def test_latex_escapes_text(result, tmp_path):
+    text = result.export(tmp_path / "r.tex").read_text(encoding="utf-8")
+    assert r"a\_b 5\% R\&D" in text and r"\input" not in text and r"$\mu$" in text
+    assert re.search(r"parameter & \$R_\{0\}\$", text)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(result, tmp_path):
+    result.export(tmp_path / "r.tex")
+    done = subprocess.run(["pdflatex", "-halt-on-error", "r.tex"], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stdout[-2000:]
+
+
+@pytest.mark.parametrize(
+    "name, tex",
+    [
+        ("beta_vh_tilde", r"$\tilde{\beta}_{vh}$"),
+        ("β", r"$\beta$"),
+        ("log(I_h@max)", "log($I_{h}$, maximum)"),
+        ("birth_rate", r"birth\_rate"),
+    ],
+)
+def test_symbols(name, tex):
+    assert Symbols().tex(name) == tex
