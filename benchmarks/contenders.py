@@ -111,11 +111,22 @@ def method_of_steps(job):
 
 
 def odeint_fsolve(job, end=1e6):
+    """A draw on which odeint stalls is cut short, as a modeller would have it."""
+
     def one(p, tol):
-        rest = oracles.equilibrium(oracles.chitnis, p, job.start, end, rtol=tol, atol=tol)
+        rest = oracles.equilibrium(
+            oracles.chitnis, p, job.start, end, rtol=tol, atol=tol, mxstep=5000
+        )
         return [[oracles.chitnis_r0(p), *rest]]
 
     return _loop(one)
+
+
+def settled(job):
+    """The reference for equilibria."""
+    return _loop(
+        lambda p, _: [[oracles.chitnis_r0(p), *oracles.equilibrium(oracles.chitnis, p, job.start)]]
+    )
 
 
 def differences(job):
@@ -123,7 +134,11 @@ def differences(job):
     solve = odeint(job)
 
     def slope(draws, name, tol):
-        at = [solve(draws.assign(**{name: draws[name] * (1 + k * 1e-3)}), tol) for k in (-2, -1, 1, 2)]
-        return (at[0] - 8 * at[1] + 8 * at[2] - at[3]) / (12e-3 * draws[name].to_numpy()[:, None, None])
+        at = [
+            solve(draws.assign(**{name: draws[name] * (1 + k * 1e-3)}), tol) for k in (-2, -1, 1, 2)
+        ]
+        return (at[0] - 8 * at[1] + 8 * at[2] - at[3]) / (
+            12e-3 * draws[name].to_numpy()[:, None, None]
+        )
 
     return lambda draws, tol: np.stack([slope(draws, name, tol) for name in job.names], axis=-1)

@@ -51,7 +51,11 @@ def main(path, name, target=None):
         runs.append(timed())
     best, found = min(runs)
     compiling = max(first - second[0], 0) if name.startswith(("ours", "plain")) else 0
-    print(json.dumps({"us": 1e6 * best / len(draws), "error": found, "compile": compiling, "tol": tol}))
+    print(
+        json.dumps(
+            {"us": 1e6 * best / len(draws), "error": found, "compile": compiling, "tol": tol}
+        )
+    )
 
 
 if __name__ == "__main__":

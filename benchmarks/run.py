@@ -4,7 +4,6 @@ import json
 import os
 import pickle
 import platform
-import subprocess
 import sys
 import tempfile
 import time
@@ -30,7 +29,7 @@ CASES = {
     "own-model": {"peer": "plain_jax", "model": MODELS / "vaccination.toml", "rates": "vaccination"},
     "one-core": {"peer": "roadrunner", "one_core": True, "looped": 8192},
     "derivatives": {"peer": "plain_jacfwd", "ours": "ours_derivatives", "reference": "differences", "count": 1024, "checked": 24},
-    "equilibria": {"peer": "odeint_fsolve", "ours": "ours_equilibria", "reference": "odeint_fsolve", "count": 32768, "tolerance": 1.49e-8},
+    "equilibria": {"peer": "odeint_fsolve", "ours": "ours_equilibria", "reference": "settled", "count": 32768, "tolerance": 1.49e-8},
     "stiff": {"peer": "odeint", "model": MODELS / "stiff.toml", "rates": "stiff"},
     "delay": {"peer": "method_of_steps", "model": "ngwa2001", "reference": "method_of_steps", "until": 365, "looped": 64, "checked": 24},
 }  # fmt: skip
@@ -62,11 +61,16 @@ def sbml(model):
 
     document = libsbml.SBMLDocument(3, 1)
     own, system = document.createModel(), model.system
-    for name, value in (model.parameters | model.start | dict.fromkeys(model.definitions, 0)).items():
+    for name, value in (
+        model.parameters | model.start | dict.fromkeys(model.definitions, 0)
+    ).items():
         item = own.createParameter()
         item.setId(name), item.setValue(value), item.setConstant(name in model.parameters)
     rates = zip(system.states, system.rates, strict=True)
-    for create, trees in ((own.createAssignmentRule, system.definitions), (own.createRateRule, rates)):
+    for create, trees in (
+        (own.createAssignmentRule, system.definitions),
+        (own.createRateRule, rates),
+    ):
         for name, tree in trees:
             (rule := create()).setVariable(name), rule.setMath(libsbml.parseL3Formula(text(tree)))
     return libsbml.writeSBMLToString(document)
@@ -94,7 +98,9 @@ def race(name, folder):
 
     def measured(contender, *target):
         threads = {"ENSEMBLE_THREADS": "1"} if job.one_core else {}
-        _, memory, said = process(HERE / "measure.py", folder / "job", contender, *target, **threads)
+        _, memory, said = process(
+            HERE / "measure.py", folder / "job", contender, *target, **threads
+        )
         return SimpleNamespace(**json.loads(said.splitlines()[-1]), memory=memory)
 
     ours = measured(job.ours)
@@ -106,31 +112,48 @@ def race(name, folder):
         f"{getattr(ours, key):{style}} / {getattr(peer, key):{style}}"
         for key, style in (("us", ",.0f"), ("error", ".0e"), ("compile", ".1f"), ("memory", ",.0f"))
     ]
-    print(f"| {name} | {job.peer} | **{peer.us / ours.us:.1f}×** | {' | '.join(cells)} |", flush=True)
+    print(
+        f"| {name} | {job.peer} | **{peer.us / ours.us:.1f}×** | {' | '.join(cells)} |", flush=True
+    )
 
 
 def run(folder, *options, **environment):
-    return process("-m", "ensemble", "run", *options, "--out", folder / "result", "--overwrite", **environment)
+    return process(
+        "-m", "ensemble", "run", *options, "--out", folder / "result", "--overwrite", **environment
+    )
 
 
 def study(folder):
     prepare(CASES["equilibria"], folder)
     seconds, memory, said = process(HERE / "salib_study.py", folder / "job")
     peer = seconds + json.loads(said)["unspent"]
-    print(f"\nThe default study by SALib and SciPy, scaled from 1/32 of its draws: {peer:.0f} s, {memory:.0f} MB")
+    print(
+        f"\nThe default study by SALib and SciPy, scaled from 1/32 of its draws: {peer:.0f} s, {memory:.0f} MB"
+    )
     for cache in ("empty", "filled"):
         seconds, memory, _ = run(folder, "chitnis2008", ENSEMBLE_CACHE=str(folder / "cache"))
-        print(f"Ours, cache {cache}: {seconds:.1f} s (**{peer / seconds:.1f}×**), {memory:.0f} MB", flush=True)
+        print(
+            f"Ours, cache {cache}: {seconds:.1f} s (**{peer / seconds:.1f}×**), {memory:.0f} MB",
+            flush=True,
+        )
 
 
 def scale(folder):
     cache = {"ENSEMBLE_CACHE": str(folder / "cache")}
     fixed = [run(folder, "chitnis2008", "--samples", 64, **cache)[0] for _ in "12"][1]
-    print(f"\n| study | draws | s | µs a draw, less {fixed:.1f} s of start and report | MB |\n|---|---|---|---|---|")
-    for label, base, options in (("scalars", 5264, ()), ("scalars", 52632, ()), ("series", 5264, ("-o", "i_h@series"))):
+    print(
+        f"\n| study | draws | s | µs a draw, less {fixed:.1f} s of start and report | MB |\n|---|---|---|---|---|"
+    )
+    for label, base, options in (
+        ("scalars", 5264, ()),
+        ("scalars", 52632, ()),
+        ("series", 5264, ("-o", "i_h@series")),
+    ):
         seconds, memory, _ = run(folder, "chitnis2008", "--samples", base, *options, **cache)
         each = 1e6 * (seconds - fixed) / (19 * base)
-        print(f"| {label} | {19 * base:,} | {seconds:.0f} | {each:.0f} | {memory:,.0f} |", flush=True)
+        print(
+            f"| {label} | {19 * base:,} | {seconds:.0f} | {each:.0f} | {memory:,.0f} |", flush=True
+        )
 
 
 def large(folder):
@@ -146,11 +169,21 @@ def large(folder):
             f'"I{k} -> S{k}" = "gamma{k} * I{k}"',
         ]
     infected = [f"{kind}{k}" for k in range(20) for kind in "EI"]
-    lines = [f"infected = {infected}", *states, "[parameters]", *(f"{k} = {x}" for k, x in rates.items()), *flows]
+    lines = [
+        f"infected = {infected}",
+        *states,
+        "[parameters]",
+        *(f"{k} = {x}" for k, x in rates.items()),
+        *flows,
+    ]
     (folder / "large.toml").write_text("\n".join(lines))
     options = folder / "large.toml", "-o", "R0", "-o", "infected@equilibrium", "--samples", 256
-    (cold, memory, said), warm = (run(folder, *options, ENSEMBLE_CACHE=str(folder / "cache")) for _ in "12")
-    print(f"\n60 states, 50 parameters. {said.splitlines()[-2]} {cold:.0f} s and {memory:,.0f} MB with an empty cache, {warm[0]:.0f} s with it filled.")
+    (cold, memory, said), warm = (
+        run(folder, *options, ENSEMBLE_CACHE=str(folder / "cache")) for _ in "12"
+    )
+    print(
+        f"\n60 states, 50 parameters. {said.splitlines()[-2]} {cold:.0f} s and {memory:,.0f} MB with an empty cache, {warm[0]:.0f} s with it filled."
+    )
 
 
 def main(chosen):
@@ -158,7 +191,9 @@ def main(chosen):
     if unknown := set(chosen) - {*CASES, *others}:
         sys.exit(f"Unknown case {min(unknown)}. Choose from: {', '.join([*CASES, *others])}.")
     device = process("-c", "from ensemble.engine import devices; print(devices.find('auto'))")[2]
-    print(f"{platform.machine()}, {device.strip()}; Python {platform.python_version()}, jax {version('jax')}\n")
+    print(
+        f"{platform.machine()}, {device.strip()}; Python {platform.python_version()}, jax {version('jax')}\n"
+    )
     print("| case | peer | ratio | µs a draw | error | compile s | peak MB |\n" + "|---" * 7 + "|")
     for name in chosen or [*CASES, *others]:
         with tempfile.TemporaryDirectory() as folder:

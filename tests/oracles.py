@@ -39,7 +39,9 @@ def chitnis(y, t, p):
 
 def humans(immigration, birth, death, crowding):
     """The disease-free population, and its death rate."""
-    n = (birth - death + np.sqrt((birth - death) ** 2 + 4 * crowding * immigration)) / (2 * crowding)
+    n = (birth - death + np.sqrt((birth - death) ** 2 + 4 * crowding * immigration)) / (
+        2 * crowding
+    )
     return n, death + crowding * n
 
 
@@ -49,7 +51,9 @@ def chitnis_r0(p):
     b = bites(p, nh, nv)
     to_human = p.nu_v / (p.nu_v + p.psi_v) * b * nh * p.beta_hv / p.psi_v
     carried = p.beta_vh + p.beta_vh_tilde * p.gamma_h / (p.rho_h + fh)
-    return np.sqrt(to_human * p.nu_h / (p.nu_h + fh) * b * nv * carried / (p.gamma_h + p.delta_h + fh))
+    return np.sqrt(
+        to_human * p.nu_h / (p.nu_h + fh) * b * nv * carried / (p.gamma_h + p.delta_h + fh)
+    )
 
 
 def ducrot(y, t, p):
@@ -76,9 +80,21 @@ def ducrot_squares(p):
     """R0e and R0a, squared."""
     nh, fh = humans(p.Lambda_h, p.lambda_h, p.mu_h, p.mu_2h)
     adults = (1 - p.p) * p.Lambda_h / fh / nh
-    vector = np.maximum(p.lambda_v - p.mu_v, 0) / p.mu_2v / nh * p.nu_v / (p.nu_v + p.lambda_v) / p.lambda_v
+    vector = (
+        np.maximum(p.lambda_v - p.mu_v, 0)
+        / p.mu_2v
+        / nh
+        * p.nu_v
+        / (p.nu_v + p.lambda_v)
+        / p.lambda_v
+    )
     immune = p.c_av_tilde * p.n_a / (p.beta_a + fh)
-    child = p.nu_e / (p.nu_e + fh) * (p.c_ev * p.n_e + p.alpha_e * immune) / (p.alpha_e + p.gamma_e + p.rho_e + fh)
+    child = (
+        p.nu_e
+        / (p.nu_e + fh)
+        * (p.c_ev * p.n_e + p.alpha_e * immune)
+        / (p.alpha_e + p.gamma_e + p.rho_e + fh)
+    )
     adult = p.nu_a / (p.nu_a + fh) * (p.c_av * p.n_a + p.alpha_a * immune) / (p.alpha_a + fh)
     return vector * p.c_ve * p.n_e * (1 - adults) * child, vector * p.c_va * p.n_a * adults * adult
 
@@ -86,7 +102,16 @@ def ducrot_squares(p):
 def ankomah_r0(p):
     ratio = (p.Delta_v / p.theta) / (p.Delta_h / p.lambda_h)
     human = p.rho_h / (p.rho_h + p.lambda_h) / (p.tau + p.lambda_h + p.sigma_h)
-    return np.sqrt(p.beta_vh * p.beta_hv * p.vartheta**2 * ratio * human * p.rho_v / (p.rho_v + p.theta) / p.theta)
+    return np.sqrt(
+        p.beta_vh
+        * p.beta_hv
+        * p.vartheta**2
+        * ratio
+        * human
+        * p.rho_v
+        / (p.rho_v + p.theta)
+        / p.theta
+    )
 
 
 def ngwa(y, p, lagged):
@@ -131,8 +156,8 @@ def method_of_steps(p, start, times, rtol=1e-11):
     return found
 
 
-def path(rates, p, start, times, rtol=1e-11, atol=1e-13, **options):
-    return odeint(rates, list(start), times, (p,), rtol=rtol, atol=atol, mxstep=10**6, **options)
+def path(rates, p, start, times, rtol=1e-11, atol=1e-13, mxstep=10**6):
+    return odeint(rates, list(start), times, (p,), rtol=rtol, atol=atol, mxstep=mxstep)
 
 
 def equilibrium(rates, p, start, end=1e8, **tolerances):
@@ -142,7 +167,9 @@ def equilibrium(rates, p, start, end=1e8, **tolerances):
 
 def index(f, p, name, step=1e-4):
     """The local index of f(p), by central differences."""
-    up, down = (f(SimpleNamespace(**vars(p) | {name: getattr(p, name) * (1 + s)})) for s in (step, -step))
+    up, down = (
+        f(SimpleNamespace(**vars(p) | {name: getattr(p, name) * (1 + s)})) for s in (step, -step)
+    )
     return (up - down) / (2 * step * f(p))
 
 
@@ -160,4 +187,9 @@ def vaccination(y, t, p):
 def stiff(y, t, p):
     s, e, i, r = y
     new = p.beta * s * i / 1000
-    return [p.omega * r - new, new - p.sigma * e, p.sigma * e - p.gamma * i, p.gamma * i - p.omega * r]
+    return [
+        p.omega * r - new,
+        new - p.sigma * e,
+        p.sigma * e - p.gamma * i,
+        p.gamma * i - p.omega * r,
+    ]

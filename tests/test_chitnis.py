@@ -12,7 +12,9 @@ OUTPUTS = ["R0", "i_h@equilibrium"]
 TOTALS = [.166, .002, .221, .247, .086, .151, .021, .064, 0, .035, .024, 0, .108, .05, .005, .222, .253]  # fmt: skip
 
 
-@pytest.mark.parametrize("scenario, r0, prevalence", [("high", 4.4402227, 0.15725237), ("low", 1.1266643, 0.08037878)])
+@pytest.mark.parametrize(
+    "scenario, r0, prevalence", [("high", 4.4402227, 0.15725237), ("low", 1.1266643, 0.08037878)]
+)
 def test_baselines(scenario, r0, prevalence):
     found = ensemble.evaluate(ensemble.load_model("chitnis2008", scenario), outputs=OUTPUTS)
     assert_allclose(found[OUTPUTS].iloc[0], [r0, prevalence], rtol=1e-7)
@@ -39,7 +41,9 @@ def test_whole_box(distribution):
         path = oracles.path(oracles.chitnis, p, model.start.values(), times)
         assert_allclose(runs.values[k], path, rtol=1e-4, atol=1e-9)
         rest = oracles.equilibrium(oracles.chitnis, p, model.start.values())
-        assert found["i_h@equilibrium"][k] == pytest.approx(rest[2] / rest[:4].sum(), rel=1e-6, abs=1e-12)
+        assert found["i_h@equilibrium"][k] == pytest.approx(
+            rest[2] / rest[:4].sum(), rel=1e-6, abs=1e-12
+        )
 
 
 def test_indices_at_every_draw():
@@ -54,9 +58,13 @@ def test_indices_at_every_draw():
 
     for k, p in enumerate(oracles.draws(draws)):
         for name in model.parameters:
-            assert found[k, "R0", name] == pytest.approx(oracles.index(oracles.chitnis_r0, p, name), abs=1e-6)
+            assert found[k, "R0", name] == pytest.approx(
+                oracles.index(oracles.chitnis_r0, p, name), abs=1e-6
+            )
         if oracles.chitnis_r0(p) > 1:
-            assert found[k, OUTPUTS[1], "mu_1v"] == pytest.approx(oracles.index(prevalence, p, "mu_1v"), rel=1e-4)
+            assert found[k, OUTPUTS[1], "mu_1v"] == pytest.approx(
+                oracles.index(prevalence, p, "mu_1v"), rel=1e-4
+            )
         assert found[k, "R0", "zeta"] == pytest.approx(1)
 
 
@@ -100,4 +108,6 @@ def test_a_draw_does_not_depend_on_its_neighbours():
     outputs = [*OUTPUTS, "I_h@365"]
     together = ensemble.evaluate("chitnis2008", draws, outputs)
     few = draws.iloc[[1999, 7, 1024]]
-    assert ensemble.evaluate("chitnis2008", few, outputs)[outputs].equals(together.loc[few.index, outputs])
+    assert ensemble.evaluate("chitnis2008", few, outputs)[outputs].equals(
+        together.loc[few.index, outputs]
+    )

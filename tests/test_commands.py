@@ -4,18 +4,30 @@ import subprocess
 import sys
 from pathlib import Path
 
+import model_pages
 import pytest
 
 import ensemble
 from ensemble.experiment import preparation, solve
 from ensemble.experiment.plan import Plan
+from ensemble.model.load import builtin_names
 
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.mark.parametrize("code", ["from ensemble.cli import invoke; invoke(['run', '--help'])", "import ensemble; ensemble.load_result"])
+@pytest.mark.parametrize(
+    "code",
+    [
+        "from ensemble.cli import invoke; invoke(['run', '--help'])",
+        "import ensemble; ensemble.load_result",
+    ],
+)
 def test_help_and_results_do_not_import_jax(code):
-    subprocess.run([sys.executable, "-c", f"{code}; import sys; assert 'jax' not in sys.modules"], check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-c", f"{code}; import sys; assert 'jax' not in sys.modules"],
+        check=True,
+        capture_output=True,
+    )
 
 
 @pytest.mark.parametrize(
@@ -32,7 +44,10 @@ def test_help_and_results_do_not_import_jax(code):
         ("run chitnis2008 --device tpu", "finds no tpu"),
         ("run chitnis2008 --samples 1073741824", "Reduce"),
         ("run chitnis2008 --samples 0", "samples"),
-        ("run typo.toml", "line 2:\n    sampels = 8\nUnknown key 'sampels'. Did you mean 'samples'"),
+        (
+            "run typo.toml",
+            "line 2:\n    sampels = 8\nUnknown key 'sampels'. Did you mean 'samples'",
+        ),
         ("local chitnis2008 -o T_humans", "'T_human'"),
         ("simulate chitnis2008 --until -1", "above 0"),
         ("evaluate chitnis2008 --draws none.csv", "does not exist"),
@@ -67,7 +82,11 @@ def test_models_shows_what_was_understood(cli):
     "old, new, message",
     [
         ('"S ->" = "mu * S"', "", "no disease-free state"),
-        ("[controls]", '[new_infections]\nE = "2 * beta * S * I / N"\n[controls]', "exactly as they appear"),
+        (
+            "[controls]",
+            '[new_infections]\nE = "2 * beta * S * I / N"\n[controls]',
+            "exactly as they appear",
+        ),
         ('"beta * S * I / N"', '"beta * S * (I + 1) / N"', "nobody is infected"),
         ('"beta * S', '"(2 + sin(t)) * beta * S', "change with time"),
     ],
@@ -79,7 +98,9 @@ def test_check_finds_what_breaks_r0(cli, old, new, message):
     assert "exists" in cli("new", "m.toml", status=2).err
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("experiments/*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("experiments/*.toml")), ids=lambda path: path.stem
+)
 def test_ready_studies_can_be_planned(path):
     plan = Plan(*preparation.resolve(path, {}))
     assert plan.experiment.description and plan.jobs
@@ -88,7 +109,9 @@ def test_ready_studies_can_be_planned(path):
 @pytest.mark.parametrize("page", ["tutorial.md", "python.md"])
 def test_the_manuals_examples_run(cli, page):
     """A TOML block that starts with `# NAME` is saved as that file."""
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
+    blocks = re.findall(
+        r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL
+    )
     scope, said = {"ensemble": ensemble}, ""
     for kind, text in blocks:
         if kind == "toml":
@@ -100,3 +123,8 @@ def test_the_manuals_examples_run(cli, page):
         else:
             assert " ".join(text.split()) in " ".join(said.split())
     assert list(Path().glob("**/report.html"))
+
+
+@pytest.mark.parametrize("name", builtin_names())
+def test_model_pages_are_current(name):
+    assert model_pages.page(name) == model_pages.path(name).read_text(encoding="utf-8")

@@ -23,8 +23,13 @@ def test_against_the_method_of_steps(scenario):
         assert_allclose(runs.values[k], path(p), rtol=1e-5)
         expected = oracles.index(lambda p: path(p)[-1, -1], p, "T", 1e-5) if delay else 0
         assert local["index"][k] == pytest.approx(expected, rel=1e-4)
-    known = {"steady": (183.47398, 603.10896, -0.685347), "cycling": (499.90089, 15185.082, 2.236988)}
-    assert_allclose([runs["I_h"][3, -1], runs["I_v"][3, -1], local["index"][3]], known[scenario], rtol=1e-5)
+    known = {
+        "steady": (183.47398, 603.10896, -0.685347),
+        "cycling": (499.90089, 15185.082, 2.236988),
+    }
+    assert_allclose(
+        [runs["I_h"][3, -1], runs["I_v"][3, -1], local["index"][3]], known[scenario], rtol=1e-5
+    )
 
 
 def test_stability_follows_the_papers_theorem():
@@ -43,4 +48,6 @@ def test_a_linear_delay_equation_has_its_polynomial_solution(written):
     model = written('[states]\nx = 1\n[parameters]\nT = 1\n[equations]\nx = "-delay(x, T)"')
     # x(t) = 1 - t + (t - T)^2 / 2 - (t - 2T)^3 / 6 from 2T to 3T.
     row = ensemble.local_sensitivity(model, "x@2.5").iloc[0]
-    assert_allclose([row["value"], row["derivative"]], [-1.5 + 1.125 - 0.125 / 6, -1.5 + 0.25], rtol=1e-6)
+    assert_allclose(
+        [row["value"], row["derivative"]], [-1.5 + 1.125 - 0.125 / 6, -1.5 + 0.25], rtol=1e-6
+    )

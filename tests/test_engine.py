@@ -19,7 +19,9 @@ TIMES = np.linspace(0, 200, 5)
 
 
 def python(code, **environment):
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -28,7 +30,9 @@ def test_stiff_draws_are_retried(own):
     model = own("stiff")
     draws = ensemble.sample(model, 4).assign(sigma=[0.2, 3e3, 1e7, 0.3])
     runs = ensemble.simulate(model, draws, TIMES)
-    expected = [oracles.path(oracles.stiff, p, model.start.values(), TIMES) for p in oracles.draws(draws)]
+    expected = [
+        oracles.path(oracles.stiff, p, model.start.values(), TIMES) for p in oracles.draws(draws)
+    ]
     assert_allclose(runs.values, expected, rtol=1e-5)
 
 
@@ -45,7 +49,9 @@ def test_a_failed_draw_keeps_its_row_and_reason(written):
 def test_other_solvers(own, solver):
     model = own("vaccination")
     expected = oracles.path(oracles.vaccination, oracles.values(model), model.start.values(), TIMES)
-    assert_allclose(ensemble.simulate(model, times=TIMES, solver=solver).values[0], expected, rtol=1e-4)
+    assert_allclose(
+        ensemble.simulate(model, times=TIMES, solver=solver).values[0], expected, rtol=1e-4
+    )
 
 
 def test_values_ranges_and_sizes_do_not_recompile():
@@ -53,7 +59,9 @@ def test_values_ranges_and_sizes_do_not_recompile():
     model = ensemble.load_model("ross_macdonald")
     outputs = ["R0", "x@equilibrium", "x@10"]
     ensemble.run(model, outputs=outputs, samples=16, quiet=True)
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event)
+    )
     changed = model.set(a=0.2, x=0.1, m={"range": [1, 3]})
     ensemble.run(changed, outputs=outputs, samples=2048, seed=5, rtol=1e-5, quiet=True)
     assert not [event for event in compiled if "compile" in event]

@@ -29,12 +29,16 @@ def function(text, inputs):
 
 
 def study(text, inputs, **keys):
-    return ensemble.run(function(text, inputs), **{"outputs": F, "samples": 8192, "quiet": True} | keys)
+    return ensemble.run(
+        function(text, inputs), **{"outputs": F, "samples": 8192, "quiet": True} | keys
+    )
 
 
 @pytest.fixture(scope="module")
 def ishigami():
-    return study(ISHIGAMI, CIRCLE, methods=["sobol", "morris", "efast", "dgsm", "prcc"], second_order=True)
+    return study(
+        ISHIGAMI, CIRCLE, methods=["sobol", "morris", "efast", "dgsm", "prcc"], second_order=True
+    )
 
 
 def test_ishigami(ishigami):
@@ -50,10 +54,16 @@ def test_ishigami(ishigami):
 
 def test_equal_to_salib(ishigami):
     draws, tables = ishigami.draws, ishigami.tables
-    assert_allclose(draws[PROBLEM["names"]], saltelli.sample(dict(PROBLEM), 8192, seed=0), atol=1e-14)
+    assert_allclose(
+        draws[PROBLEM["names"]], saltelli.sample(dict(PROBLEM), 8192, seed=0), atol=1e-14
+    )
     theirs = sobol.analyze(dict(PROBLEM), draws[F].to_numpy(), seed=1)
     pairs = np.triu_indices(3, 1)
-    for table, key, at in (("sobol", "S1", ...), ("sobol", "ST", ...), ("sobol_pairs", "S2", pairs)):
+    for table, key, at in (
+        ("sobol", "S1", ...),
+        ("sobol", "ST", ...),
+        ("sobol_pairs", "S2", pairs),
+    ):
         ours = tables[table]
         assert_allclose(ours[key], theirs[key][at], atol=1e-12)
         assert_allclose(ours[f"{key}_high"] - ours[key], theirs[f"{key}_conf"][at], rtol=1e-9)
@@ -67,7 +77,9 @@ def test_equal_to_salib(ishigami):
 
 
 def test_groups_equal_salibs():
-    result = study(ISHIGAMI, CIRCLE, groups={"odd": ["x1", "x3"]}, methods=["local", "sobol", "morris"])
+    result = study(
+        ISHIGAMI, CIRCLE, groups={"odd": ["x1", "x3"]}, methods=["local", "sobol", "morris"]
+    )
     assert list(result.tables["comparison"]["parameter"]) == ["odd", "x2"]
     assert_allclose(result.tables["sobol"]["S1"], ST[:2], atol=0.005)
     problem = PROBLEM | {"groups": ["odd", "x2", "odd"]}
@@ -77,7 +89,10 @@ def test_groups_equal_salibs():
 
 
 def test_sobol_g():
-    text = " * ".join(f"(abs(4 * x{i} - 2) + {a}) / {1 + a}" for i, a in enumerate([0, 1, 4.5, 9, 99, 99, 99, 99], 1))
+    text = " * ".join(
+        f"(abs(4 * x{i} - 2) + {a}) / {1 + a}"
+        for i, a in enumerate([0, 1, 4.5, 9, 99, 99, 99, 99], 1)
+    )
     table = study(text, [UNIT] * 8, methods="sobol").tables["sobol"][:4]
     assert_allclose(table["S1"], [0.71619, 0.17905, 0.02368, 0.00716], atol=0.005)
     assert_allclose(table["ST"], [0.78714, 0.24220, 0.03432, 0.01046], atol=0.005)
@@ -93,7 +108,9 @@ def test_prcc():
     others = np.c_[np.ones(30), ranks[:, 1:4]]
     r = np.corrcoef((ranks - others @ np.linalg.lstsq(others, ranks)[0])[:, [0, 4]].T)[0, 1]
     row = small.tables["prcc"].iloc[0]
-    assert_allclose([row["prcc"], row["p_value"]], [r, 2 * stats.t.sf(r * np.sqrt(25 / (1 - r**2)), 25)])
+    assert_allclose(
+        [row["prcc"], row["p_value"]], [r, 2 * stats.t.sf(r * np.sqrt(25 / (1 - r**2)), 25)]
+    )
     assert row["low"] == pytest.approx(np.tanh(np.arctanh(r) - stats.norm.isf(0.025) / np.sqrt(24)))
 
 
@@ -121,7 +138,11 @@ def test_constraints_keep_the_design_whole():
 @pytest.mark.parametrize(
     "text, inputs, cause",
     [
-        ("3 * x1 + x2", [{"value": 1, "range": [0.99, 1.01]}, {"value": 1, "range": [0.5, 1.5]}], "wide range"),
+        (
+            "3 * x1 + x2",
+            [{"value": 1, "range": [0.99, 1.01]}, {"value": 1, "range": [0.5, 1.5]}],
+            "wide range",
+        ),
         ("x1 + 20 * (x2 - 0.5)^2", [UNIT, UNIT], "untypical baseline"),
         ("x1 + 20 * (x2 - 0.5) * (x3 - 0.5)", [UNIT] * 3, "interactions"),
     ],
@@ -133,7 +154,13 @@ def test_the_cause_is_named(text, inputs, cause):
 
 def test_agreement():
     first, second = np.array([5.0, 4, 3, 2, 1]), np.array([5.0, 4, 3, 1, 2])
-    table = {"local_index": second, "weighted_index": first[[1, 0, 2, 3, 4]], "index_median": -first, "S1": first[::-1], "ST": first}
+    table = {
+        "local_index": second,
+        "weighted_index": first[[1, 0, 2, 3, 4]],
+        "index_median": -first,
+        "S1": first[::-1],
+        "ST": first,
+    }
     found = comparison.agreement(table)
     assert_allclose(found["spearman"], [0.9, 0.9, 1, -1])
     assert found["top_down"][1] < 0.9 < found["top_down"][0]
@@ -141,7 +168,13 @@ def test_agreement():
 
 def test_one_undefined_or_constant_output_does_not_cost_the_others():
     outputs = ["log(f@0)", "y@0", "f@0", "f@0 > 0"]
-    result = study("x1 - 0.1 + 0 * x2", [UNIT] * 2, outputs=outputs, methods=["local", "sobol", "prcc"], samples=1024)
+    result = study(
+        "x1 - 0.1 + 0 * x2",
+        [UNIT] * 2,
+        outputs=outputs,
+        methods=["local", "sobol", "prcc"],
+        samples=1024,
+    )
     table = result.tables["sobol"].query("parameter == 'x1'").set_index("output")
     assert "have no value" in table["note"][outputs[0]] and "constant" in table["note"]["y@0"]
     assert_allclose(table["ST"], [np.nan, np.nan, 1, 1], atol=0.05)
@@ -150,14 +183,20 @@ def test_one_undefined_or_constant_output_does_not_cost_the_others():
 
 
 def test_a_heavy_tail_is_noticed():
-    table = study("exp(3 * x1)", [{"value": 0, "distribution": "normal", "sd": 1}], methods="sobol").tables["sobol"]
+    table = study(
+        "exp(3 * x1)", [{"value": 0, "distribution": "normal", "sd": 1}], methods="sobol"
+    ).tables["sobol"]
     assert "log(f@0)" in table["note"][0]
 
 
 def test_every_method_on_a_series(written):
-    model = written('[states]\nx = { value = 1, percent = 10 }\n[parameters]\nk = { value = 1, percent = 10 }\n[equations]\nx = "-k * x"')
+    model = written(
+        '[states]\nx = { value = 1, percent = 10 }\n[parameters]\nk = { value = 1, percent = 10 }\n[equations]\nx = "-k * x"'
+    )
     methods = ["local", "sobol", "prcc", "morris", "efast", "dgsm"]
-    tables = ensemble.run(model, outputs="log(x@series)", until=2, points=3, methods=methods, quiet=True).tables
+    tables = ensemble.run(
+        model, outputs="log(x@series)", until=2, points=3, methods=methods, quiet=True
+    ).tables
     for name in ("sobol", "efast", "comparison"):
         assert_allclose(tables[name].query("parameter == 'k'")["ST"], [0, 0.5, 0.8], atol=0.01)
     assert all(list(tables[name]["time"].unique()) == [0, 1, 2] for name in methods)
@@ -171,7 +210,10 @@ def test_every_method_on_a_series(written):
         ({"range": [1, 30], "distribution": "log-uniform"}, stats.loguniform(1, 30)),
         ({"range": [1, 5], "distribution": "triangular"}, stats.triang(0.25, 1, 4)),
         ({"distribution": "normal", "mean": 5, "sd": 0.5}, stats.norm(5, 0.5)),
-        ({"distribution": "truncnormal", "range": [1, 5], "sd": 2}, stats.truncnorm(-0.5, 1.5, 2, 2)),
+        (
+            {"distribution": "truncnormal", "range": [1, 5], "sd": 2},
+            stats.truncnorm(-0.5, 1.5, 2, 2),
+        ),
         ({"distribution": "lognormal", "sigma": 0.5}, stats.lognorm(0.5, scale=2)),
     ],
 )
@@ -184,16 +226,22 @@ def test_poincare_constants():
     wide = Distribution("truncnormal", {"low": -30, "high": 30, "mean": 0, "sd": 2})
     triangle = Distribution("triangular", {"low": -1, "high": 1, "mode": 0})
     # The triangle's is the inverse square of the first zero of Bessel's J0.
-    assert_allclose([marginals.poincare(wide), marginals.poincare(triangle)], [4, 2.404826**-2], rtol=1e-3)
+    assert_allclose(
+        [marginals.poincare(wide), marginals.poincare(triangle)], [4, 2.404826**-2], rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("method", ["sobol", "lhs", "random"])
 def test_the_seed_fixes_the_draws(method):
-    first, again, other = (ensemble.sample("ross_macdonald", 64, seed, method) for seed in (0, 0, 1))
+    first, again, other = (
+        ensemble.sample("ross_macdonald", 64, seed, method) for seed in (0, 0, 1)
+    )
     pd.testing.assert_frame_equal(first, again)
     assert not first.equals(other)
 
 
 def test_grid():
     draws = ensemble.sample(function("x1", [UNIT] * 2), 10, method="grid")
-    assert sorted(map(tuple, draws.to_numpy())) == [(a, b) for a in (0, 0.5, 1) for b in (0, 0.5, 1)]
+    assert sorted(map(tuple, draws.to_numpy())) == [
+        (a, b) for a in (0, 0.5, 1) for b in (0, 0.5, 1)
+    ]

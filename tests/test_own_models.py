@@ -12,7 +12,9 @@ import ensemble
 
 
 def indices(model, outputs, **options):
-    return ensemble.local_sensitivity(model, outputs, **options).set_index(["output", "parameter"])["index"]
+    return ensemble.local_sensitivity(model, outputs, **options).set_index(["output", "parameter"])[
+        "index"
+    ]
 
 
 def test_closed_sir(own):
@@ -26,7 +28,9 @@ def test_closed_sir(own):
     assert_allclose(ensemble.evaluate(model, draws, outputs)[outputs].T, expected, rtol=1e-6)
     found, p = indices(model, outputs, start_values=True), oracles.values(model, model.start)
     for name in ("beta", "gamma", "S", "I"):
-        assert found["S@equilibrium", name] == pytest.approx(oracles.index(escaped, p, name), rel=1e-5)
+        assert found["S@equilibrium", name] == pytest.approx(
+            oracles.index(escaped, p, name), rel=1e-5
+        )
     assert_allclose(found["R0"], [1, -1, 0, 0, 0, 0], atol=1e-9)
 
 
@@ -39,7 +43,9 @@ def test_peak_mean_and_transforms(own):
         def rates(t, y):
             return [-p.beta * y[0] * y[1] / 1000, (p.beta * y[0] / 1000 - p.gamma) * y[1]]
 
-        found = solve_ivp(rates, (0, 100), [990, 10], events=lambda t, y: rates(t, y)[1], rtol=1e-12, atol=1e-12)
+        found = solve_ivp(
+            rates, (0, 100), [990, 10], events=lambda t, y: rates(t, y)[1], rtol=1e-12, atol=1e-12
+        )
         return found.t_events[0][0]
 
     model, p = own("sir"), oracles.values(own("sir"))
@@ -59,7 +65,9 @@ def test_seir_with_births_and_a_counter(own):
     r0 = p["β"] * p["lambda"] / ((p["lambda"] + p.mu) * (p.gamma + p.mu))
     assert_allclose(found["R0"], r0, rtol=1e-9)
     assert_allclose(found["I@equilibrium"], (1e4 * p.mu * (r0 - 1) / p["β"]).clip(0), rtol=1e-7)
-    row = ensemble.evaluate(own("seir_births"), outputs=["I@equilibrium", "cases@equilibrium"]).iloc[0]
+    row = ensemble.evaluate(
+        own("seir_births"), outputs=["I@equilibrium", "cases@equilibrium"]
+    ).iloc[0]
     assert row["I@equilibrium"] > 0 and "keeps growing" in row["reason"]
 
 
@@ -68,8 +76,13 @@ def test_vaccination_with_waning(own):
     p = ensemble.sample(model, 32)
     found = ensemble.evaluate(model, p, ["R0", "I@equilibrium"])
     covered = p.nu / (p.nu + p.omega + p.mu)
-    assert_allclose(found["R0"], p.beta * (1 - covered * (1 - p.leak)) / (p.gamma + p.mu), rtol=1e-9)
-    expected = [oracles.equilibrium(oracles.vaccination, q, model.start.values())[2] for q in oracles.draws(p)]
+    assert_allclose(
+        found["R0"], p.beta * (1 - covered * (1 - p.leak)) / (p.gamma + p.mu), rtol=1e-9
+    )
+    expected = [
+        oracles.equilibrium(oracles.vaccination, q, model.start.values())[2]
+        for q in oracles.draws(p)
+    ]
     assert_allclose(found["I@equilibrium"], expected, rtol=1e-6, atol=1e-9)
 
 
@@ -90,7 +103,9 @@ def test_seasons_and_a_brief_step(own):
         for a, b, factor in ((0, p.day, 1), (p.day, p.day + 3, 0.1), (p.day + 3, 210, 1)):
 
             def rates(t, y, factor=factor):
-                return (factor * p.beta * (1 + p.swing * np.cos(2 * np.pi * t / 365)) * (1 - y) - 0.1) * y
+                return (
+                    factor * p.beta * (1 + p.swing * np.cos(2 * np.pi * t / 365)) * (1 - y) - 0.1
+                ) * y
 
             y = solve_ivp(rates, (a, b), y, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
         return y[0]
@@ -99,7 +114,9 @@ def test_seasons_and_a_brief_step(own):
     for row in ensemble.local_sensitivity(model, "I@210").itertuples():
         assert row.value == pytest.approx(infected(oracles.values(model)), rel=1e-6)
         if row.parameter != "gamma":
-            assert row.index == pytest.approx(oracles.index(infected, oracles.values(model), row.parameter, 1e-6), rel=1e-4)
+            assert row.index == pytest.approx(
+                oracles.index(infected, oracles.values(model), row.parameter, 1e-6), rel=1e-4
+            )
     for output in ("R0", "I@equilibrium"):
         with pytest.raises(ensemble.InputError, match="change with time"):
             ensemble.evaluate(model, outputs=output)
@@ -111,7 +128,9 @@ def test_a_start_at_equilibrium_has_the_right_sensitivity(written):
 
 
 def test_derived_values_follow_their_sources(written):
-    model = written('[states]\nx = "2 * n"\n[parameters]\nn = 5\nlife = 4\nk = "1 / life"\n[equations]\nx = "-k * x"')
+    model = written(
+        '[states]\nx = "2 * n"\n[parameters]\nn = 5\nlife = 4\nk = "1 / life"\n[equations]\nx = "-k * x"'
+    )
     assert_allclose(indices(model, "x@8")["x@8"], [1, 2, -2], rtol=1e-6)
     assert ensemble.evaluate(model, {"k": [0.5]}, "x@8")["x@8"][0] == pytest.approx(10 * np.exp(-4))
 

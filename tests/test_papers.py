@@ -13,17 +13,29 @@ from ensemble.experiment import published
 from ensemble.model.load import builtin_names
 
 ROOT = Path(__file__).parent.parent
-HOSTS = ["R0", "R0_without_adult", "R0_without_child", "T_child", "T_adult", "T_mosquito", "protect_mosquito"]
+HOSTS = [
+    "R0",
+    "R0_without_adult",
+    "R0_without_child",
+    "T_child",
+    "T_adult",
+    "T_mosquito",
+    "protect_mosquito",
+]
 
 
 def test_reproduce_agrees_with_the_papers_and_the_saved_tables(cli):
     cli("reproduce", "--out", "tables")
     for saved in sorted((ROOT / "results/published").glob("*.csv")):
-        ours, kept = (pd.read_csv(path, dtype={"printed": str}) for path in (f"tables/{saved.name}", saved))
+        ours, kept = (
+            pd.read_csv(path, dtype={"printed": str}) for path in (f"tables/{saved.name}", saved)
+        )
         pd.testing.assert_frame_equal(ours, kept, rtol=1e-6, atol=1e-10)
     for name, count in (("chitnis2008", 286), ("chitnis2005", 256)):
         table = pd.read_csv(f"tables/{name}.csv")
-        indices = table[table["quantity"].str.startswith("index") & table["where"].str.startswith("Table")]
+        indices = table[
+            table["quantity"].str.startswith("index") & table["where"].str.startswith("Table")
+        ]
         assert len(indices) == count and (indices["verdict"] == "agrees").all()
 
 
@@ -48,7 +60,11 @@ def test_reproduce_fails_on_a_new_difference(cli, monkeypatch, tmp_path):
 )
 def test_closed_forms(name, output, closed_form):
     draws = ensemble.sample(name, 512, method="random")
-    assert_allclose(ensemble.evaluate(name, draws, [output])[output], closed_form(oracles.values(ensemble.load_model(name), draws)), rtol=1e-8)
+    assert_allclose(
+        ensemble.evaluate(name, draws, [output])[output],
+        closed_form(oracles.values(ensemble.load_model(name), draws)),
+        rtol=1e-8,
+    )
 
 
 @pytest.mark.parametrize("name", builtin_names())
@@ -73,7 +89,11 @@ def test_per_host_numbers_and_their_indices():
     assert found.loc[adult > 1, "reason"].str.contains("T_child: the other hosts").all()
     model = ensemble.load_model("ducrot2008", "low")
     for row in ensemble.local_sensitivity(model, HOSTS).query("output == 'T_child'").itertuples():
-        index = oracles.index(lambda p: (s := oracles.ducrot_squares(p))[0] / (1 - s[1]), oracles.values(model), row.parameter)
+        index = oracles.index(
+            lambda p: (s := oracles.ducrot_squares(p))[0] / (1 - s[1]),
+            oracles.values(model),
+            row.parameter,
+        )
         assert row.index == pytest.approx(index, abs=1e-6)
 
 
@@ -102,10 +122,14 @@ def test_the_start_decides_between_two_stable_equilibria():
     assert_allclose(found["i_h@equilibrium"], [0.32744, 0] * 20, rtol=2e-5)
 
 
-@pytest.mark.parametrize("name, rates", [("chitnis2005", oracles.chitnis), ("ducrot2008", oracles.ducrot)])
+@pytest.mark.parametrize(
+    "name, rates", [("chitnis2005", oracles.chitnis), ("ducrot2008", oracles.ducrot)]
+)
 def test_equilibria_against_scipy(name, rates):
     model = ensemble.load_model(name, "low")
     outputs = [f"{state}@equilibrium" for state in model.states]
     draws = pd.concat([pd.DataFrame([model.parameters]), ensemble.sample(model, 32)])
     expected = [oracles.equilibrium(rates, p, model.start.values()) for p in oracles.draws(draws)]
-    assert_allclose(ensemble.evaluate(model, draws, outputs)[outputs], expected, rtol=1e-6, atol=1e-9)
+    assert_allclose(
+        ensemble.evaluate(model, draws, outputs)[outputs], expected, rtol=1e-6, atol=1e-9
+    )

@@ -65,7 +65,9 @@ expressions = st.recursive(
     st.sampled_from(["a", "b", "2.0", "0.5"]),
     lambda inner: st.one_of(
         st.tuples(inner, st.sampled_from([" + ", " - ", " * ", " / ", " ** "]), inner).map("".join),
-        st.tuples(st.sampled_from(["({})", "-{}", "sin({})", "max({}, 1.5)"]), inner).map(lambda x: x[0].format(x[1])),
+        st.tuples(st.sampled_from(["({})", "-{}", "sin({})", "max({}, 1.5)"]), inner).map(
+            lambda x: x[0].format(x[1])
+        ),
     ),
     max_leaves=8,
 )
@@ -105,7 +107,9 @@ def table(path, content=None, encoding="utf-8"):
     if content is not None:
         path.write_bytes(content.encode(encoding))
     model = ensemble.load_model("chitnis2008", parameters=path)
-    return [(q.value, q.spread["range"]) for q in map(model.quantities.get, ("mu_1v", "beta_vh_tilde"))]
+    return [
+        (q.value, q.spread["range"]) for q in map(model.quantities.get, ("mu_1v", "beta_vh_tilde"))
+    ]
 
 
 EXPECTED = [(0.05, [0.0035, 0.125]), (0.25, [0.1, 1.0])]
@@ -117,8 +121,14 @@ EXPECTED = [(0.05, [0.0035, 0.125]), (0.25, [0.1, 1.0])]
         (CLEAN, "utf-8-sig"),
         (CLEAN.upper().replace("\n", "\r\n"), "utf-16"),
         ("Tableau 1 : modèle;;;\n;;;\n" + CLEAN.replace(",", ";").replace(".", ","), "cp1252"),
-        ("Symbol\tBaseline\tRange\nμ_1v\t1/20\t3.5 × 10⁻³–0.125\n\nβ̃_vh\t25 %\t[1.0, 0.10]\n* a footnote", "utf-8"),
-        ("| Name | Best estimate | Lower bound | Upper bound | Source |\n|--|--|--|--|--|\n| $\\mu_{1v}$ | .05 | 0.0035 | 0.125 | [3] |\n| $\\tilde{\\beta}_{vh}$ | 0.25 | 0.1 | 1 | 12 |", "utf-8"),
+        (
+            "Symbol\tBaseline\tRange\nμ_1v\t1/20\t3.5 × 10⁻³–0.125\n\nβ̃_vh\t25 %\t[1.0, 0.10]\n* a footnote",
+            "utf-8",
+        ),
+        (
+            "| Name | Best estimate | Lower bound | Upper bound | Source |\n|--|--|--|--|--|\n| $\\mu_{1v}$ | .05 | 0.0035 | 0.125 | [3] |\n| $\\tilde{\\beta}_{vh}$ | 0.25 | 0.1 | 1 | 12 |",
+            "utf-8",
+        ),
         ("name,value\nmu_1v,0.05 (0.0035 to 0.125)\nbeta_vh_tilde,0.25 [0.1-1]", "utf-8"),
     ],
 )
@@ -135,7 +145,13 @@ def test_salib_problem_file(tmp_path, header):
 def test_workbook(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
     sheet = book.create_sheet("values")
-    for row in (["Table 1"], [], ["Parameter", "Value", "Min", "Max"], ["mu_1v", "=1/20", 0.0035, 0.125], ["beta_vh_tilde", 0.25, "0,1", 1]):
+    for row in (
+        ["Table 1"],
+        [],
+        ["Parameter", "Value", "Min", "Max"],
+        ["mu_1v", "=1/20", 0.0035, 0.125],
+        ["beta_vh_tilde", 0.25, "0,1", 1],
+    ):
         sheet.append(row)
     book.save(path)
     assert table(path) == EXPECTED
@@ -169,7 +185,9 @@ def test_an_unclear_table_is_refused(tmp_path, content, message):
 
 def test_draws(tmp_path):
     model, path = ensemble.load_model("ross_macdonald"), tmp_path / "d.csv"
-    path.write_text("My draws\n\nid;A;μ;comment\n1;0,5;1/10;first\n2;;0,2;second\n", encoding="utf-8")
+    path.write_text(
+        "My draws\n\nid;A;μ;comment\n1;0,5;1/10;first\n2;;0,2;second\n", encoding="utf-8"
+    )
     np.testing.assert_array_equal(read_draws(model, path)[["a", "mu"]], [[0.5, 0.1], [np.nan, 0.2]])
     path.write_text("a,muu\n1,2\n")
     with pytest.raises(InputError, match="B1.*Did you mean 'mu'"):

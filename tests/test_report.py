@@ -45,7 +45,14 @@ def test_the_page_is_self_contained_and_keeps_text_as_text(result):
     links = [value for _, given in tags for key, value in given.items() if key in ("src", "href")]
     assert len(links) > 10 and all(link.startswith(("data:", "#")) for link in links)
     assert text.index("Findings") < text.index("Methods")
-    for name in ("comparison_R0", "local_R0", "prcc_R0", "sweep_R0", "sobol_x_series", "fan_x_series"):
+    for name in (
+        "comparison_R0",
+        "local_R0",
+        "prcc_R0",
+        "sweep_R0",
+        "sobol_x_series",
+        "fan_x_series",
+    ):
         assert (result.path / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (result.path / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
 
@@ -55,7 +62,9 @@ def test_the_workbook_holds_the_tables(result, tmp_path):
     for name, table in result.tables.items():
         back = pd.read_excel(path, name)
         numbers = table.select_dtypes("number")
-        pd.testing.assert_frame_equal(back[numbers.columns], numbers, check_dtype=False, rtol=1e-14, atol=0)
+        pd.testing.assert_frame_equal(
+            back[numbers.columns], numbers, check_dtype=False, rtol=1e-14, atol=0
+        )
     cells = [cell for sheet in openpyxl.load_workbook(path) for row in sheet for cell in row]
     assert {cell.data_type for cell in cells if cell.value == HOSTILE} == {"s"}
 
@@ -79,7 +88,9 @@ def test_latex_escapes_text(result, tmp_path):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(result, tmp_path):
     result.export(tmp_path / "r.tex")
-    done = subprocess.run(["pdflatex", "-halt-on-error", "r.tex"], cwd=tmp_path, capture_output=True)
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "r.tex"], cwd=tmp_path, capture_output=True
+    )
     assert done.returncode == 0, done.stdout[-2000:]
 
 

@@ -65,7 +65,10 @@ def test_against_scipy_and_after_conversion(cli):
     "change, name",
     [
         (lambda m: m.createEvent(), "events"),
-        (lambda m: m.createAlgebraicRule().setMath(libsbml.parseL3Formula("S - I")), "algebraic rules"),
+        (
+            lambda m: m.createAlgebraicRule().setMath(libsbml.parseL3Formula("S - I")),
+            "algebraic rules",
+        ),
         (lambda m: m.getReaction(0).setFast(True), "fast reactions"),
         (lambda m: m.setConversionFactor("size"), "conversion factors"),
         (lambda m: m.getRule(1).setMath(libsbml.parseL3Formula("factorial(S)")), "factorial"),
@@ -81,7 +84,12 @@ def test_what_is_not_supported_is_refused_by_name(tmp_path, change, name):
 
 @pytest.mark.parametrize(
     "text, message",
-    [('<!DOCTYPE a [<!ENTITY b "c">]><a/>', "DOCTYPE"), ("<a>" * 9999, "nested"), ("<a/>", "not SBML"), ("a", "not valid XML")],
+    [
+        ('<!DOCTYPE a [<!ENTITY b "c">]><a/>', "DOCTYPE"),
+        ("<a>" * 9999, "nested"),
+        ("<a/>", "not SBML"),
+        ("a", "not valid XML"),
+    ],
     ids=lambda text: text[:12],
 )
 def test_other_xml_is_refused(written, text, message):

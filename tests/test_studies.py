@@ -21,7 +21,17 @@ from ensemble.experiment import folder, solve
 
 SAVED = Path(__file__).parent / "saved"
 STUDY = {"outputs": "R0", "samples": 2**16, "quiet": True, "report": False}
-COMMAND = [sys.executable, "-m", "ensemble", "run", "ross_macdonald", "-o", "R0", "--samples", "65536"]
+COMMAND = [
+    sys.executable,
+    "-m",
+    "ensemble",
+    "run",
+    "ross_macdonald",
+    "-o",
+    "R0",
+    "--samples",
+    "65536",
+]
 
 
 def parts(root):
@@ -52,13 +62,24 @@ def copy(whole, tmp_path):
 def test_killed_and_started_again(whole, tmp_path):
     kept = {}
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job passes on "ignore"
-    for count, how in ((1, signal.SIGKILL), (15, signal.SIGINT), (35, signal.SIGKILL), (56, signal.SIGKILL)):
-        with subprocess.Popen([*COMMAND, "--out", tmp_path], stderr=subprocess.PIPE, text=True) as process:
+    for count, how in (
+        (1, signal.SIGKILL),
+        (15, signal.SIGINT),
+        (35, signal.SIGKILL),
+        (56, signal.SIGKILL),
+    ):
+        with subprocess.Popen(
+            [*COMMAND, "--out", tmp_path], stderr=subprocess.PIPE, text=True
+        ) as process:
             wait_for(lambda count=count: len(parts(tmp_path)) >= count)
             process.send_signal(how)
             said = process.communicate(timeout=30)[1]
         if how == signal.SIGINT:
-            assert process.returncode == 130 and "same command again" in said and "Traceback" not in said
+            assert (
+                process.returncode == 130
+                and "same command again" in said
+                and "Traceback" not in said
+            )
             with pytest.raises(InputError, match="not finished"):
                 ensemble.load_result(tmp_path)
         assert kept.items() <= parts(tmp_path).items()
@@ -140,7 +161,9 @@ def test_format_1_opens(tmp_path):
     assert ensemble.load_model(root / "model.toml").parameters["m"] == 2
     for result in (ensemble.analyse(root), ensemble.run(root / "experiment.toml", quiet=True)):
         for name in ("local", "summary", "controls"):
-            pd.testing.assert_frame_equal(result.tables[name][saved.tables[name].columns], saved.tables[name])
+            pd.testing.assert_frame_equal(
+                result.tables[name][saved.tables[name].columns], saved.tables[name]
+            )
     (root / "manifest.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(InputError, match="newer"):
         ensemble.load_result(root)
@@ -152,18 +175,31 @@ def test_a_cluster_that_loses_a_worker(whole, tmp_path):
     options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         address = cluster.scheduler_address
-        worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
+        worker = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            address,
+            "--host",
+            "127.0.0.1",
+        ]
         worker += ["--nthreads", "1", "--no-nanny", "--no-dashboard"]
         processes = [subprocess.Popen(worker, stderr=subprocess.DEVNULL) for _ in "12"]
         try:
             client.wait_for_workers(2, timeout=120)
-            processes.append(subprocess.Popen([*COMMAND, "--out", tmp_path, "--scheduler", address]))
+            processes.append(
+                subprocess.Popen([*COMMAND, "--out", tmp_path, "--scheduler", address])
+            )
             wait_for(lambda: len(parts(tmp_path)) >= 10)
             processes[0].kill()
             assert len(parts(tmp_path)) < 56 and processes[2].wait(240) == 0
             assert tables(tmp_path) == tables(whole)
-            own = ensemble.Model.from_function(lambda t, y, p: -p.k * y, states={"x": 1}, parameters={"k": 1})
-            draws = ensemble.run(own, outputs="log(x@1)", methods="prcc", samples=32, client=client).draws
+            own = ensemble.Model.from_function(
+                lambda t, y, p: -p.k * y, states={"x": 1}, parameters={"k": 1}
+            )
+            draws = ensemble.run(
+                own, outputs="log(x@1)", methods="prcc", samples=32, client=client
+            ).draws
             assert_allclose(draws["log(x@1)"], -draws["k"], rtol=1e-6)
         finally:
             for process in processes:
@@ -175,4 +211,7 @@ def test_an_address_where_nothing_answers(cli):
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
-        assert "No dask scheduler" in cli("run", "ross_macdonald", "--scheduler", address, status=2).err
+        assert (
+            "No dask scheduler"
+            in cli("run", "ross_macdonald", "--scheduler", address, status=2).err
+        )

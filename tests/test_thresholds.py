@@ -10,22 +10,53 @@ import ensemble
 @pytest.mark.parametrize(
     "name, scenario, changes, parameter, between, kinds, values, fold",
     [
-        ("chitnis2005", "backward", {}, "sigma_vh", (0.1, 1), "fold backward", [0.55162, 0.57802], 0.95433),
-        ("chitnis2005", "backward", {"delta_h": 3.41938e-5}, "sigma_vh", (0.5, 0.6), "forward", [0.55603], None),
+        (
+            "chitnis2005",
+            "backward",
+            {},
+            "sigma_vh",
+            (0.1, 1),
+            "fold backward",
+            [0.55162, 0.57802],
+            0.95433,
+        ),
+        (
+            "chitnis2005",
+            "backward",
+            {"delta_h": 3.41938e-5},
+            "sigma_vh",
+            (0.5, 0.6),
+            "forward",
+            [0.55603],
+            None,
+        ),
         ("chitnis2005", "backward", {}, "sigma_vh", (0.54, 0.57), "fold", [0.55162], 0.95433),
-        ("ducrot2008", "backward", {}, "n_e", (0.1, 0.3), "fold backward", [0.149560, 0.160544], 0.962331),
+        (
+            "ducrot2008",
+            "backward",
+            {},
+            "n_e",
+            (0.1, 0.3),
+            "fold backward",
+            [0.149560, 0.160544],
+            0.962331,
+        ),
         ("ngwa2001", "cycling", {}, "T", (0, 90), "hopf hopf", [3.344830, 67.82275], None),
         ("ngwa2001", "steady", {}, "T", (0, 30), "", [], None),
         ("ross_macdonald", None, {}, "m", (0.001, 100), "forward", [2 / 9], None),
     ],
 )
 def test_known_thresholds(name, scenario, changes, parameter, between, kinds, values, fold):
-    points = ensemble.threshold(ensemble.load_model(name, scenario).set(changes), parameter, between).points
+    points = ensemble.threshold(
+        ensemble.load_model(name, scenario).set(changes), parameter, between
+    ).points
     assert list(points["kind"]) == kinds.split()
     assert_allclose(points["value"], values, rtol=1e-5)
     if fold:
         assert points["R0"][0] == pytest.approx(fold, rel=1e-5)
-        assert points["protect_mosquito"][0] == pytest.approx(1 - (fold / (0.96882 if "2005" in name else 0.980022)) ** 2, abs=1e-4)
+        assert points["protect_mosquito"][0] == pytest.approx(
+            1 - (fold / (0.96882 if "2005" in name else 0.980022)) ** 2, abs=1e-4
+        )
 
 
 def test_hopf_without_a_delay(written):
@@ -54,7 +85,10 @@ def test_branches_and_diagram(cli, tmp_path):
 
 @pytest.mark.parametrize(
     "scenario, linear, exact",
-    [("low", [-76, -38, -39], [-87.63, -35.37, -42.28]), ("high", [-0.45, -8.4, -0.26], [-0.5267, -7.718, -0.2899])],
+    [
+        ("low", [-76, -38, -39], [-87.63, -35.37, -42.28]),
+        ("high", [-0.45, -8.4, -0.26], [-0.5267, -7.718, -0.2899]),
+    ],
 )
 def test_the_dissertations_strategies(scenario, linear, exact):
     table = ensemble.controls("chitnis2005", "i_h@equilibrium", scenario=scenario, samples=64)
@@ -69,10 +103,14 @@ def test_controls_across_the_ensemble():
     table = ensemble.controls("ross_macdonald", "R0", 0.3, controls=own, samples=512)
     row = table.set_index("strategy").loc["both"]
     factor = np.sqrt(0.7**3 / 1.3)
-    assert_allclose(row[["linear", "exact", "q025", "q975"]].astype(float), [-0.6, *[factor - 1] * 3])
+    assert_allclose(
+        row[["linear", "exact", "q025", "q975"]].astype(float), [-0.6, *[factor - 1] * 3]
+    )
     p = ensemble.sample("ross_macdonald", 512)
     r0 = np.sqrt(p.m * p.a**2 * p.b / (p.mu * p.r))
-    assert row["eliminated"] == (r0 * factor < 1).mean() > row["eliminated_without"] == (r0 < 1).mean()
+    assert (
+        row["eliminated"] == (r0 * factor < 1).mean() > row["eliminated_without"] == (r0 < 1).mean()
+    )
 
 
 def test_r0_below_1_is_not_elimination_past_a_backward_bifurcation():
@@ -82,7 +120,16 @@ def test_r0_below_1_is_not_elimination_past_a_backward_bifurcation():
 
 
 def test_sweeps(cli, tmp_path):
-    arguments = "--vary", "psi_v", "--vary", "mu_2v=1e-6:1e-3", "--steps", 9, "-o", "i_h@equilibrium"
+    arguments = (
+        "--vary",
+        "psi_v",
+        "--vary",
+        "mu_2v=1e-6:1e-3",
+        "--steps",
+        9,
+        "-o",
+        "i_h@equilibrium",
+    )
     table = cli("sweep", "chitnis2008", *arguments, "--out", "s", "--format", "csv").csv()
     p = oracles.values(ensemble.load_model("chitnis2008"), table[["psi_v", "mu_2v"]])
     assert len(table) == 81

@@ -1,8 +1,11 @@
 """Small matrices, one per draw, with the draws along the last axis.
 
 A LAPACK call would stop XLA from fusing the loop around it, and could not use SIMD across draws.
+Batched, from as many threads as there are cores, it has also been seen to hang.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +16,9 @@ from jax import Array, lax
 
 from ensemble.model.parser import Tree
 from ensemble.model.system import System
+
+_SHORT = 12
+_LARGE = 16  # rows, beyond which a matrix product is left to XLA's own
 
 
 def stacked(
@@ -26,7 +32,8 @@ def stacked(
 def stack(values: Sequence[Any], shape: tuple[int, ...]) -> Array:
     if not len(values):
         return jnp.zeros((0, *shape))
-    return jnp.stack([v if jnp.shape(v) == shape else jnp.broadcast_to(v, shape) for v in values])
+    # Not jnp.stack: under vmap that puts the new axis first, and XLA transposes at every stage.
+    return lax.concatenate([jnp.broadcast_to(v, (1, *shape)) for v in values], 0)
 
 
 def pick(mask: Array, new: Any, old: Any) -> Any:
@@ -38,7 +45,8 @@ def identity(n: int) -> np.ndarray:
 
 
 def total(x: Array) -> Array:
-    return x.sum(0)
+    """Short sums are written out: XLA vectorises those across lanes, but not a reduction."""
+    return functools.reduce(operator.add, x) if 0 < len(x) <= _SHORT else x.sum(0)
 
 
 def largest(x: Array) -> Array:
@@ -50,6 +58,8 @@ def apply(a: Any, x: Any) -> Array:
 
 
 def product(a: Array, b: Array) -> Array:
+    if len(b) > _LARGE:
+        return jnp.einsum("ijl,jkl->ikl", a, b)
     return jnp.sum(a[:, :, None] * b, 1)
 
 

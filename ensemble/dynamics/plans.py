@@ -42,9 +42,7 @@ def _kernel(compute: Any, directions: int, implicit: bool, looped: bool = True) 
     """`looped`: the derivatives go through the solver's loop, and not round it."""
     n = len(compute.system.states)
     working = n * (n if implicit else 4) * (1 + directions * looped)
-    width = 16 if working <= 400 else 8 if working <= 2_000 else 4
-    if not looped:  # measured: as quick to run, and twice as quick to compile
-        width *= 2
+    width = 32 if working <= 600 else 16 if working <= 2_000 else 8
     if compute.system.delays and not isinstance(compute, Reproduction):
         slots = getattr(compute, "slots", 2048)
         width, working = 1, working + slots * len(compute.system.delays) * (1 + directions)

@@ -26,15 +26,15 @@ def build(
     shape, value, code = found.gradient.shape, found.value[:, :, None], found.code[:, :, None]
 
     def flat(x: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(x, shape).flatten()
+        return np.broadcast_to(x, shape).copy().ravel()
 
     def labels(places: np.ndarray, names: Sequence[str]) -> pd.Categorical:
         small = places.astype(np.int8 if len(names) < 127 else np.int32)
         return pd.Categorical.from_codes(flat(small), names, validate=False)
 
-    note = np.where(np.isnan(found.gradient), np.int8(2), _PLACES[code])
-    note = np.where(value == 0, np.int8(1), note)
-    note = np.where(code >= FIRST_UNDEFINED, _PLACES[code], note)
+    note = np.where((value == 0) & (code < FIRST_UNDEFINED), np.int8(1), _PLACES[code])
+    if (missing := np.isnan(found.gradient)).any():
+        note = np.where(missing & (np.abs(value) > 0), np.int8(2), note)
     which, outputs = pd.factorize(np.array([column.output for column in columns], object))
     at = np.stack(list(inputs.values()), axis=1)[:, None]
     table = {

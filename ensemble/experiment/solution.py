@@ -32,7 +32,7 @@ class Solution(NamedTuple):
                     value, slope = _TESTS[kind](value, level).astype(float), np.nan * value
                 gradient = None if gradient is None else gradient * slope[:, :, None]
         value = np.where(code >= FIRST_UNDEFINED, np.nan, value)
-        if gradient is not None:
+        if gradient is not None and not (np.isfinite(value).all() and np.isfinite(gradient).all()):
             gradient = np.where(np.isfinite(gradient + value[:, :, None]), gradient, np.nan)
         return Solution(value, code, gradient)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ensemble import _settings
 from ensemble.dynamics import plans, solvers
 from ensemble.dynamics.structure import Structure, analyse
 from ensemble.engine import devices
@@ -16,6 +17,8 @@ from ensemble.model.core import Model
 from ensemble.model.outputs import SPANS, Output
 from ensemble.model.system import System
 from ensemble.status import FIRST_UNDEFINED, Code
+
+_BLOCK = 2**18
 
 
 class _Batch(NamedTuple):
@@ -60,18 +63,31 @@ def solve(
     runner = Runner(devices.find(request.solver.device))
     batches = _batches(model, system, request, directions, gradient)
 
-    def run(batch: _Batch) -> dict[Output, Solution]:
+    def run(batch: _Batch) -> Arrays:
         shapes: dict[str, tuple[int, ...]] = {"value": (batch.width,)}
         if gradient:
             shapes["gradient"] = (batch.width, directions)
-        found = attempt(runner, batch.attempts, rows, shapes)
-        return {output: _extract(found, output, at) for output, at in batch.places.items()}
+        return attempt(runner, batch.attempts, rows, shapes)
 
     # Side by side, so that they also compile side by side.
-    solved = {k: v for part in runner.together(run, batches, len(batches)) for k, v in part.items()}
-    value, code, slopes = zip(*(solved[output] for output in request.outputs), strict=True)
-    chained = model.chained(np.hstack(slopes), columns, wrt) if gradient else None
-    return Solution(np.hstack(value), np.hstack(code), chained)
+    solved = zip(batches, runner.together(run, batches, len(batches)), strict=True)
+    places = {o: (found, at) for batch, found in solved for o, at in batch.places.items()}
+    shape = count, len(request.columns)
+    slopes = np.empty((*shape, len(wrt))) if gradient else None
+    result = Solution(np.empty(shape), np.empty(shape, np.int8), slopes)
+
+    def gather(block: slice) -> None:
+        parts = (_extract(*places[output], output, block) for output in request.outputs)
+        value, code, own = zip(*parts, strict=True)
+        result.value[block], result.code[block] = np.hstack(value), np.hstack(code)
+        if slopes is not None:
+            given = {name: x[block] for name, x in columns.items()}
+            slopes[block] = model.chained(np.hstack(own), given, wrt)
+
+    # In blocks that fit the processor's cache: whole copies cost as much as the solving.
+    step = max(1, _BLOCK // (shape[1] * (1 + len(wrt))))
+    runner.together(gather, (slice(i, i + step) for i in range(0, count, step)), _settings.cores())
+    return result
 
 
 def attempt(
@@ -149,10 +165,10 @@ def _in_time(system: System, outputs: list[Output], request: Request, directions
     return _Batch(plan, width + len(SPANS) * len(spanned), places)
 
 
-def _extract(found: Arrays, output: Output, at: np.ndarray) -> Solution:
-    value = found["value"][:, at]
-    code = np.broadcast_to(found["code"], found["value"].shape)[:, at]
-    gradient = found["gradient"][:, at] if "gradient" in found else None
+def _extract(found: Arrays, at: np.ndarray, output: Output, block: slice) -> Solution:
+    value = found["value"][block, at]
+    code = np.broadcast_to(found["code"], found["value"].shape)[block, at]
+    gradient = found["gradient"][block].take(at, 1) if "gradient" in found else None
     finite = np.isfinite(value)
     code[finite & (code >= FIRST_UNDEFINED)] = Code.OK  # saved before the solver failed
     code[~finite & (code < FIRST_UNDEFINED)] = Code.UNDEFINED

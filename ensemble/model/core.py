@@ -145,10 +145,12 @@ class Model:
                     slope = slope * np.reshape(factor, (-1, 1))
             return slope
 
-        result = np.zeros((*gradient.shape[:2], len(names)))
+        result = gradient.take(
+            [self.system.inputs.index(self.joint.get(n, [n])[0]) for n in names], 2
+        )
         for i, name in enumerate(names):
-            for target in self.joint.get(name, (name,)):
-                result[:, :, i] += term(target, name)
+            if name in self.joint or any(name in scaled for scaled in self.joint.values()):
+                result[:, :, i] = sum(term(target, name) for target in self.joint.get(name, [name]))
         return result
 
     def check_control(self, control: Control) -> None:

@@ -1,6 +1,6 @@
 """The layout of a model file."""
 
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
@@ -14,7 +14,7 @@ FORMAT = 1
 class Joint(Entry):
     """A factor, 1 at baseline, that multiplies several parameters together."""
 
-    scales: Names
+    scales: Annotated[Names, Field(min_length=1)]
 
 
 class Control(Strict):

@@ -6,7 +6,10 @@ import numpy as np
 def index(value: np.ndarray, derivative: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """Undefined where the output is 0. The arguments broadcast."""
     with np.errstate(all="ignore"):
-        return derivative * inputs / np.where(value == 0, np.nan, value) + 0.0
+        result = derivative * inputs
+        result /= np.where(value == 0, np.nan, value)
+    result += 0.0  # no -0
+    return result
 
 
 def spread(indices: np.ndarray) -> dict[str, np.ndarray]:
