@@ -7,6 +7,7 @@ import platform
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
@@ -20,19 +21,50 @@ MODELS = HERE.parent / "tests" / "models"
 # Taken before the product is imported, since that sets XLA_FLAGS.
 ENVIRONMENT = os.environ | {"ENSEMBLE_CACHE": "off"}
 DEFAULT = {
-    "model": "chitnis2008", "rates": "chitnis", "ours": "ours", "reference": "odeint", "count": 8192,
-    "looped": 1024, "checked": 128, "until": 3650, "tolerance": 1e-6, "one_core": False,
-}  # fmt: skip
+    "model": "chitnis2008",
+    "rates": "chitnis",
+    "ours": "ours",
+    "reference": "odeint",
+    "count": 8192,
+    "looped": 1024,
+    "checked": 128,
+    "until": 3650,
+    "tolerance": 1e-6,
+    "one_core": False,
+}
 CASES = {
     "trajectories": {"peer": "plain_jax"},
     "ducrot2008": {"peer": "plain_jax", "model": "ducrot2008", "rates": "ducrot"},
-    "own-model": {"peer": "plain_jax", "model": MODELS / "vaccination.toml", "rates": "vaccination"},
+    "own-model": {
+        "peer": "plain_jax",
+        "model": MODELS / "vaccination.toml",
+        "rates": "vaccination",
+    },
     "one-core": {"peer": "roadrunner", "one_core": True, "looped": 8192},
-    "derivatives": {"peer": "plain_jacfwd", "ours": "ours_derivatives", "reference": "differences", "count": 1024, "checked": 24},
-    "equilibria": {"peer": "odeint_fsolve", "ours": "ours_equilibria", "reference": "settled", "count": 32768, "tolerance": 1.49e-8},
+    "derivatives": {
+        "peer": "plain_jacfwd",
+        "ours": "ours_derivatives",
+        "reference": "differences",
+        "count": 1024,
+        "checked": 24,
+    },
+    "equilibria": {
+        "peer": "odeint_fsolve",
+        "ours": "ours_equilibria",
+        "reference": "settled",
+        "count": 32768,
+        "tolerance": 1.49e-8,
+    },
     "stiff": {"peer": "odeint", "model": MODELS / "stiff.toml", "rates": "stiff"},
-    "delay": {"peer": "method_of_steps", "model": "ngwa2001", "reference": "method_of_steps", "until": 365, "looped": 64, "checked": 24},
-}  # fmt: skip
+    "delay": {
+        "peer": "method_of_steps",
+        "model": "ngwa2001",
+        "reference": "method_of_steps",
+        "until": 365,
+        "looped": 64,
+        "checked": 24,
+    },
+}
 
 
 def process(*arguments, **environment):
@@ -42,10 +74,8 @@ def process(*arguments, **environment):
         command = [sys.executable, *map(str, arguments)]
         child = psutil.Popen(command, env=ENVIRONMENT | environment, stdout=out, stderr=err)
         while child.poll() is None:
-            try:
+            with suppress(psutil.Error):
                 peak = max(peak, sum(p.memory_info().rss for p in [child, *child.children(True)]))
-            except psutil.Error:
-                pass
             time.sleep(0.05)
         out.seek(0), err.seek(0)
         if child.returncode:
@@ -128,7 +158,8 @@ def study(folder):
     seconds, memory, said = process(HERE / "salib_study.py", folder / "job")
     peer = seconds + json.loads(said)["unspent"]
     print(
-        f"\nThe default study by SALib and SciPy, scaled from 1/32 of its draws: {peer:.0f} s, {memory:.0f} MB"
+        f"\nThe default study by SALib and SciPy, scaled from 1/32 of its draws: "
+        f"{peer:.0f} s, {memory:.0f} MB"
     )
     for cache in ("empty", "filled"):
         seconds, memory, _ = run(folder, "chitnis2008", ENSEMBLE_CACHE=str(folder / "cache"))
@@ -142,7 +173,8 @@ def scale(folder):
     cache = {"ENSEMBLE_CACHE": str(folder / "cache")}
     fixed = [run(folder, "chitnis2008", "--samples", 64, **cache)[0] for _ in "12"][1]
     print(
-        f"\n| study | draws | s | µs a draw, less {fixed:.1f} s of start and report | MB |\n|---|---|---|---|---|"
+        f"\n| study | draws | s | µs a draw, less {fixed:.1f} s of start and report | MB |"
+        "\n|---|---|---|---|---|"
     )
     for label, base, options in (
         ("scalars", 5264, ()),
@@ -182,7 +214,8 @@ def large(folder):
         run(folder, *options, ENSEMBLE_CACHE=str(folder / "cache")) for _ in "12"
     )
     print(
-        f"\n60 states, 50 parameters. {said.splitlines()[-2]} {cold:.0f} s and {memory:,.0f} MB with an empty cache, {warm[0]:.0f} s with it filled."
+        f"\n60 states, 50 parameters. {said.splitlines()[-2]} {cold:.0f} s and {memory:,.0f} MB "
+        f"with an empty cache, {warm[0]:.0f} s with it filled."
     )
 
 
@@ -192,7 +225,8 @@ def main(chosen):
         sys.exit(f"Unknown case {min(unknown)}. Choose from: {', '.join([*CASES, *others])}.")
     device = process("-c", "from ensemble.engine import devices; print(devices.find('auto'))")[2]
     print(
-        f"{platform.machine()}, {device.strip()}; Python {platform.python_version()}, jax {version('jax')}\n"
+        f"{platform.machine()}, {device.strip()}; "
+        f"Python {platform.python_version()}, jax {version('jax')}\n"
     )
     print("| case | peer | ratio | µs a draw | error | compile s | peak MB |\n" + "|---" * 7 + "|")
     for name in chosen or [*CASES, *others]:

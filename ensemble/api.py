@@ -40,7 +40,7 @@ class Result(Saved):
                 for source in (self.path / name for name in folder.OURS if name != folder.MANIFEST):
                     if source.exists():
                         copy = shutil.copytree if source.is_dir() else shutil.copyfile
-                        copy(source, target / source.name)  # type: ignore[operator]
+                        copy(source, target / source.name)
             except OSError as error:
                 raise RunError(f"Cannot save to {target}: {error}.") from None
             folder.write_manifest(target, self.manifest)
@@ -124,13 +124,13 @@ def analyse(path: Place, outputs: Sequence[str] = (), methods: Sequence[str] = (
 
 def controls(model: Any, outputs: Any = None, strength: float = 0.1, **keys: Any) -> pd.DataFrame:
     """The control strategies, ranked by their effect on each output. `keys` are as for `run`."""
-    keys = {"strategies": "all", "methods": [], "sweep": {}, "quiet": True} | keys
+    keys = {"strategies": "all", "methods": [], "sweep": {}, "quiet": True, **keys}
     return run(model, outputs=outputs, strength=strength, **keys).tables["controls"]
 
 
 def sweep(model: Any, over: Mapping[str, Any], outputs: Any = None, **keys: Any) -> pd.DataFrame:
     """The outputs over a grid of one or two parameters, as in {"beta": {"range": [0, 1]}}."""
-    keys = {"strategies": [], "methods": [], "quiet": True} | keys
+    keys = {"strategies": [], "methods": [], "quiet": True, **keys}
     return run(model, outputs=outputs, sweep=over, **keys).tables["sweep"]
 
 

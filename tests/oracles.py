@@ -148,8 +148,13 @@ def method_of_steps(p, start, times, rtol=1e-11):
         right = min(left + p.T, times[-1])
         piece = solve_ivp(
             lambda t, y, past=past: ngwa(y, p, past(t - p.T)[3:].sum()),
-            (left, right), y, "RK45" if rtol > 1e-9 else "DOP853", rtol=rtol, atol=rtol, dense_output=True,
-        )  # fmt: skip
+            (left, right),
+            y,
+            "RK45" if rtol > 1e-9 else "DOP853",
+            rtol=rtol,
+            atol=rtol,
+            dense_output=True,
+        )
         past, y, here = piece.sol, piece.y[:, -1], (times >= left) & (times <= right)
         if here.any():
             found[here] = past(times[here]).T

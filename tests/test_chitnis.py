@@ -9,7 +9,7 @@ import ensemble
 
 OUTPUTS = ["R0", "i_h@equilibrium"]
 # Total indices of R0 from its closed form, at 65,536 base samples, in the model's order.
-TOTALS = [.166, .002, .221, .247, .086, .151, .021, .064, 0, .035, .024, 0, .108, .05, .005, .222, .253]  # fmt: skip
+TOTALS = np.array([166, 2, 221, 247, 86, 151, 21, 64, 0, 35, 24, 0, 108, 50, 5, 222, 253]) / 1000
 
 
 @pytest.mark.parametrize(

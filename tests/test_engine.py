@@ -90,7 +90,8 @@ def test_jax_started_first_keeps_its_precision_and_we_keep_ours():
 import jax.numpy as jnp
 jnp.ones(1).block_until_ready()
 import ensemble
-print(jnp.ones(1).dtype, round(ensemble.evaluate("ross_macdonald", outputs="R0")["R0"][0], 12), jnp.ones(1).dtype)
+before, r0 = jnp.ones(1).dtype, ensemble.evaluate("ross_macdonald", outputs="R0")["R0"][0]
+print(before, round(r0, 12), jnp.ones(1).dtype)
 """
     assert python(code, XLA_FLAGS="").split() == ["float32", "3.0", "float32"]
 
@@ -99,7 +100,8 @@ def test_the_gpu_path_on_two_cpu_devices():
     code = """
 import ensemble, numpy as np
 from ensemble.engine import compiled
-for name, outputs in (("ross_macdonald", ["R0", "x@equilibrium", "x@50"]), ("ngwa2001", ["I_v@30"])):
+cases = {"ross_macdonald": ["R0", "x@equilibrium", "x@50"], "ngwa2001": ["I_v@30"]}
+for name, outputs in cases.items():
     draws = ensemble.sample(name, 256)
     usual, wide = (ensemble.evaluate(name, draws, outputs, device=d) for d in ("cpu", "cpu-wide"))
     np.testing.assert_allclose(wide[outputs], usual[outputs], rtol=1e-6)

@@ -191,7 +191,8 @@ def test_a_heavy_tail_is_noticed():
 
 def test_every_method_on_a_series(written):
     model = written(
-        '[states]\nx = { value = 1, percent = 10 }\n[parameters]\nk = { value = 1, percent = 10 }\n[equations]\nx = "-k * x"'
+        "[states]\nx = { value = 1, percent = 10 }\n"
+        '[parameters]\nk = { value = 1, percent = 10 }\n[equations]\nx = "-k * x"'
     )
     methods = ["local", "sobol", "prcc", "morris", "efast", "dgsm"]
     tables = ensemble.run(

@@ -129,7 +129,8 @@ def test_a_start_at_equilibrium_has_the_right_sensitivity(written):
 
 def test_derived_values_follow_their_sources(written):
     model = written(
-        '[states]\nx = "2 * n"\n[parameters]\nn = 5\nlife = 4\nk = "1 / life"\n[equations]\nx = "-k * x"'
+        '[states]\nx = "2 * n"\n[parameters]\nn = 5\nlife = 4\nk = "1 / life"\n'
+        '[equations]\nx = "-k * x"'
     )
     assert_allclose(indices(model, "x@8")["x@8"], [1, 2, -2], rtol=1e-6)
     assert ensemble.evaluate(model, {"k": [0.5]}, "x@8")["x@8"][0] == pytest.approx(10 * np.exp(-4))

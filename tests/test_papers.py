@@ -82,9 +82,14 @@ def test_per_host_numbers_and_their_indices():
     found = ensemble.evaluate("ducrot2008", draws, HOSTS)
     child, adult = oracles.ducrot_squares(draws)
     expected = [
-        np.sqrt(child + adult), np.sqrt(child), np.sqrt(adult), (child / (1 - adult)).where(adult < 1),
-        (adult / (1 - child)).where(child < 1), child + adult, (1 - 1 / (child + adult)).clip(0),
-    ]  # fmt: skip
+        np.sqrt(child + adult),
+        np.sqrt(child),
+        np.sqrt(adult),
+        (child / (1 - adult)).where(adult < 1),
+        (adult / (1 - child)).where(child < 1),
+        child + adult,
+        (1 - 1 / (child + adult)).clip(0),
+    ]
     assert_allclose(found[HOSTS].T, expected, rtol=1e-7)
     assert found.loc[adult > 1, "reason"].str.contains("T_child: the other hosts").all()
     model = ensemble.load_model("ducrot2008", "low")

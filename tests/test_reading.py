@@ -57,7 +57,7 @@ def test_refusals(written, old, new, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_toml_from_windows(tmp_path, encoding):
     path = tmp_path / "m.toml"
-    path.write_bytes(('description = "Modèle"\n' + SIR).replace("\n", "\r\n").encode(encoding))
+    path.write_bytes(('description = "Modèle"\n' + SIR).replace("\n", "\r\n").replace("= 9", "=\u00a09").encode(encoding))
     assert ensemble.load_model(path).file.description == "Modèle"
 
 
@@ -122,11 +122,14 @@ EXPECTED = [(0.05, [0.0035, 0.125]), (0.25, [0.1, 1.0])]
         (CLEAN.upper().replace("\n", "\r\n"), "utf-16"),
         ("Tableau 1 : modèle;;;\n;;;\n" + CLEAN.replace(",", ";").replace(".", ","), "cp1252"),
         (
-            "Symbol\tBaseline\tRange\nμ_1v\t1/20\t3.5 × 10⁻³–0.125\n\nβ̃_vh\t25 %\t[1.0, 0.10]\n* a footnote",
+            "Symbol\tBaseline\tRange\nμ_1v\t1/20\t3.5 × 10⁻³–0.125\n\n"
+            "β̃_vh\t25 %\t[1.0, 0.10]\n* a footnote",
             "utf-8",
         ),
         (
-            "| Name | Best estimate | Lower bound | Upper bound | Source |\n|--|--|--|--|--|\n| $\\mu_{1v}$ | .05 | 0.0035 | 0.125 | [3] |\n| $\\tilde{\\beta}_{vh}$ | 0.25 | 0.1 | 1 | 12 |",
+            "| Name | Best estimate | Lower bound | Upper bound | Source |\n|--|--|--|--|--|\n"
+            "| $\\mu_{1v}$ | .05 | 0.0035 | 0.125 | [3] |\n"
+            "| $\\tilde{\\beta}_{vh}$ | 0.25 | 0.1 | 1 | 12 |",
             "utf-8",
         ),
         ("name,value\nmu_1v,0.05 (0.0035 to 0.125)\nbeta_vh_tilde,0.25 [0.1-1]", "utf-8"),

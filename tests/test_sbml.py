@@ -8,7 +8,7 @@ import ensemble
 
 
 def build():
-    """An SIS in a compartment of size 2, with a switch, a function, a rate rule and a local parameter."""
+    """An SIS in a volume of 2, with a switch, a function, a rate rule and a local parameter."""
     document = libsbml.SBMLDocument(3, 1)
     model = document.createModel()
 

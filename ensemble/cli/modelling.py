@@ -95,8 +95,9 @@ def check(
     from ensemble.experiment import budget, insight, preparation
     from ensemble.experiment.plan import Plan
 
-    keys = o.study_keys(scenario, set, parameters, infected) | {"outputs": output}
-    model, experiment = preparation.resolve(file, keys, keys.pop("set"))
+    keys = o.study_keys(scenario, set, parameters, infected)
+    values = keys.pop("set")
+    model, experiment = preparation.resolve(file, keys | {"outputs": output}, values)
     plan = Plan(model, experiment)
     insight.check(plan)
     outputs = ", ".join(output.text for output in plan.request.outputs)

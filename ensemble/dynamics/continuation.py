@@ -148,7 +148,8 @@ class Branch:
                 share = brentq(lambda s, c=chord: self.tangent(point(s), c)[-1], 0, 1, xtol=1e-10)
                 yield "fold", i, point(share)
             elif self.at(a).stable != self.at(a + chord).stable:
-                if (found := hopf(lambda s: self.at(point(s)), 0, 1)) is not None:
+                found = hopf(lambda s: self.at(point(s)), 0, 1)
+                if found is not None:
                     yield "hopf", i, point(found)
 
 

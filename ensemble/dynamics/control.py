@@ -1,4 +1,4 @@
-"""Whether a step is good enough, for the state and for its derivatives, and how long the next is."""
+"""Whether a step is good enough, for the state and its derivatives, and how long the next is."""
 
 from typing import Any, NamedTuple
 

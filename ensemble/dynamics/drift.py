@@ -52,7 +52,7 @@ def drift(
     # A derivative through a switch on the state would miss the switch's own movement.
     spoil = jnp.where(last.memory.switched, jnp.nan, 1.0)
     saved = _with_slope(saved, spoil)
-    return Rest(saved[1], code, last.count), saved[0]
+    return Rest(saved[1], code, last.steps), saved[0]
 
 
 def same(early: Array, late: Array) -> Array:

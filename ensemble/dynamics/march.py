@@ -27,7 +27,7 @@ class Step(NamedTuple):
     size: Array
     log_error: Array
     peak: Array
-    count: Array
+    steps: Array
     code: Array
     memory: Any
 
@@ -64,7 +64,8 @@ class March:
     def __init__(
         self, problem: Problem, solver: LaneSolver, control: rules.Control, y0: Array, end: Any
     ) -> None:
-        self.problem, self.solver, self.control = problem, solver, control
+        self.problem, self.control = problem, control
+        self.solver: Any = solver
         self.y0, self.end = y0, end
         self.term: Any = diffrax.ODETerm(problem.field)
         self.unit = rules.smallest_start(y0)
@@ -129,7 +130,7 @@ class March:
         size = (t1 - t0) * rules.growth(log_error, step.log_error, order, self.problem.most_growth)
         if self.problem.jumps:  # a step cut short by a jump says little about the next
             size = jnp.where(accepted & (t1 < wanted), jnp.maximum(size, step.size), size)
-        spent = step.count > control.allowance + control.budget * (t0 / self.end)
+        spent = step.steps > control.allowance + control.budget * (t0 / self.end)
         stuck = ~accepted & ~(size > 1e-15 * t0 + 1e-100)
         code = jnp.where(stuck, Code.NOT_FINITE, jnp.where(spent, Code.TOO_MANY_STEPS, code))
         fresh = active & accepted
@@ -138,6 +139,6 @@ class March:
             size=jnp.where(active, size, step.size),
             log_error=jnp.where(fresh, jnp.maximum(log_error, -9.0), step.log_error),
             peak=jnp.where(fresh, jnp.maximum(step.peak, jnp.abs(y1)), step.peak),
-            count=step.count + active,
+            steps=step.steps + active,
             code=jnp.where(active, code, step.code),
         )

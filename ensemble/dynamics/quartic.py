@@ -36,4 +36,4 @@ def slope(coefficients: Any) -> list[Array]:
 
 
 def mean(coefficients: Any) -> Array:
-    return sum(c / (k + 1) for k, c in enumerate(coefficients))
+    return sum((c / k for k, c in enumerate(coefficients[1:], 2)), coefficients[0])

@@ -70,7 +70,7 @@ class Generations:
         return value, twin, exists
 
     def _root(self, weights: Any, own: Any, known: Array | None) -> tuple[Array, Array]:
-        """The root of the weighted K, or T if `known`, with first-order perturbation as its slope."""
+        """The root of the weighted K, or T if `known`, with its slope by perturbation."""
         found = perron((weights + self.none)[self.entries, :][:, None] * self.k)
         value = found.root if known is None else known
         barren = (self.f == 0).all(1)
@@ -95,7 +95,7 @@ class Generations:
             return value + (change - lax.stop_gradient(change))
 
         pairs = jax.tree.map(lambda *both: jnp.stack(both), *found.pairs)
-        return tuple(jax.vmap(along)(pairs, np.array([0.0, 1.0])))  # type: ignore[return-value]
+        return tuple(jax.vmap(along)(pairs, jnp.array([0.0, 1.0])))
 
 
 def disease_free(

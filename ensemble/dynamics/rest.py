@@ -104,7 +104,7 @@ def settle(system: System, part: Subsystem, p: Sequence[Array], y0: Array, rules
     # The implicit function theorem, as a Newton step of length 0.
     residual = live.rates(fixed.inhabited(x), rate)
     x = x - lanes.apply(inverse, residual - lax.stop_gradient(residual))
-    return Rest(jnp.stack(live.whole(x)), code, last.count)
+    return Rest(jnp.stack(live.whole(x)), code, last.steps)
 
 
 def _polish(

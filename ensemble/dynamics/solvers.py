@@ -80,7 +80,7 @@ class _RodasDense(eqx.Module):
         return self.y0 * (1 - x) + x * (self.y1 + (1 - x) * bend)
 
 
-class LaneSolver(diffrax.AbstractAdaptiveSolver):  # type: ignore[type-arg]
+class LaneSolver(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar[Any] = diffrax.ODETerm
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:

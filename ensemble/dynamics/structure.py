@@ -52,13 +52,13 @@ class _Probe:
         y[list(zero)] = past[list(zero)] = 0
         if now >= 0:
             y[now] = 0
-        with np.errstate(all="ignore"):
-            lagged = self.system.compute([d[1] for d in self.system.delays], t, past, self.p)
-            values = self.system.compute(wanted, t, y, self.p, lagged)
+        lagged = self.system.compute([d[1] for d in self.system.delays], t, past, self.p)
+        values = self.system.compute(wanted, t, y, self.p, lagged)
         return np.array([value + t for value in values]).reshape(len(wanted), len(t))
 
 
 @functools.lru_cache(64)
+@np.errstate(all="ignore")
 def analyse(system: System, baseline: tuple[float, ...]) -> Structure:
     probe, n = _Probe(system, baseline), len(system.states)
     rates = probe(system.rates)

@@ -157,4 +157,4 @@ class Trajectory:
             extra = jnp.concatenate([peak, jnp.where(flat, jnp.nan, when), area / end])
             whole = jnp.tile(jnp.isfinite(area) & (code == 0), (3, 1))
             value = jnp.concatenate([value, jnp.where(whole, extra, jnp.nan)])
-        return Answer(value, code, last.count, smooth=~last.memory.switched)
+        return Answer(value, code, last.steps, smooth=~last.memory.switched)

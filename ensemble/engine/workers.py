@@ -97,7 +97,7 @@ def _client(address: str) -> Any:
         raise InputError('A cluster needs the extra: pip install ".[cluster]".') from None
     logging.getLogger("distributed").setLevel(logging.ERROR)
     try:
-        return Client(address, timeout=_PATIENCE, set_as_default=False)  # type: ignore[no-untyped-call]
+        return Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
             f"No dask scheduler answers at {address} ({error}). Start one with `dask scheduler`, "

@@ -19,7 +19,8 @@ class Budget(NamedTuple):
     memory: float
 
     def __str__(self) -> str:
-        return f"{self.solves:,} solves; about {size(self.disk)} of disk and {size(self.memory)} of memory"
+        disk, memory = size(self.disk), size(self.memory)
+        return f"{self.solves:,} solves, about {disk} of disk and {memory} of memory"
 
 
 def size(count: float) -> str:

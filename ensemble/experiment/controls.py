@@ -29,7 +29,7 @@ def eliminated(plan: Plan, stores: Mapping[str, Chunks]) -> dict[str, np.ndarray
 def effects(
     plan: Plan, found: Mapping[str, solution.Solution], gone: Mapping[str, np.ndarray]
 ) -> tuple[dict[str, Any], list[str]]:
-    """The columns of the table and its notes. Changes are relative; the greatest fall ranks first."""
+    """Columns and notes. Changes are relative; the greatest fall ranks first."""
     model, strength, gradient = plan.model, plan.experiment.strength, found["baseline"].gradient
     assert gradient is not None
     slopes = dict(zip(plan.wrt, gradient[0, 0], strict=True))

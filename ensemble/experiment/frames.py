@@ -1,10 +1,10 @@
 """Single questions to a model, answered as tables: values, local indices, trajectories."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from ensemble.model.core import Model
 from ensemble.model.load import load_model
 
 Source = Model | str | PathLike[str]
-Draws = pd.DataFrame | Mapping[str, Any] | str | PathLike[str]
+Draws: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | PathLike[str]
 
 
 def _columns(model: Model, draws: Draws | None) -> tuple[dict[str, np.ndarray], pd.Index]:
@@ -34,7 +34,7 @@ def _solver(model: Model, options: dict[str, Any]) -> Solver:
     given = {
         require("option", k, Solver.__annotations__): v for k, v in options.items() if v is not None
     }
-    return Solver(**{"solver": study.solver, "rtol": study.rtol, "atol": study.atol} | given)
+    return replace(Solver(study.solver, study.rtol, study.atol), **given)
 
 
 def _request(

@@ -78,9 +78,7 @@ class Plan:
         if e.sampler == "grid" and self.methods & {"sobol", "dgsm"}:
             raise InputError("sobol and dgsm cannot use a grid. Choose another sampler or method.")
         if "sobol" in self.methods and e.samples & (e.samples - 1) and e.sampler in (None, "sobol"):
-            notify(
-                f"Sobol points are most even at a power of 2, such as {2 ** e.samples.bit_length()}."
-            )
+            notify(f"Sobol points do best at a power of 2, such as {2 ** e.samples.bit_length()}.")
         if "prcc" in self.methods and e.samples < len(space.names) + 4:
             raise InputError(f"prcc needs at least {len(space.names) + 4} samples here.")
         for name, law in space.distributions.items():

@@ -34,10 +34,10 @@ def resolve(
     table = keys.pop("parameter_table", None)
     if isinstance(source, Mapping):
         keys = {**source, **keys}
-        if (source := keys.pop("model", None)) is None:  # type: ignore[assignment]
+        if (source := keys.pop("model", None)) is None:
             raise InputError("An experiment needs `model`.")
     extra = Document(keys).validated(Experiment)
-    model, document = _open(source, extra)  # type: ignore[arg-type]
+    model, document = _open(source, extra)
     own = document.validated(Experiment)
     default = spec.default_study(model).model_copy(update={"description": ""})
     given = {k: getattr(part, k) for part in (own, extra) for k in part.model_fields_set}

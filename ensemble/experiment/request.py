@@ -62,7 +62,7 @@ class Request:
     ) -> "Request":
         """`until` and `points` default to those of the model's own study."""
         study = default_study(model)
-        parsed = parse_outputs(study.outputs if outputs is None else outputs, model.system)
+        parsed = parse_outputs((study.outputs or ()) if outputs is None else outputs, model.system)
         until = study.until if until is None else until
         points = study.points if points is None else points
         if until is not None:

@@ -56,7 +56,7 @@ def solve(
     count: int,
     wrt: Sequence[str] = (),
 ) -> Solution:
-    """The outputs at `count` draws, each the baseline but for `columns`, and derivatives to `wrt`."""
+    """Outputs, and derivatives to `wrt`, at draws that are the baseline but for `columns`."""
     system, rows = model.rows(columns, count)
     gradient, starts = bool(wrt), bool(set(wrt) & set(system.states))
     directions = len(system.inputs if starts or not system.parameters else system.parameters)

@@ -12,7 +12,8 @@ from rich import progress as bars
 from rich.console import Console
 
 from ensemble.errors import Notice, require
-from ensemble.experiment import budget, folder, manifest
+from ensemble.experiment import analysis, budget, folder, manifest
+from ensemble.experiment.archive import Archive
 from ensemble.experiment.plan import Plan
 from ensemble.experiment.spec import METHODS
 from ensemble.model.outputs import parse_outputs
@@ -62,16 +63,14 @@ def reanalyse(root: Path, outputs: Sequence[str], methods: Sequence[str]) -> Ite
 
 
 def _analyse(plan: Plan, root: Path, about: dict[str, Any]) -> None:
-    from ensemble.experiment.analysis import Analysis
-
     added = about.get("added", {"outputs": [], "methods": []})
     outputs = parse_outputs(added["outputs"], plan.model.system) if added["outputs"] else ()
-    analysis = Analysis(plan, root, about, outputs, added["methods"])
-    tables = analysis.tables()
+    archive = Archive(plan, root, about)
+    tables = analysis.tables(archive, outputs, added["methods"])
     for name, table in tables.items():
         folder.write(root / f"{name}.csv", folder.to_csv(table))
     listed = {n: {"rows": len(t), "text": folder.text_columns(t)} for n, t in tables.items()}
-    counts = analysis.counts()
+    counts = archive.counts()
     for name, job in about["jobs"].items():
         job["counts"] = counts[name]
     main = next(name for name in ("draws", "sweep", *counts) if name in counts)

@@ -28,7 +28,7 @@ def _keyboard(cell: str) -> str:
 
 
 class Numbers:
-    """A table's numbers. Whether 1,234 is about one or a thousand is learnt from its other cells."""
+    """A table's numbers. Whether 1,234 is about one or a thousand is learnt from the rest."""
 
     def __init__(self, cells: Iterable[str]) -> None:
         self.marks: set[str] = set()
@@ -159,7 +159,7 @@ class Symbols:
         if (bare := self._bare(cell)) in self.model.quantities:
             return bare
         key = _key(bare)
-        found = sorted(self.keys.get(key) or self.folded.get(key.casefold(), ()))
+        found = sorted(self.keys.get(key) or self.folded.get(key.casefold()) or ())
         if key in self.defined and key not in self.keys:
             hint = f" Did you mean '{found[0]}'?" if found else ""
             raise InputError(f"{bare} is a definition of the model, not a parameter.{hint}")

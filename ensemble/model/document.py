@@ -41,7 +41,8 @@ class Document:
 
     @classmethod
     def read(cls, path: Path) -> "Document":
-        return cls.parse(read_text(path, MAX_BYTES), str(path))
+        # Text pasted from a page has no-break spaces, which TOML does not count as space.
+        return cls.parse(read_text(path, MAX_BYTES).replace("\u00a0", " "), str(path))
 
     @classmethod
     def parse(cls, text: str, origin: str) -> "Document":

@@ -48,7 +48,7 @@ class Grid:
             while left:
                 left, k = divmod(left - 1, 26)
                 letters = chr(65 + k) + letters
-            cell = f'cell {letters}{line} (row {line}, column {place}), "{shorten(row[1][column], 60)}"'
+            cell = f'cell {letters}{line} (line {line}), "{shorten(row[1][column], 60)}"'
             raise InputError(f"{self.origin}, {cell}: {error}") from None
 
 
@@ -93,7 +93,7 @@ def _split(text: str, mark: str) -> list[Row]:
 
 
 def _padded(origin: str, rows: list[Row], typed: bool) -> Grid:
-    rows = [row for row in rows if any(cell.strip("-:=+") for cell in row[1])]
+    rows = [row for row in rows if any(cell.strip("-:=+`") for cell in row[1])]
     if not rows:
         raise InputError(f"{origin} is empty.")
     width = max(len(cells) for _, cells in rows)

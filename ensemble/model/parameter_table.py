@@ -105,12 +105,13 @@ class _Table:
         given = [cells[k] for role, k in self.columns.items() if role in _NUMERIC]
         if cells[0].startswith("#"):
             return False
-        if self.symbols.knows(cells[self.names]) and all(map(is_missing, given)):
-            notify(f"{self.grid.origin} gives no number for {cells[self.names]}.")
+        value = [cells[self.columns["value"]]] if "value" in self.columns else given
+        if self.symbols.knows(name := cells[self.names]) and all(map(is_missing, value)):
+            notify(f"{self.grid.origin} gives no value for {name}, which keeps the model's.")
         return self.symbols.knows(cells[self.names]) or any(map(self.numbers.is_numeric, given))
 
     def _headed(self, header: Row) -> dict[str, int]:
-        if header[1][0] == "#" and not header[1][self.names + 1 :][-1:] == [""]:
+        if header[1][0] == "#" and header[1][-1]:
             header = header[0], [*header[1][1:], ""]  # "# name lower upper", split at spaces
         columns: dict[str, int] = {}
         for k, heading in enumerate(header[1]):

@@ -115,6 +115,6 @@ def number(value: object, known: Mapping[str, float] | None = None) -> float:
             result = compute(tree, {name: np.float64(x) for name, x in scope.items()})
     if isinstance(result, bool) or not isinstance(result, int | float | np.number):
         raise InputError(f"{shorten(repr(value))} is not a number.")
-    if not -1e308 < result < 1e308:  # type: ignore[operator]
+    if not -1e308 < result < 1e308:
         raise InputError(f"{shorten(str(value))} is not a finite number.")
     return float(result)

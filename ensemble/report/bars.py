@@ -109,10 +109,7 @@ def ranks(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
     axes.spines[:].set_visible(False)
     used = [(cause, *style) for cause, style in _CAUSES.items() if cause in set(rows["cause"])]
     if used:
-        keys = [
-            Line2D([], [], color=colour, linestyle=dash, label=cause)
-            for cause, colour, dash in used
-        ]
+        keys = [Line2D([], [], color=colour, ls=dash, label=cause) for cause, colour, dash in used]
         figure.legend(
             handles=keys,
             loc="upper center",

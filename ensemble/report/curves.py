@@ -69,7 +69,7 @@ def distribution(bins: pd.DataFrame, label: str) -> Figure:
 
 
 def sweep(table: pd.DataFrame, over: dict[str, bool], output: str, symbols: Symbols) -> Figure:
-    """A curve or a heat map, with the line where R0 is 1. `over` says which axes are logarithmic."""
+    """A curve or a heat map, with the line where R0 is 1. `over` marks logarithmic axes."""
     names, label = list(over), symbols.figure(output)
     figure, axes = canvas.sheet(label, 4.2 if len(names) > 1 else 3.4)
     r0 = "R0" in table and table["R0"].min() < 1 < table["R0"].max()

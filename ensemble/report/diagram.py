@@ -35,7 +35,7 @@ def write(
             for a, b in zip([0, *turns], [*turns, len(x)], strict=True):
                 dash, colour, _ = _STYLES[bool(stable[a])]
                 axes.plot(x[a : b + 1], y[a : b + 1], dash, color=colour)
-        keys = [Line2D([], [], linestyle=d, color=c, label=text) for d, c, text in _STYLES.values()]
+        keys = [Line2D([], [], ls=d, color=c, label=text) for d, c, text in _STYLES.values()]
         for kind, own in points.groupby("kind"):
             on = branches[
                 np.isclose(

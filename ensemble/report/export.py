@@ -18,7 +18,12 @@ _SHEET = 1_048_575, 16_384  # Excel's rows and columns
 
 
 def write(result: Saved, path: Path) -> Path:
-    writers = {".xlsx": _workbook, ".tex": latex.document, ".md": _markdown, ".json": _json}
+    writers: dict[str, Any] = {
+        ".xlsx": _workbook,
+        ".tex": latex.document,
+        ".md": _markdown,
+        ".json": _json,
+    }
     suffix = require("kind of file", path.suffix.lower() or path.name, writers)
     if path.resolve() == (result.path / folder.MANIFEST).resolve():
         raise InputError(f"{path} is part of the result. Choose another name.")

@@ -47,7 +47,8 @@ def findings(result: Saved, output: str) -> Iterator[Sentence]:
     if len(local) and pd.notna(value := local["value"].iloc[0]):
         yield f"At the baseline it is {number(value, 5)}.", []
     for s in summary.dropna(subset="mean").itertuples() if len(summary) else ():
-        text = f"Over {s.draws:,} draws its mean is {number(s.mean)}, and 95 % lie from {number(s.q025)} to {number(s.q975)}."
+        text = f"Over {s.draws:,} draws its mean is {number(s.mean)}, "
+        text += f"and 95 % lie from {number(s.q025)} to {number(s.q975)}."
         text += (
             f" It is above 1 in {_percent(s.share_above_1)}." if pd.notna(s.share_above_1) else ""
         )
@@ -83,7 +84,8 @@ def _comparison(table: pd.DataFrame, agreement: pd.DataFrame) -> Iterator[Senten
         return
     for a in agreement.iloc[:1].dropna(subset="spearman").itertuples():
         yield (
-            f"The two rankings correlate at {a.spearman:.2f} (Spearman), and {a.top_down:.2f} when the top counts most.",
+            f"The two rankings correlate at {a.spearman:.2f} (Spearman), "
+            f"and {a.top_down:.2f} when the top counts most.",
             [],
         )
     movers = table[~table["cause"].isin(["", "negligible", "others moved"])]
@@ -127,6 +129,7 @@ def cautions(result: Saved, output: str) -> Iterator[Sentence]:
         unsure = sobol[(sobol["rank_high"] > sobol["rank_low"]) & (sobol["ST"] > 0.01)]
         if names := list(unsure.sort_values("ST", ascending=False)["parameter"]):
             yield (
-                f"The global ranks of {_listed(len(names))} are not yet separated from a neighbour's. More samples would help.",
+                f"The global ranks of {_listed(len(names))} are not yet separated "
+                "from a neighbour's. More samples would help.",
                 names,
             )

@@ -37,7 +37,8 @@ _METHODS = {
     ),
     "dgsm": (
         "Mean squared derivatives bound the total indices (Lamboni et al. 2013).",
-        "Lamboni, Iooss, Popelin and Gamboa (2013). Mathematics and Computers in Simulation 87, 45–54.",
+        "Lamboni, Iooss, Popelin and Gamboa (2013). "
+        "Mathematics and Computers in Simulation 87, 45–54.",
     ),
     "agreement": (
         "Rankings are compared by Spearman's and the top-down correlation (Iman and Conover 1987).",
@@ -45,7 +46,8 @@ _METHODS = {
     ),
 }
 _R0 = (
-    "R0 is the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002).",
+    "R0 is the spectral radius of the next-generation matrix "
+    "(van den Driessche and Watmough 2002).",
     "van den Driessche and Watmough (2002). Mathematical Biosciences 180, 29–48.",
 )
 _TOOLS = (

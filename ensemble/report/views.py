@@ -9,24 +9,31 @@ import pandas as pd
 from ensemble.experiment.saved import Saved
 from ensemble.report.symbols import Symbols
 
-# Each table's title, and the columns to show if not all.
-_SHOWN = {
-    "comparison": ("Local against global", "parameter local_index local_rank weighted_rank index_q05 index_q95 S1 ST global_rank cause"),
-    "agreement": ("Rank agreement with the total index", ""),
-    "local": ("Local indices at the baseline", ""),
-    "sobol": ("Sobol indices, with 95 % intervals", ""),
-    "sobol_pairs": ("Second-order Sobol indices", ""),
-    "sobol_tied": ("Total indices of tied parameters, each given the others", ""),
-    "prcc": ("Partial rank correlations, with 95 % intervals", ""),
-    "morris": ("Morris's elementary effects", ""),
-    "efast": ("eFAST indices", ""),
-    "dgsm": ("Derivative-based measures", ""),
-    "controls": ("Control strategies: relative change in the output", "strategy rank linear exact q025 median q975 eliminated eliminated_without"),
-    "summary": ("The output over all draws", "mean sd q025 median q975 draws zeros undefined failed"),
-    "problems": ("Draws without a plain result", ""),
-    "sweep": ("Sweep", ""),
-    "parameters": ("Parameters", "parameter value low high distribution range unit description"),
-}  # fmt: skip
+_TITLES = {
+    "comparison": "Local against global",
+    "agreement": "Rank agreement with the total index",
+    "local": "Local indices at the baseline",
+    "sobol": "Sobol indices, with 95 % intervals",
+    "sobol_pairs": "Second-order Sobol indices",
+    "sobol_tied": "Total indices of tied parameters, each given the others",
+    "prcc": "Partial rank correlations, with 95 % intervals",
+    "morris": "Morris's elementary effects",
+    "efast": "eFAST indices",
+    "dgsm": "Derivative-based measures",
+    "controls": "Control strategies: relative change in the output",
+    "summary": "The output over all draws",
+    "problems": "Draws without a plain result",
+    "sweep": "Sweep",
+    "parameters": "Parameters",
+}
+# The columns to show, if not all.
+_COLUMNS = {
+    "comparison": "parameter local_index local_rank weighted_rank index_q05 index_q95 "
+    "S1 ST global_rank cause",
+    "controls": "strategy rank linear exact q025 median q975 eliminated eliminated_without",
+    "summary": "mean sd q025 median q975 draws zeros undefined failed",
+    "parameters": "parameter value low high distribution range unit description",
+}
 _HEADINGS = {
     "q025": "2.5 %", "q975": "97.5 %", "index_q05": "index 5 %", "index_q95": "index 95 %",
     "p_value": "p", "eliminated_without": "without control",
@@ -120,7 +127,7 @@ def notes_of(rows: pd.DataFrame) -> list[str]:
 
 
 def view(name: str, rows: pd.DataFrame, output: str = "") -> View:
-    title, columns = _SHOWN[name]
+    title, columns = _TITLES[name], _COLUMNS.get(name, "")
     notes = notes_of(rows)
     if name in _ORDER:
         rows = rows.sort_values(_ORDER[name], ascending=name == "comparison", kind="stable")
@@ -140,7 +147,7 @@ def view(name: str, rows: pd.DataFrame, output: str = "") -> View:
 def views(result: Saved) -> Iterator[View]:
     """Each output's tables, then those of the whole study."""
     for output in outputs_of(result):
-        for name in (name for name in _SHOWN if name not in ("sweep", "parameters")):
+        for name in (name for name in _TITLES if name not in ("sweep", "parameters")):
             if len(rows := part(result, name, output)):
                 yield view(name, rows, output)
     for name in ("sweep", "parameters"):

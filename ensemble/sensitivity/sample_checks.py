@@ -21,7 +21,8 @@ def histogram(y: np.ndarray) -> dict[str, np.ndarray]:
     y = y[np.isfinite(y)]
     edges = np.array([0.0, 1.0])
     if len(y):
-        inner = np.linspace(*np.quantile(y, [0.005, 0.995]), 41)
+        low, high = np.quantile(y, [0.005, 0.995])
+        inner = np.linspace(low, high, 41)
         edges = np.unique(np.r_[y.min(), inner, y.max()])
         edges = edges if len(edges) > 1 else np.repeat(edges, 2)
     return {"low": edges[:-1], "high": edges[1:], "draws": np.histogram(y, edges)[0]}

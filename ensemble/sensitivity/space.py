@@ -67,7 +67,7 @@ class Space:
         return self.meets(self._values(unit, tie.members), len(unit), tie)
 
     def constrained(self, unit: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """`unit`, with tied parameters drawn again in each row until they meet their constraints."""
+        """`unit`, with tied parameters redrawn in each row until they meet their constraints."""
         for tie in self.ties:
             members = list(tie.members)
             wanting = np.flatnonzero(~self.allows(tie, unit[:, members]))
@@ -80,7 +80,7 @@ class Space:
                         f"Fewer than {_RAREST:.1%} of draws meet {texts}. Check the constraints, "
                         "or narrow the ranges to where they hold."
                     )
-                unit[np.ix_(wanting[: len(fresh)], members)] = fresh[: len(wanting)]
+                unit[wanting[: len(fresh), None], members] = fresh[: len(wanting)]
                 wanting = wanting[len(fresh) :]
         return unit
 

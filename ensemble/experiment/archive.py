@@ -1,0 +1,67 @@
+"""A study's saved draws, as the analysis of every output needs them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.experiment import controls
+from ensemble.experiment.chunks import Chunks
+from ensemble.experiment.plan import Plan
+from ensemble.experiment.request import Column, Request
+from ensemble.experiment.solution import Solution
+from ensemble.model.outputs import Output
+from ensemble.sensitivity import prcc, sobol
+from ensemble.status import STATUSES
+
+
+class Archive:
+    def __init__(self, plan: Plan, root: Path, manifest: dict[str, Any]) -> None:
+        self.plan, self.space = plan, plan.space
+        self.stores = {name: Chunks(root, manifest, name) for name in manifest["jobs"]}
+
+    def counts(self) -> dict[str, dict[str, int]]:
+        """Draws by status, in each job."""
+        found = {}
+        for name, store in self.stores.items():
+            counts = store.frame(["status"])["status"].value_counts()
+            found[name] = {status: int(counts.get(status, 0)) for status in STATUSES}
+        return found
+
+    def solutions(self, output: Output) -> Iterator[tuple[Column, dict[str, Solution]]]:
+        """Each column of `output` in every job: as saved, or transformed from what is."""
+        request = self.plan.request
+        saved = [o for o in request.outputs if o == output] or [
+            o
+            for o in request.outputs
+            if (o.kind, o.subject, o.time) == (output.kind, output.subject, output.time)
+            and output.transforms[: len(o.transforms)] == o.transforms
+        ]
+        if not saved:
+            raise InputError(f"{output.text} does not follow from a saved output. Run a new study.")
+        columns = Request((saved[0],), request.until, request.points).columns
+        labels = [column.label for column in columns]
+        streams = {n: s.each(labels, self.plan.jobs[n].wrt) for n, s in self.stores.items()}
+        more = output.transforms[len(saved[0].transforms) :]
+        for column in columns:
+            found = {name: next(stream).transformed(more) for name, stream in streams.items()}
+            yield column._replace(output=output.text), found
+
+    @cached_property
+    def bootstrap(self) -> sobol.Bootstrap:
+        return sobol.Bootstrap(self.plan.base, self.plan.experiment.seed + 1)
+
+    @cached_property
+    def base_inputs(self) -> np.ndarray:
+        return self.stores["draws"].inputs(self.space.names, self.plan.designs["draws"].stride)
+
+    @cached_property
+    def ranks(self) -> np.ndarray:
+        return prcc.ranked(self.base_inputs)
+
+    @cached_property
+    def eliminated(self) -> dict[str, np.ndarray]:
+        return controls.eliminated(self.plan, self.stores)
