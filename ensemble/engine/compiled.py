@@ -31,6 +31,11 @@ class Kernel(Protocol):
     def __call__(self, inputs: Array, shared: Any) -> dict[str, Array]: ...
 
 
+def _placing(device: Any) -> Any:
+    newer = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (newer or jax.sharding.SingleDeviceSharding)(device)
+
+
 def layout(kernel: Kernel, hardware: Hardware, results: int) -> tuple[int, int]:
     """Groups in a chunk and lanes in a group, for a kernel that gives `results` numbers a draw."""
     if hardware.wide:
@@ -85,7 +90,7 @@ class Executable:
         with self._lock:
             if device not in self._compiled:
                 _settings.keep_compilations()
-                place = jax.sharding.SingleDeviceSharding(device)
+                place = _placing(device)
                 jitted = jax.jit(chunked(self.kernel), in_shardings=place, out_shardings=place)
                 self._compiled[device] = jitted.lower(*arguments).compile()
             return self._compiled[device]

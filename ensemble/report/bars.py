@@ -122,7 +122,7 @@ def ranks(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
 
 def controls(rows: pd.DataFrame, title: str) -> Figure:
     labels = [figure_text(name.replace("_", " ")) for name in rows["strategy"]]
-    figure, axes = _rows(labels, title, "change in the output (%)", right=1.4)
+    figure, axes = _rows(labels, title, "change in the output (%)", right=1.65)
     y = np.arange(len(rows))
     axes.barh(y, 100 * rows["exact"], 0.6, color=SKY, label="exact, at baseline")
     axes.plot(100 * rows["linear"], y, "x", color=RED, label="by the local index")

@@ -121,7 +121,8 @@ def notes_of(rows: pd.DataFrame) -> list[str]:
     for note, own in rows[rows["note"] != ""].groupby("note", sort=False) if "note" in rows else ():
         who = own[about].unique() if about and own[about].nunique() < rows[about].nunique() else []
         times = own["time"].dropna().unique() if "time" in own else []
-        when = f" (from time {times[0]:g}, at {len(times)} of the times)" if len(times) else ""
+        later = f" and {len(times) - 1} more" * (len(times) > 1)
+        when = f" (at time {times[0]:g}{later})" if len(times) else ""
         notes.append(f"{', '.join(who)}: " * bool(len(who)) + f"{note}{when}.")
     return notes[:4] + [f"{len(notes) - 4} more notes are in the table's CSV."] * (len(notes) > 4)
 
