@@ -57,7 +57,12 @@ def test_refusals(written, old, new, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_toml_from_windows(tmp_path, encoding):
     path = tmp_path / "m.toml"
-    path.write_bytes(('description = "Modèle"\n' + SIR).replace("\n", "\r\n").replace("= 9", "=\u00a09").encode(encoding))
+    path.write_bytes(
+        ('description = "Modèle"\n' + SIR)
+        .replace("\n", "\r\n")
+        .replace("= 9", "=\u00a09")
+        .encode(encoding)
+    )
     assert ensemble.load_model(path).file.description == "Modèle"
 
 

@@ -135,3 +135,11 @@ def test_sweeps(cli, tmp_path):
     assert len(table) == 81
     assert_allclose(table["R0"], oracles.chitnis_r0(p), rtol=1e-8)
     assert (tmp_path / "s/figures/sweep_i_h_equilibrium.png").exists()
+
+
+def test_a_sweep_of_parameters_named_like_columns(written, tmp_path):
+    model = written(
+        '[states]\nx = "status * draw"\n[parameters]\nstatus = 1\ndraw = 1\n[equations]\nx = 0'
+    )
+    table = ensemble.sweep(model, {"status": [1, 2], "draw": [1, 3]}, "x@1", out=tmp_path / "s")
+    assert_allclose(table["x@1"], table["input:status"] * table["input:draw"])

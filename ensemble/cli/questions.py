@@ -121,6 +121,6 @@ def threshold(
     found = ensemble.threshold(loaded, parameter, between)
     printing.table(found.branches if branches else found.points, format)
     if found.points.empty:
-        notify("No threshold lies in this interval.")
+        notify("No threshold was found in this interval.")
     if out:
         notify(f"The branches and the diagram are in {found.save(out, show)}.")

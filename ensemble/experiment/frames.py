@@ -22,11 +22,13 @@ Draws: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | PathLike[str]
 
 
 def _columns(model: Model, draws: Draws | None) -> tuple[dict[str, np.ndarray], pd.Index]:
-    if draws is None:
-        return {}, pd.RangeIndex(1)
     if isinstance(draws, str | PathLike):
         draws = draw_table.read_draws(model, Path(draws))
-    return draw_table.columns_of(model, draws)
+    columns, index = (
+        ({}, pd.RangeIndex(1)) if draws is None else draw_table.columns_of(model, draws)
+    )
+    model.check_start(columns, len(index))
+    return columns, index
 
 
 def _solver(model: Model, options: dict[str, Any]) -> Solver:

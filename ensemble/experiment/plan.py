@@ -45,6 +45,8 @@ class Plan:
         self.jobs: dict[str, Job] = {}
         self.sampler: str | None = None
         self._check_methods()
+        trial = np.random.default_rng(0).uniform(0.001, 0.999, (1024, len(self.space.names)))
+        model.check_start({} if self.space.ties else self.space.values(trial), len(trial))
         moved = {model.known(name) for c in self.strategies.values() for name in c.directions}
         moved |= set(self.space.names)
         self.wrt = tuple(n for n in model.quantities if n not in model.states or n in moved)

@@ -50,6 +50,11 @@ class Scan:
             raise InputError(f"No equilibrium was found for {self.name} in this interval.")
         self.branches = pd.concat(tables, ignore_index=True)
         self.points = self._points()
+        if not self.curves and (self.branches["R0"] > 1).any():
+            notify(
+                "No endemic equilibrium could be followed, so no fold or Hopf point was sought. "
+                "In a closed population there may be none, or the path may decide it."
+            )
 
     def value(self, place: Any) -> Any:
         if self.logarithmic:
@@ -109,15 +114,15 @@ class Scan:
         """Equilibria reached, delays aside, from the start and from a heavily infected one."""
         places = np.linspace(0, LENGTH, _SEEDS)
         system, rows = self._rows(places)
-        system, start = system.undelayed(), self.model.start
-        heavy = rows.copy()
-        for k, state in enumerate(system.states, len(system.parameters)):
-            own = next((group for _, group in system.hosts if state in group), system.states)
-            sick = [name for name in own if name in system.infected]
-            total = sum(start[name] for name in own) if len(sick) < len(own) else 0.9
-            heavy[:, k] += 0.8 * (
-                total / len(sick) - start[state] if state in sick else -start[state] * bool(sick)
-            )
+        system, start = system.undelayed(), list(self.model.start.values())
+        heavy, homes = rows.copy(), self.structure.homes
+        added = heavy[:, len(system.parameters) :]
+        sick = [i for i, state in enumerate(system.states) if state in system.infected]
+        for i in sick:
+            if homes[i] != i:  # moved from the susceptible, so that totals are kept
+                moved = 0.8 * start[homes[i]] / sum(homes[k] == homes[i] for k in sick)
+                added[:, i] += moved
+                added[:, homes[i]] -= moved
         attempts = plans.equilibrium(system, self.structure, self.states, 0, False)[:-1]
         found = solve.attempt("auto", attempts, np.r_[rows, heavy], {"value": (len(self.states),)})
         for x, place in zip(found["value"], np.r_[places, places], strict=True):
@@ -127,8 +132,9 @@ class Scan:
     def _follow_seeds(self) -> None:
         for x, place in self._seeds():
             branch, forwards = Branch(self.field, x, place), np.eye((x > 0).sum() + 1)[-1]
-            if not any(curve.holds(branch) for curve in self.curves):
-                with suppress(np.linalg.LinAlgError):  # on a line of equilibria, none is isolated
+            with suppress(np.linalg.LinAlgError):  # on a line of equilibria, none is isolated
+                branch.points[0] = branch.corrected(branch.points[0], forwards)
+                if not any(curve.holds(branch) for curve in self.curves):
                     branch.extend(-forwards)
                     branch.points.reverse()
                     branch.extend(forwards)

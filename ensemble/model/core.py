@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, require
+from ensemble.errors import InputError, notify, require
 from ensemble.model import equations, trees
 from ensemble.model.document import Document
 from ensemble.model.parser import plain
@@ -152,6 +152,11 @@ class Model:
             if name in self.joint or any(name in scaled for scaled in self.joint.values()):
                 result[:, :, i] = sum(term(target, name) for target in self.joint.get(name, [name]))
         return result
+
+    def check_start(self, columns: Mapping[str, Any], count: int) -> None:
+        values = self.resolved(columns, count)
+        for state in (state for state in self.states if (values[state] < 0).any()):
+            notify(f"{state} starts below 0, at {np.nanmin(values[state]):g}.")
 
     def check_control(self, control: Control) -> None:
         for name in control.directions:

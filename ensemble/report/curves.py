@@ -92,7 +92,10 @@ def sweep(table: pd.DataFrame, over: dict[str, bool], output: str, symbols: Symb
             axes.contour(grid.columns, grid.index, level, [1], colors=RED, linestyles="--")
     for axis, (name, log) in zip("xy", over.items(), strict=False):
         axes.set(
-            **{f"{axis}label": symbols.figure(name), f"{axis}scale": "log" if log else "linear"}
+            **{
+                f"{axis}label": symbols.figure(name.removeprefix("input:")),
+                f"{axis}scale": "log" if log else "linear",
+            }
         )
     if len(names) > 1:
         axes.set(xlim=grid.columns[[0, -1]], ylim=grid.index[[0, -1]])

@@ -93,5 +93,5 @@ def _figures(result: Saved, output: str, symbols: Symbols) -> Iterator[tuple[str
     if output in (table := result.tables.get("sweep", {})) and table[output].notna().any():
         swept = result.manifest["experiment"]["sweep"]
         over = {plain(name).removesuffix("(0)"): sweep["log"] for name, sweep in swept.items()}
-        named = table.rename(columns={f"input:{name}": name for name in over})
-        yield "sweep", curves.sweep(named, over, output, symbols)
+        over = {f"input:{n}" if f"input:{n}" in table else n: log for n, log in over.items()}
+        yield "sweep", curves.sweep(table, over, output, symbols)

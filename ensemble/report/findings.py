@@ -30,7 +30,8 @@ def _listed(count: int) -> str:
 
 def _top(rows: pd.DataFrame, column: str, what: str) -> Iterator[Sentence]:
     if len(rows) and rows[column].notna().all() and rows[column].any():
-        names = list(rows.loc[rows[column].abs().nlargest(3).index, "parameter"])
+        size = rows[column].abs()
+        names = list(rows.loc[size[size > size.max() / 100].nlargest(3).index, "parameter"])
         yield f"{what} {_listed(len(names))}.", names
 
 

@@ -1,0 +1,102 @@
+"""A closed population's disease-free state keeps its people, and nothing else."""
+
+import pytest
+
+import ensemble
+from ensemble.dynamics.structure import analyse
+from ensemble.model.core import from_document
+from ensemble.model.document import Document
+
+PARAMETERS = {"b": 0.5, "g": 0.2, "xi": 0.01, "p": 0.3, "mild": "p * g"}
+SIS = {"S -> I": "b * S * I / 1000", "I -> S": "g * I"}
+
+
+def model(infected, states, flows):
+    sections = {"infected": list(infected), "states": dict.fromkeys(states, 500), "flows": flows}
+    return from_document(Document({"parameters": PARAMETERS, **sections}))
+
+
+@pytest.mark.parametrize(
+    "infected, states, flows, homes",
+    [
+        ("I", "SI", SIS, "SS"),
+        ("I", "SI", SIS | {"S -> I": "b * S * I / 1e9"}, "SS"),
+        ("I", "SI", SIS | {"S -> I": "b * S * I / (S + I)"}, "SS"),
+        ("EI", "SEI", {"S -> E": SIS["S -> I"], "E -> I": "p * E", "I -> S": "g * I"}, "SSS"),
+        (
+            "IJ",
+            "SIRJZ",
+            {
+                "S -> I": "b * S * (I + J)",
+                "I -> R": "g * I",
+                "R -> J": "p * R * (I + J)",
+                "J -> Z": "g * J",
+            },
+            "SSSSS",
+        ),
+        ("IJ", "SITJ", SIS | {"T -> J": "b * T * J", "J -> T": "g * J", "I -> J": "p * I"}, "SSTT"),
+        ("I", "VSI", SIS | {"V -> I": "p * b * V * I / 1000"}, "VSS"),
+        (
+            "IY",
+            "SIXY",
+            SIS
+            | {
+                "S -> I": "b * S * Y / 1000",
+                "X -> Y": "b * X * I / 1000",
+                "-> X": "p * (X + Y)",
+                "X ->": "p * X",
+                "Y ->": "p * Y",
+            },
+            "SSXX",
+        ),
+        (
+            "IW",
+            "SIRW",
+            {"S -> I": "b * S * W", "I -> R": "g * I", "-> W": "xi * I", "W ->": "W"},
+            "SSSW",
+        ),
+        (
+            "IW",
+            "SIW",
+            {"S -> I": "b * S * W", "I ->": "g * I", "-> W": "100 * g * I", "W ->": "W"},
+            "SSW",
+        ),
+        (
+            "EAI",
+            "SEAIRC",
+            {
+                "S -> E": "b * S * (A + I) / 1e6",
+                "E ->": "g * E",
+                "-> A": "mild * E",
+                "-> I": "(1 - p) * g * E",
+                "A -> R": "g * A",
+                "I -> R": "g * I",
+                "-> C": "mild * E",
+            },
+            "SSSSSC",
+        ),
+    ],
+)
+def test_where_everyone_belongs(infected, states, flows, homes):
+    built = model(infected, states, flows)
+    found = analyse(built.system, tuple(built.parameters.values())).homes
+    assert "".join(states[i] for i in found) == homes
+
+
+def test_r0_and_its_threshold_count_those_infected_at_the_start():
+    sis = model("I", "SI", SIS)
+    assert ensemble.evaluate(sis, outputs="R0")["R0"][0] == pytest.approx(2.5)
+    found = ensemble.threshold(sis, "b", (0.1, 1))
+    assert list(found.points["kind"]) == ["forward"] and found.branches["branch"].nunique() == 2
+    assert found.points["value"][0] == pytest.approx(0.2)
+
+
+def test_a_branch_that_cannot_be_followed_is_reported():
+    waning = model("I", "SI", {"S -> I": SIS["S -> I"], "I ->": "g * I", "-> S": "g * delay(I, p)"})
+    with pytest.warns(ensemble.Notice, match="could be followed"):
+        ensemble.threshold(waning, "p", (1, 40))
+
+
+def test_a_negative_start_is_noticed():
+    with pytest.warns(ensemble.Notice, match="S starts below 0"):
+        ensemble.evaluate(model("I", "SI", SIS), {"S": [1, -1]}, "R0")
