@@ -18,8 +18,13 @@ def homes(
     infected = [system.states.index(name) for name in system.infected]
     lost = probe(system.rates) - probe(system.rates, infected)
     found = _sources(probe, infected, free, lost)
-    naive = sorted(set(found.values()))
     routes = _follow(probe, infected, core, found)
+    # Those open to a second infection have had a first, unless each kind leads to the other.
+    earlier = {b: a for a, b in routes if (b, a) not in routes}
+    found |= earlier
+    for _ in earlier:
+        found = {i: earlier.get(home, home) for i, home in found.items()}
+    naive = sorted(set(found.values()))
     # Whatever else counts towards a conserved total must stay within it.
     totals = dict(zip(core, laws, strict=False))
     for i in (i for i in infected if i not in found and np.any(totals.get(i, 0))):
@@ -31,12 +36,7 @@ def homes(
         for i in (i for i in range(n) if i not in core and i not in found):
             if (lost[i] > 0).any() and not (lost[i] > missing + 1e-9 * np.abs(lost).max(0)).any():
                 found[i], missing = home, missing - lost[i]
-    # Those open to a second infection have had a first, unless each kind leads to the other.
-    earlier = {b: a for a, b in routes if (b, a) not in routes}
-    result = [found.get(i, i) for i in range(n)]
-    for _ in earlier:
-        result = [earlier.get(home, home) for home in result]
-    return tuple(result)
+    return tuple(found.get(i, i) for i in range(n))
 
 
 def _sources(
