@@ -104,10 +104,20 @@ def test_sobol_indices_of_r0():
 
 
 def test_a_draw_does_not_depend_on_its_neighbours():
-    draws = ensemble.sample("chitnis2008", 2048, seed=1)
     outputs = [*OUTPUTS, "I_h@365"]
-    together = ensemble.evaluate("chitnis2008", draws, outputs)
-    few = draws.iloc[[1999, 7, 1024]]
-    assert ensemble.evaluate("chitnis2008", few, outputs)[outputs].equals(
-        together.loc[few.index, outputs]
-    )
+
+    def solved(draws):
+        return ensemble.evaluate("chitnis2008", draws, outputs)[outputs]
+
+    draws, others = (ensemble.sample("chitnis2008", 512, seed) for seed in (1, 2))
+    others.iloc[::3] = draws.iloc[::3]
+    others.loc[1::6, "nu_v"] = 1e6  # stiff, so that they fall behind and are solved again
+    assert solved(others)[::3].equals(solved(draws)[::3])
+
+
+def test_its_place_in_a_batch_changes_only_rounding():
+    """The compiler fuses multiplications with additions differently in different lanes."""
+    draws, outputs = ensemble.sample("chitnis2008", 2048, seed=1), [*OUTPUTS, "I_h@365"]
+    some = draws.sample(500, random_state=0)
+    whole, part = (ensemble.evaluate("chitnis2008", x, outputs)[outputs] for x in (draws, some))
+    assert_allclose(part, whole.loc[some.index], rtol=1e-12)

@@ -4,8 +4,6 @@ A LAPACK call would stop XLA from fusing the loop around it, and could not use S
 Batched, from as many threads as there are cores, it has also been seen to hang.
 """
 
-import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,7 +15,6 @@ from jax import Array, lax
 from ensemble.model.parser import Tree
 from ensemble.model.system import System
 
-_SHORT = 12
 _LARGE = 16  # rows, beyond which a matrix product is left to XLA's own
 
 
@@ -45,8 +42,7 @@ def identity(n: int) -> np.ndarray:
 
 
 def total(x: Array) -> Array:
-    """Short sums are written out: XLA vectorises those across lanes, but not a reduction."""
-    return functools.reduce(operator.add, x) if 0 < len(x) <= _SHORT else x.sum(0)
+    return x.sum(0)
 
 
 def largest(x: Array) -> Array:
