@@ -12,6 +12,7 @@ from typing import Any
 
 _OPTIONS = "--xla_backend_extra_options="
 _FUSE = "xla_cpu_small_while_loop_byte_threshold"
+_WIDTH = "xla_cpu_prefer_vector_width"
 
 
 def fuse_loops() -> None:
@@ -22,6 +23,12 @@ def fuse_loops() -> None:
     ours = f"{_OPTIONS}{_FUSE}=1000000000"
     merged = flags.replace(_OPTIONS, ours + ",") if _OPTIONS in flags else f"{flags} {ours}"
     os.environ["XLA_FLAGS"] = merged.strip()
+
+
+def compiler_options(device: Any) -> dict[str, int]:
+    """XLA leaves half of each AVX-512 register unused unless asked."""
+    chosen = _WIDTH in os.environ.get("XLA_FLAGS", "")
+    return {} if chosen or device.platform != "cpu" else {_WIDTH: 512}
 
 
 def double_precision() -> AbstractContextManager[Any]:

@@ -92,7 +92,8 @@ class Executable:
                 _settings.keep_compilations()
                 place = _placing(device)
                 jitted = jax.jit(chunked(self.kernel), in_shardings=place, out_shardings=place)
-                self._compiled[device] = jitted.lower(*arguments).compile()
+                options = _settings.compiler_options(device)
+                self._compiled[device] = jitted.lower(*arguments).compile(options)
             return self._compiled[device]
 
 
