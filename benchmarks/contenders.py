@@ -4,6 +4,7 @@ Only the contenders named `ours...` import the product, so the peers keep JAX's 
 """
 
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -71,6 +72,10 @@ def plain_jax(job, transform=lambda f: f):
         ).ys  # fmt: skip
 
     solve = jax.jit(jax.vmap(transform(one), (0, None)))
+    # Timed apart, since a long run's noise would swamp it.
+    start = time.perf_counter()
+    solve.lower(job.draws.to_numpy(), jnp.float64(job.tolerance)).compile()
+    job.compiling = time.perf_counter() - start
     return lambda draws, tol: np.asarray(solve(draws.to_numpy(), jnp.float64(tol)))
 
 

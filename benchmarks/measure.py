@@ -50,7 +50,7 @@ def main(path, name, target=None):
     while len(runs) < 2 or (len(runs) < 9 and sum(seconds for seconds, _ in runs) < 6):
         runs.append(timed())
     best, found = min(runs)
-    compiling = max(first - second[0], 0) if name.startswith(("ours", "plain")) else 0
+    compiling = first - second[0] if name.startswith("ours") else getattr(job, "compiling", 0)
     print(
         json.dumps(
             {"us": 1e6 * best / len(draws), "error": found, "compile": compiling, "tol": tol}

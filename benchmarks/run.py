@@ -34,7 +34,7 @@ DEFAULT = {
 }
 CASES = {
     "trajectories": {"peer": "plain_jax"},
-    "ducrot2008": {"peer": "plain_jax", "model": "ducrot2008", "rates": "ducrot"},
+    "ducrot2008": {"peer": "plain_jax", "model": "ducrot2008", "rates": "ducrot", "count": 2048},
     "own-model": {
         "peer": "plain_jax",
         "model": MODELS / "vaccination.toml",
@@ -75,7 +75,7 @@ def process(*arguments, **environment):
         child = psutil.Popen(command, env=ENVIRONMENT | environment, stdout=out, stderr=err)
         while child.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, sum(p.memory_info().rss for p in [child, *child.children(True)]))
+                peak = max(peak, child.memory_info().rss)
             time.sleep(0.05)
         out.seek(0), err.seek(0)
         if child.returncode:
