@@ -25,7 +25,7 @@ def fuse_loops() -> None:
     os.environ["XLA_FLAGS"] = merged.strip()
 
 
-def compiler_options(device: Any) -> dict[str, int]:
+def compiler_options(device: Any) -> dict[str, Any]:
     """XLA leaves half of each AVX-512 register unused unless asked."""
     chosen = _WIDTH in os.environ.get("XLA_FLAGS", "")
     return {} if chosen or device.platform != "cpu" else {_WIDTH: 512}

@@ -38,9 +38,10 @@ class Result(Saved):
             folder.write_manifest(target, self.manifest | {"complete": False})
             try:
                 for source in (self.path / name for name in folder.OURS if name != folder.MANIFEST):
-                    if source.exists():
-                        copy = shutil.copytree if source.is_dir() else shutil.copyfile
-                        copy(source, target / source.name)
+                    if source.is_dir():
+                        shutil.copytree(source, target / source.name, dirs_exist_ok=True)
+                    elif source.exists():
+                        shutil.copyfile(source, target / source.name)
             except OSError as error:
                 raise RunError(f"Cannot save to {target}: {error}.") from None
             folder.write_manifest(target, self.manifest)

@@ -152,6 +152,22 @@ def test_the_cause_is_named(text, inputs, cause):
     assert list(table["cause"]) == [cause.replace("wide", "narrow")] + [cause] * (len(inputs) - 1)
 
 
+def test_a_constraint_narrows_a_range():
+    table = study("3 * x1 + x2", [UNIT] * 2, constraints="0.49 < x1 < 0.51").tables["comparison"]
+    assert list(table["cause"]) == ["narrow range", "wide range"]
+    assert_allclose(table["weighted_index"], np.array([0.06, 1]) / 12**0.5 / 2, rtol=0.02)
+    # On the triangle under x1 + x2 = 1, the sum has the variance 1/18.
+    table = study("x1 + x2 + x3", [UNIT] * 3, constraints="x1 + x2 <= 1").tables["comparison"]
+    assert_allclose(table["weighted_index"], np.sqrt([1 / 18, 1 / 12]) / 1.5, rtol=0.02)
+
+
+def test_a_negative_output_does_not_hide_the_sign_of_an_effect():
+    result = study("x1 - x2 - 0.2", [UNIT] * 2, samples=256)
+    assert_allclose(result.tables["local"]["index"], [-2.5, 2.5])
+    assert result.tables["local"]["note"].str.contains("opposite sign").all()
+    assert_allclose(result.tables["comparison"][["share_positive", "share_negative"]], np.eye(2))
+
+
 def test_agreement():
     first, second = np.array([5.0, 4, 3, 2, 1]), np.array([5.0, 4, 3, 1, 2])
     table = {

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import ensemble
+from ensemble.report import findings
 from ensemble.report.symbols import Symbols
 
 HOSTILE = r"=1+1 <script>alert(1)</script> a_b 5% R&D $x^$ \input{x} | 日"
@@ -50,11 +51,46 @@ def test_the_page_is_self_contained_and_keeps_text_as_text(result):
         "local_R0",
         "prcc_R0",
         "sweep_R0",
+        "sweep_x_series",
         "sobol_x_series",
         "fan_x_series",
     ):
         assert (result.path / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (result.path / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def said(output, **keys):
+    result = ensemble.run("ross_macdonald", outputs=output, samples=64, quiet=True, **keys)
+    return result, " ".join(map(findings.worded, findings.findings(result, output)))
+
+
+def test_a_summary_counts_only_draws_that_have_a_value():
+    result, text = said("R0", methods="prcc", set={"mu": {"distribution": "normal", "sd": 0.1}})
+    known = result.draws["R0"].dropna()
+    assert len(known) < 64 and f"the {len(known)} of 64 draws" in text
+    assert result.tables["summary"]["share_above_1"][0] == pytest.approx((known > 1).mean())
+    labels = result.tables["parameters"].set_index("parameter")["range"]
+    assert labels["a"] == "assumed" != labels["mu"]
+
+
+def test_ties_are_all_named():
+    assert "most sensitive to a, b, m, r and mu." in said("R0", methods="local")[1]
+
+
+def test_a_strategy_without_a_value_is_not_passed_over():
+    _, text = said("log(x@equilibrium)", methods="local", strategies="all", strength=0.7)
+    assert "no value under bed_nets" in text
+
+
+def test_overwriting_removes_only_our_figures(result, tmp_path):
+    result.save(tmp_path)
+    (tmp_path / "figures/local_R0_edited.png").write_text("mine")
+    result.save(tmp_path)
+    ensemble.run(
+        "ross_macdonald", tmp_path, outputs="R0", methods="local", overwrite=True, quiet=True
+    )
+    left = {path.stem for path in tmp_path.glob("figures/*.p*")}
+    assert left == {"distribution_R0", "local_R0", "local_R0_edited"}
 
 
 def test_the_workbook_holds_the_tables(result, tmp_path):

@@ -12,7 +12,7 @@ from ensemble.experiment.archive import Archive
 from ensemble.experiment.request import Column
 from ensemble.experiment.solution import Solution
 from ensemble.model.outputs import Output
-from ensemble.sensitivity import comparison, designs, local, prcc, sample_checks, screening, sobol
+from ensemble.sensitivity import comparison, designs, prcc, sample_checks, screening, sobol
 from ensemble.sensitivity.sobol import Estimates
 from ensemble.status import FIRST_FAILED, FIRST_UNDEFINED, STATUSES
 
@@ -80,12 +80,13 @@ class ColumnTables:
     def _summarise(self) -> None:
         y, code = (x[:, 0] for x in self.found["draws"][:2])
         is_number = self.output.kind in ("R0", "type", "without") and not self.output.transforms
+        known = y[np.isfinite(y)]
         counts = {
             "draws": [len(y)],
             "zeros": (y == 0).sum(),
             "undefined": ((code >= FIRST_UNDEFINED) & (code < FIRST_FAILED)).sum(),
             "failed": (code >= FIRST_FAILED).sum(),
-            "share_above_1": (y > 1).mean() if is_number else np.nan,
+            "share_above_1": (known > 1).mean() if is_number and len(known) else np.nan,
         }
         self._add("summary", sample_checks.describe(y) | counts)
         if self.column.time is None:
@@ -181,11 +182,11 @@ class ColumnTables:
     def _compare(self, found: Estimates | None, note: str) -> None:
         baseline, slopes = self.found["baseline"], self._slopes("baseline")[0]
         value = float(baseline.value[0, 0])
-        everywhere = local.index(
+        draws = comparison.Draws(
             self.found["gradients"].value, self._slopes("gradients"), self.archive.base_inputs
         )
         blank = dict.fromkeys(("S1", "ST"), np.full(len(self.space.groups), np.nan))
-        table = comparison.compare(self.space, value, slopes, everywhere, found or blank)
+        table = comparison.compare(self.space, value, slopes, draws, found or blank)
         own = self.parts["local"].query("parameter in @self.space.names")["note"]
         notes = [note, *(f"at the baseline: {text}" for text in own.unique() if text)]
         data = {"parameter": list(self.space.groups), **table}

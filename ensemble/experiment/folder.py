@@ -28,6 +28,7 @@ OURS = (
     "draws.parquet", "designs", "figures", "report.html", "model.toml", "experiment.toml",
     *(f"{name}.csv" for name in TABLES), MANIFEST,
 )  # fmt: skip
+_DRAWN = "figures/.drawn"
 _FORMULA = r"'*[=+\-@\t\r]"
 
 
@@ -92,8 +93,23 @@ def earlier(folder: Path, identity: str, overwrite: bool) -> dict[str, Any] | No
     return manifest
 
 
+def drawn(folder: Path) -> list[str]:
+    """The names, less their endings, of the figures that we wrote. A user's may lie beside them."""
+    path = folder / _DRAWN
+    return path.read_text("utf-8", "replace").splitlines() if path.is_file() else []
+
+
+def figure(folder: Path, name: str) -> Path:
+    """Where to write a figure, which is from now on known as ours."""
+    if name not in (names := drawn(folder)):
+        write(folder / _DRAWN, "\n".join([*names, name]))
+    return folder / "figures" / name
+
+
 def clear(folder: Path) -> None:
-    for path in (folder / name for name in OURS):
+    ours = {f"{name}.{kind}" for name in drawn(folder) for kind in ("png", "pdf")}
+    figures = [path for path in folder.glob("figures/*") if path.name in ours]
+    for path in (*figures, folder / _DRAWN, *(folder / n for n in OURS if n != "figures")):
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         else:

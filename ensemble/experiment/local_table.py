@@ -10,9 +10,10 @@ from ensemble.experiment.request import Column
 from ensemble.sensitivity import local
 from ensemble.status import FIRST_UNDEFINED, REASONS, STATUSES
 
-_NOTES = ["", solution.NO_INDEX_AT_ZERO, solution.NO_DERIVATIVE, *REASONS.values()]
+_OWN = ["", solution.NO_INDEX_AT_ZERO, solution.NO_DERIVATIVE, solution.OPPOSITE_SIGN]
+_NOTES = [*_OWN, *REASONS.values()]
 _PLACES = np.zeros(max(REASONS) + 1, np.int8)
-_PLACES[list(REASONS)] = 3 + np.arange(len(REASONS))
+_PLACES[list(REASONS)] = len(_OWN) + np.arange(len(REASONS))
 
 
 def build(
@@ -33,6 +34,7 @@ def build(
         return pd.Categorical.from_codes(flat(small), names, validate=False)
 
     note = np.where((value == 0) & (code < FIRST_UNDEFINED), np.int8(1), _PLACES[code])
+    note[(value < 0) & (note == 0)] = 3
     if (missing := np.isnan(found.gradient)).any():
         note = np.where(missing & (np.abs(value) > 0), np.int8(2), note)
     which, outputs = pd.factorize(np.array([column.output for column in columns], object))

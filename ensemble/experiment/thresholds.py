@@ -77,7 +77,7 @@ class Scan:
         grid = np.linspace(0, LENGTH, _GRID)
         r0, free = self._free(grid)
         if missing := np.isnan(r0).sum():
-            notify(f"R0 does not exist in {missing / _GRID:.0%} of the interval.")
+            notify(f"R0 does not exist at {missing} of {_GRID} points along the interval.")
         stable = np.array([self.field(x, s).stable for x, s in zip(free, grid, strict=True)])
         extra = []
         for i in np.flatnonzero(np.isfinite(r0[1:] + r0[:-1])):

@@ -93,6 +93,7 @@ class Quantity:
         if "distribution" in given:
             keep = "range" in _FIELDS[given["distribution"]]
             spread = {k: v for k, v in spread.items() if keep and k in ("range", "percent")}
+            assumed = assumed if keep else bool(assumed)
         if {"range", "percent"} & set(given):
             spread = {k: v for k, v in spread.items() if k not in ("range", "percent")}
             if "range" not in _FIELDS[spread.get("distribution", "uniform")]:

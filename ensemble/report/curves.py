@@ -55,11 +55,11 @@ def fan(summary: pd.DataFrame, local: pd.DataFrame, title: str) -> Figure:
     return figure
 
 
-def distribution(bins: pd.DataFrame, label: str) -> Figure:
+def distribution(bins: pd.DataFrame, draws: int, label: str) -> Figure:
     """The two outer bins hold the far tails, and are left out."""
     width = bins["high"] - bins["low"]
     inner = bins[np.isclose(width, width.median(), rtol=1e-3, atol=0)] if len(bins) > 3 else bins
-    share = inner["draws"].sum() / bins["draws"].sum()
+    share = inner["draws"].sum() / draws
     figure, axes = canvas.sheet(
         f"Distribution of {label}" + f" ({share:.1%} of draws shown)" * bool(share < 0.9995), 2.8
     )
@@ -68,9 +68,11 @@ def distribution(bins: pd.DataFrame, label: str) -> Figure:
     return figure
 
 
-def sweep(table: pd.DataFrame, over: dict[str, bool], output: str, symbols: Symbols) -> Figure:
+def sweep(
+    table: pd.DataFrame, over: dict[str, bool], output: str, label: str, symbols: Symbols
+) -> Figure:
     """A curve or a heat map, with the line where R0 is 1. `over` marks logarithmic axes."""
-    names, label = list(over), symbols.figure(output)
+    names = list(over)
     figure, axes = canvas.sheet(label, 4.2 if len(names) > 1 else 3.4)
     r0 = "R0" in table and table["R0"].min() < 1 < table["R0"].max()
     if len(names) == 1:

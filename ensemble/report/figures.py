@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import pandas as pd
 from matplotlib.figure import Figure
 
+from ensemble.experiment import folder
 from ensemble.experiment.saved import Saved
-from ensemble.model.parser import plain
 from ensemble.report import bars, canvas, curves, views
 from ensemble.report.symbols import Symbols
 
@@ -45,7 +46,7 @@ def write(result: Saved) -> list[Picture]:
                 stem += "_"
             stems.add(stem.lower())
             for kind, figure in _figures(result, output, symbols):
-                png = canvas.save(figure, result.path / "figures" / f"{kind}_{stem}", notes)
+                png = canvas.save(figure, folder.figure(result.path, f"{kind}_{stem}"), notes)
                 pictures.append(Picture(output, kind, png))
     return pictures
 
@@ -83,15 +84,31 @@ def _figures(result: Saved, output: str, symbols: Symbols) -> Iterator[tuple[str
             bars.controls(rows["controls"], f"Control at strength {strength:g}: {label}"),
         )
     if has("distribution", "draws") and rows["distribution"]["draws"].sum():
-        yield "distribution", curves.distribution(rows["distribution"], label)
+        draws = rows["summary"]["draws"].iloc[0]
+        yield "distribution", curves.distribution(rows["distribution"], draws, label)
     if has("convergence", "ST") and rows["convergence"]["samples"].nunique() > 1:
         title = f"Convergence: {label}"
         yield (
             "convergence",
             curves.lines(rows["convergence"], "samples", "ST", title, "total index", symbols),
         )
-    if output in (table := result.tables.get("sweep", {})) and table[output].notna().any():
-        swept = result.manifest["experiment"]["sweep"]
-        over = {plain(name).removesuffix("(0)"): sweep["log"] for name, sweep in swept.items()}
-        over = {f"input:{n}" if f"input:{n}" in table else n: log for n, log in over.items()}
-        yield "sweep", curves.sweep(table, over, output, symbols)
+    if "sweep" in result.tables:
+        yield from _sweep(result, output, symbols)
+
+
+def _sweep(result: Saved, output: str, symbols: Symbols) -> Iterator[tuple[str, Figure]]:
+    """A series takes time as its second axis or, where there is one already, the last time."""
+    table, over, label = result.tables["sweep"], views.swept(result), symbols.figure(output)
+    if times := views.series_columns(table, output):
+        if len(over) == 1:
+            table = pd.concat(
+                table.filter([*over, "R0"]).assign(time=t, **{output: table[column]})
+                for column, t in times.items()
+            )
+            over = {"time": False} | over
+        else:
+            column, last = times.popitem()
+            table = table.rename(columns={column: output})
+            label = symbols.figure(output.replace("@series", f"@{last:g}"))
+    if output in table and table[output].notna().any():
+        yield "sweep", curves.sweep(table, over, output, label, symbols)

@@ -8,6 +8,7 @@ import pandas as pd
 from ensemble.experiment.saved import Saved
 from ensemble.report import views
 from ensemble.report.views import number
+from ensemble.sensitivity.comparison import ranks
 
 # A sentence is a template and the names that fill it, so each format can show names its own way.
 Sentence = tuple[str, list[str]]
@@ -31,7 +32,9 @@ def _listed(count: int) -> str:
 def _top(rows: pd.DataFrame, column: str, what: str) -> Iterator[Sentence]:
     if len(rows) and rows[column].notna().all() and rows[column].any():
         size = rows[column].abs()
-        names = list(rows.loc[size[size > size.max() / 100].nlargest(3).index, "parameter"])
+        rank = pd.Series(ranks(size.to_numpy()), rows["parameter"])
+        leads = (rank <= 3) & (size > size.max() / 100).to_numpy()
+        names = list(rank[leads].sort_values(kind="stable").index)
         yield f"{what} {_listed(len(names))}.", names
 
 
@@ -46,18 +49,10 @@ def findings(result: Saved, output: str) -> Iterator[Sentence]:
     ]:
         yield f"These findings are for the last time, {times[0]:g}.", []
     if len(local) and pd.notna(value := local["value"].iloc[0]):
-        yield f"At the baseline it is {number(value, 5)}.", []
+        flipped = " As that is negative, a local index has the opposite sign to the effect."
+        yield f"At the baseline it is {number(value, 5)}.{flipped * bool(value < 0)}", []
     for s in summary.dropna(subset="mean").itertuples() if len(summary) else ():
-        text = f"Over {s.draws:,} draws its mean is {number(s.mean)}, "
-        text += f"and 95 % lie from {number(s.q025)} to {number(s.q975)}."
-        text += (
-            f" It is above 1 in {_percent(s.share_above_1)}." if pd.notna(s.share_above_1) else ""
-        )
-        yield (
-            text
-            + f" It is 0 in {s.zeros:,} draws ({_percent(s.zeros / s.draws)})." * bool(s.zeros),
-            [],
-        )
+        yield _summary(s), []
     yield from _top(local, "index", "Locally it is most sensitive to")
     for name, column, label in (
         ("sobol", "ST", "total index"),
@@ -67,13 +62,28 @@ def findings(result: Saved, output: str) -> Iterator[Sentence]:
     ):
         yield from _top(rows(name), column, f"Over the ranges, by {label}, the leaders are")
     yield from _comparison(rows("comparison"), rows("agreement"))
-    if len(controls := rows("controls")) and pd.notna((best := controls.iloc[0])["exact"]):
-        change = f"{100 * best['exact']:+.3g} %"
-        names = ", ".join(controls.loc[controls["rank"] == 1, "strategy"]).replace("\0", "")
-        yield (
-            f"At strength {best['strength']:g}, {names} ranks first, with a change of {change}.",
-            [],
-        )
+    if len(controls := rows("controls")) and controls["exact"].notna().any():
+        yield _best(controls).replace("\0", ""), []
+
+
+def _summary(s: Any) -> str:
+    known = s.draws - s.undefined - s.failed
+    over = f"{known:,} draws" if known == s.draws else f"the {known:,} of {s.draws:,} draws"
+    text = f"Over {over}{' that have a value,' * bool(known < s.draws)} its mean is "
+    text += f"{number(s.mean)}, and 95 % lie from {number(s.q025)} to {number(s.q975)}."
+    if pd.notna(s.share_above_1):
+        text += f" It is above 1 in {_percent(s.share_above_1)} of them."
+    return text + f" It is 0 in {s.zeros:,} draws ({_percent(s.zeros / known)})." * bool(s.zeros)
+
+
+def _best(controls: pd.DataFrame) -> str:
+    best, unranked = controls[controls["rank"] == 1], controls[controls["rank"].isna()]
+    text = f"At strength {best['strength'].iloc[0]:g}, "
+    if len(unranked):
+        text += f"the output has no value under {', '.join(unranked['strategy'])}, "
+        text += "which may yet do the most. Of the rest, "
+    text += f"{', '.join(best['strategy'])} {'ranks' if len(best) == 1 else 'rank'} first, "
+    return text + f"with a change of {100 * best['exact'].iloc[0]:+.3g} %."
 
 
 def _percent(share: float) -> str:
@@ -85,7 +95,7 @@ def _comparison(table: pd.DataFrame, agreement: pd.DataFrame) -> Iterator[Senten
         return
     for a in agreement.iloc[:1].dropna(subset="spearman").itertuples():
         yield (
-            f"The two rankings correlate at {a.spearman:.2f} (Spearman), "
+            f"The local and global rankings correlate at {a.spearman:.2f} (Spearman), "
             f"and {a.top_down:.2f} when the top counts most.",
             [],
         )
@@ -99,7 +109,7 @@ def _comparison(table: pd.DataFrame, agreement: pd.DataFrame) -> Iterator[Senten
     ]
     if len(both):
         yield (
-            f"The local index changes sign within the ranges for {_listed(len(both))}.",
+            f"The effect changes sign within the ranges for {_listed(len(both))}.",
             list(both["parameter"]),
         )
 

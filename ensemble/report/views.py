@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ensemble.experiment.saved import Saved
+from ensemble.model.parser import plain
 from ensemble.report.symbols import Symbols
 
 _TITLES = {
@@ -46,6 +47,7 @@ _ORDER = {
     "morris": "mu_star",
 }
 _TIMES = 4  # of a series, in a table to be read
+_ACROSS = 4  # outputs of a sweep side by side
 NAMES = ("output", "parameter", "partner")
 
 
@@ -127,6 +129,36 @@ def notes_of(rows: pd.DataFrame) -> list[str]:
     return notes[:4] + [f"{len(notes) - 4} more notes are in the table's CSV."] * (len(notes) > 4)
 
 
+def _thinned(times: np.ndarray) -> np.ndarray:
+    return times[np.linspace(0, len(times) - 1, _TIMES + 1).round().astype(int)[1:]]
+
+
+def swept(result: Saved) -> dict[str, bool]:
+    """The sweep table's input columns, and whether each is spaced logarithmically."""
+    given, table = result.manifest["experiment"]["sweep"], result.tables["sweep"]
+    over = {plain(name).removesuffix("(0)"): sweep["log"] for name, sweep in given.items()}
+    return {f"input:{n}" if f"input:{n}" in table else n: log for n, log in over.items()}
+
+
+def series_columns(table: pd.DataFrame, output: str) -> dict[str, float]:
+    """The columns of a wide table that hold a series, with their times."""
+    return {c: float(c[len(output) + 1 : -1]) for c in table if c.startswith(f"{output}[")}
+
+
+def _sweeps(result: Saved) -> Iterator[View]:
+    """The sweep in parts narrow enough for a page."""
+    table, inputs, notes = result.tables["sweep"], list(swept(result)), []
+    for output in result.manifest["outputs"]:
+        if len(columns := list(series_columns(table, output))) > _TIMES + 1:
+            table = table.drop(columns=np.setdiff1d(columns, _thinned(np.array(columns))))
+            notes = [f"Only {_TIMES} times are shown; sweep.csv has them all."]
+    outputs = [c for c in table if c not in (*inputs, "status", "reason")]
+    remarks = ["status", "reason"] * bool(table["reason"].ne("").any())
+    for start in range(0, len(outputs), _ACROSS):
+        own = table[[*inputs, *outputs[start : start + _ACROSS], *remarks]]
+        yield View("sweep", _TITLES["sweep"], "", own, notes)
+
+
 def view(name: str, rows: pd.DataFrame, output: str = "") -> View:
     title, columns = _TITLES[name], _COLUMNS.get(name, "")
     notes = notes_of(rows)
@@ -136,7 +168,7 @@ def view(name: str, rows: pd.DataFrame, output: str = "") -> View:
     if output and "time" in rows:
         times = np.unique(rows["time"])
         if len(times) > _TIMES + 1:
-            times = times[np.linspace(0, len(times) - 1, _TIMES + 1).round().astype(int)[1:]]
+            times = _thinned(times)
             notes.append(f"Only {_TIMES} times are shown; {name}.csv has them all.")
         rows, kept = (
             rows[rows["time"].isin(times)].sort_values("time", kind="stable"),
@@ -151,6 +183,7 @@ def views(result: Saved) -> Iterator[View]:
         for name in (name for name in _TITLES if name not in ("sweep", "parameters")):
             if len(rows := part(result, name, output)):
                 yield view(name, rows, output)
-    for name in ("sweep", "parameters"):
-        if len(result.tables.get(name, ())):
-            yield view(name, result.tables[name])
+    if "sweep" in result.tables:
+        yield from _sweeps(result)
+    if len(result.tables["parameters"]):
+        yield view("parameters", result.tables["parameters"])

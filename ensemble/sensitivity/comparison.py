@@ -1,5 +1,7 @@
 """From the local ranking to the global one in steps, and which step moves each parameter."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import stats
 
@@ -38,18 +40,37 @@ def grouped(space: Space, x: np.ndarray) -> np.ndarray:
     return np.stack(merged, axis=-1)
 
 
+class Draws(NamedTuple):
+    """The base samples, each as [draw, parameter or 1]."""
+
+    value: np.ndarray
+    slopes: np.ndarray
+    inputs: np.ndarray
+
+
+def _widths(space: Space, baseline: np.ndarray, slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Each parameter's standard deviation, taken in ln p and scaled back if log-distributed."""
+    laws = space.distributions.values()
+    logged = np.array([marginals.is_logarithmic(law) for law in laws])
+    scale = np.where(logged, baseline, 1)
+    widths = scale * [marginals.deviation(law) for law in laws]
+    # Constraints narrow and correlate their parameters, which only the draws can show.
+    for own in (list(tie.members) for tie in space.ties):
+        moves = scale[own] * np.log(x[:, own], out=x[:, own], where=logged[own])
+        widths[own] = moves.std(0)
+        if apart := np.linalg.norm(widths[own] * slopes[own]):
+            widths[own] *= (moves * slopes[own]).sum(1).std() / apart
+    return widths
+
+
 def compare(
-    space: Space, value: float, slopes: np.ndarray, everywhere: np.ndarray, found: Estimates
+    space: Space, value: float, slopes: np.ndarray, draws: Draws, found: Estimates
 ) -> Estimates:
-    """`slopes` are at the baseline, `everywhere` are local indices [draw, parameter]."""
+    """`value` and `slopes` are at the baseline."""
     baseline = np.array([space.model.quantities[name].value for name in space.names])
-    widths = [
-        marginals.deviation(law) * (p if marginals.is_logarithmic(law) else 1)
-        for p, law in zip(baseline, space.distributions.values(), strict=True)
-    ]
     plain, weighted = (
-        grouped(space, local.index(np.array(value), slopes, np.array(x)))
-        for x in (baseline, widths)
+        grouped(space, local.index(np.array(value), slopes, x))
+        for x in (baseline, _widths(space, baseline, slopes, draws.inputs))
     )
     first, total = found["S1"], found["ST"]
     shares = np.array(
@@ -65,7 +86,7 @@ def compare(
         "cause": np.array([cause for cause, _ in causes], object),
         "weighted_index": weighted,
         "weighted_rank": ranks(np.abs(weighted)),
-        **local.spread(grouped(space, everywhere)),
+        **local.spread(grouped(space, local.index(*draws)), grouped(space, draws.slopes)),
         "S1": first,
         "S1_rank": ranks(first),
         **{f"{k}_share": x for k, x in zip(("local", "weighted", "S1", "ST"), shares, strict=True)},
@@ -92,7 +113,7 @@ def _cause(before: float, after: float, shares: np.ndarray) -> tuple[str, str]:
         return "", ""
     step = int(np.argmax(direction * change))
     if direction * change[step] < np.log(LEAST_STEP):
-        # The first step has no sampling noise, so it can be judged on smaller shares.
+        # The first step is the least noisy, so it can be judged on smaller shares.
         step, change = 0, np.diff(np.log(shares + FLOOR / 10))
     if max(shares[0], shares[-1]) < FLOOR / 10:
         return "negligible", f"{moves}, but is negligible either way."

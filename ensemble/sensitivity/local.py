@@ -12,15 +12,19 @@ def index(value: np.ndarray, derivative: np.ndarray, inputs: np.ndarray) -> np.n
     return result
 
 
-def spread(indices: np.ndarray) -> dict[str, np.ndarray]:
-    """Quantiles and signs of [draw, parameter], over the draws in which an index exists."""
+def spread(indices: np.ndarray, slopes: np.ndarray) -> dict[str, np.ndarray]:
+    """Quantiles and signs of [draw, parameter], over the draws in which an index exists.
+
+    The signs are the derivatives', since an index also flips where the output does.
+    """
+    signs = np.sign(slopes) * (np.abs(indices) > 1e-9)
     own = [column[np.isfinite(column)] for column in indices.T]
     levels = [np.quantile(x, [0.05, 0.5, 0.95]) if len(x) else [np.nan] * 3 for x in own]
     defined = np.array([len(x) for x in own])
     count = np.where(defined, defined, np.nan)
     return {
         **dict(zip(("index_q05", "index_median", "index_q95"), np.array(levels).T, strict=True)),
-        "share_positive": (indices > 1e-9).sum(0) / count,
-        "share_negative": (indices < -1e-9).sum(0) / count,
+        "share_positive": (signs > 0).sum(0) / count,
+        "share_negative": (signs < 0).sum(0) / count,
         "draws_without_index": len(indices) - defined,
     }
