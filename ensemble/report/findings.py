@@ -68,9 +68,11 @@ def findings(result: Saved, output: str) -> Iterator[Sentence]:
 
 def _summary(s: Any) -> str:
     known = s.draws - s.undefined - s.failed
-    over = f"{known:,} draws" if known == s.draws else f"the {known:,} of {s.draws:,} draws"
-    text = f"Over {over}{' that have a value,' * bool(known < s.draws)} its mean is "
-    text += f"{number(s.mean)}, and 95 % lie from {number(s.q025)} to {number(s.q975)}."
+    over = f"{s.draws:,} draws"
+    if known < s.draws:
+        over = f"the {known:,} of {over} that have a value,"
+    text = f"Over {over} its mean is {number(s.mean)}, "
+    text += f"and 95 % lie from {number(s.q025)} to {number(s.q975)}."
     if pd.notna(s.share_above_1):
         text += f" It is above 1 in {_percent(s.share_above_1)} of them."
     return text + f" It is 0 in {s.zeros:,} draws ({_percent(s.zeros / known)})." * bool(s.zeros)

@@ -129,8 +129,12 @@ def notes_of(rows: pd.DataFrame) -> list[str]:
     return notes[:4] + [f"{len(notes) - 4} more notes are in the table's CSV."] * (len(notes) > 4)
 
 
-def _thinned(times: np.ndarray) -> np.ndarray:
-    return times[np.linspace(0, len(times) - 1, _TIMES + 1).round().astype(int)[1:]]
+def _thinned(name: str, times: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The times of a series to show, and a note if those are not all."""
+    if len(times) <= _TIMES + 1:
+        return times, []
+    shown = times[np.linspace(0, len(times) - 1, _TIMES + 1).round().astype(int)[1:]]
+    return shown, [f"Only {_TIMES} times are shown; {name}.csv has them all."]
 
 
 def swept(result: Saved) -> dict[str, bool]:
@@ -147,11 +151,12 @@ def series_columns(table: pd.DataFrame, output: str) -> dict[str, float]:
 
 def _sweeps(result: Saved) -> Iterator[View]:
     """The sweep in parts narrow enough for a page."""
-    table, inputs, notes = result.tables["sweep"], list(swept(result)), []
+    table, inputs = result.tables["sweep"], list(swept(result))
+    notes: list[str] = []
     for output in result.manifest["outputs"]:
-        if len(columns := list(series_columns(table, output))) > _TIMES + 1:
-            table = table.drop(columns=np.setdiff1d(columns, _thinned(np.array(columns))))
-            notes = [f"Only {_TIMES} times are shown; sweep.csv has them all."]
+        if columns := list(series_columns(table, output)):
+            shown, notes = _thinned("sweep", np.array(columns))
+            table = table.drop(columns=np.setdiff1d(columns, shown))
     outputs = [c for c in table if c not in (*inputs, "status", "reason")]
     remarks = ["status", "reason"] * bool(table["reason"].ne("").any())
     for start in range(0, len(outputs), _ACROSS):
@@ -166,10 +171,8 @@ def view(name: str, rows: pd.DataFrame, output: str = "") -> View:
         rows = rows.sort_values(_ORDER[name], ascending=name == "comparison", kind="stable")
     kept = columns.split() or [c for c in rows if c not in ("output", "note", "time")]
     if output and "time" in rows:
-        times = np.unique(rows["time"])
-        if len(times) > _TIMES + 1:
-            times = _thinned(times)
-            notes.append(f"Only {_TIMES} times are shown; {name}.csv has them all.")
+        times, said = _thinned(name, np.unique(rows["time"]))
+        notes += said
         rows, kept = (
             rows[rows["time"].isin(times)].sort_values("time", kind="stable"),
             ["time", *kept],
