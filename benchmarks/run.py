@@ -18,7 +18,6 @@ import psutil
 
 HERE = Path(__file__).parent
 MODELS = HERE.parent / "tests" / "models"
-# Taken before the product is imported, since that sets XLA_FLAGS.
 ENVIRONMENT = os.environ | {"ENSEMBLE_CACHE": "off"}
 DEFAULT = {
     "model": "chitnis2008",

@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ensemble import _settings
 from ensemble.errors import InputError, Notice, RunError
 
 if TYPE_CHECKING:
@@ -46,8 +45,6 @@ _HOMES = {
     "model.core": ("Model",),
     "model.load": ("load_model",),
 }
-
-_settings.fuse_loops()
 
 
 def __getattr__(name: str) -> Any:

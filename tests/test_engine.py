@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import ensemble
 from ensemble import _settings
 from ensemble.dynamics import plans
+from ensemble.engine import fusion
 from ensemble.engine.compiled import chunked
 from ensemble.experiment.solve import structure_of
 
@@ -73,16 +74,16 @@ def test_a_second_process_compiles_nothing_and_a_damaged_cache_costs_only_time(t
     code = """
 import ensemble, jax
 seen = []
-jax.monitoring.register_event_listener(lambda event, **_: seen.append(event))
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
 value = ensemble.evaluate("ross_macdonald", outputs=["R0"])["R0"][0]
-print(round(value, 9), sum("cache_misses" in e for e in seen), sum("cache_hits" in e for e in seen))
+print(round(value, 9), sum("backend_compile" in event for event in seen))
 """
     cache = {"ENSEMBLE_CACHE": str(tmp_path / "cache")}
-    assert [python(code, **cache).split() for _ in "12"] == [["3.0", "1", "0"], ["3.0", "0", "1"]]
+    assert [python(code, **cache).split() for _ in "12"] == [["3.0", "1"], ["3.0", "0"]]
     assert not (tmp_path / "cache").stat().st_mode & 0o077
-    for entry in tmp_path.glob("cache/*/*-cache"):
+    for entry in tmp_path.glob("cache/*/*.kernel"):
         entry.write_bytes(entry.read_bytes()[:100])
-    assert python(code, **cache).split() == ["3.0", "1", "0"]
+    assert python(code, **cache).split() == ["3.0", "1"]
 
 
 def test_jax_started_first_keeps_its_precision_and_we_keep_ours():
@@ -121,10 +122,22 @@ def test_every_kernel_lowers_for_cuda(name, own):
         attempts += plans.equilibrium(system, structure_of(model), first, 2, True)
         attempts += plans.reproduction(system, structure_of(model), [("type", "human")], 2, True)
     for kernel, shared in {attempt.kernel: attempt.shared for attempt in attempts}.items():
-        with _settings.double_precision():
+        with _settings.own_jax():
             lower = jax.export.export(jax.jit(chunked(kernel)), platforms=["cuda"])
             exported = lower(np.ones((1, len(system.inputs), 1024)), np.int64(1), shared)
         assert exported.platforms == ("cuda",) and "custom_call" not in exported.mlir_module()
+
+
+def test_a_kernel_is_fused_unless_it_calls_a_library(own):
+    system = own("seasonal").system
+    kernel, shared, _ = plans.trajectory(system, system.states, (), TIMES, 0, "Tsit5", 1e-6, None)[
+        0
+    ]
+    with _settings.own_jax():
+        lower = jax.jit(fusion.fused(chunked(kernel))).lower
+        assert fusion.is_safe(lower(np.ones((1, len(system.inputs), 8)), 1, shared).as_text())
+        lower = jax.jit(fusion.fused(lambda x: {"inverse": jax.numpy.linalg.inv(x)})).lower
+        assert not fusion.is_safe(lower(np.eye(3)).as_text())
 
 
 def test_imports_run_one_way():

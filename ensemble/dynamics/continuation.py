@@ -59,7 +59,7 @@ class Field:
     def __call__(self, x: np.ndarray, place: float, spectrum: bool = True) -> Linear:
         # Inputs are linear in the parameter, so this only sets Newton's direction.
         slope = (self._inputs(place + 1e-4) - self._inputs(place - 1e-4)) / 2e-4
-        with _settings.double_precision():
+        with _settings.own_jax():
             *found, matrix = map(np.asarray, self._linearise(x, self._inputs(place), slope))
         roots = np.linalg.eigvals(matrix) if spectrum and np.isfinite(matrix).all() else [np.nan]
         return Linear(found[0], found[1], found[2], complex(max(roots, key=np.real)))

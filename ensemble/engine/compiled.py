@@ -3,6 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Protocol
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ensemble import _settings
+from ensemble.engine import cache, fusion
 from ensemble.engine.devices import Hardware
 
 Arrays = dict[str, np.ndarray]
@@ -67,6 +69,22 @@ def chunked(kernel: Kernel) -> Callable[[Array, Array, Any], dict[str, Array]]:
     return solve_chunk
 
 
+def _compile(kernel: Kernel, device: Any, arguments: Any) -> Any:
+    place, inner = _placing(device), jax.jit(chunked(kernel))
+
+    def lower(function: Callable[..., Any]) -> tuple[Any, str]:
+        lowered = jax.jit(function, in_shardings=place, out_shardings=place).lower(*arguments)
+        return lowered, lowered.as_text()
+
+    options = _settings.compiler_options(device)
+    if device.platform == "cpu":
+        lowered, text = lower(fusion.fused(inner))
+        with suppress(jax.errors.JaxRuntimeError):  # another XLA may refuse; that costs only speed
+            if fusion.is_safe(text):
+                return cache.compiled(lowered, text, options | fusion.OPTIONS, device)
+    return cache.compiled(*lower(inner), options, device)
+
+
 class Executable:
     def __init__(self, kernel: Kernel, groups: int, lanes: int) -> None:
         self.kernel, self.groups, self.lanes = kernel, groups, lanes
@@ -79,7 +97,7 @@ class Executable:
         padded = rows[np.minimum(np.arange(self.size), len(rows) - 1)]
         groups = padded.reshape(self.groups, self.lanes, -1).swapaxes(1, 2).copy()
         arguments = groups, np.int64(-(-len(rows) // self.lanes)), shared
-        with _settings.double_precision():
+        with _settings.own_jax():
             results = self._for(device, arguments)(*arguments)
         return {
             key: np.asarray(x).reshape(self.size, *x.shape[2:])[: len(rows)]
@@ -89,11 +107,7 @@ class Executable:
     def _for(self, device: Any, arguments: Any) -> Any:
         with self._lock:
             if device not in self._compiled:
-                _settings.keep_compilations()
-                place = _placing(device)
-                jitted = jax.jit(chunked(self.kernel), in_shardings=place, out_shardings=place)
-                options = _settings.compiler_options(device)
-                self._compiled[device] = jitted.lower(*arguments).compile(options)
+                self._compiled[device] = _compile(self.kernel, device, arguments)
             return self._compiled[device]
 
 

@@ -1,0 +1,84 @@
+"""Compiled kernels on disk, in a private folder. An entry that cannot be used only costs time.
+
+JAX's own cache is not used, since its settings hold for the whole process.
+"""
+
+import functools
+import hashlib
+import os
+import platform
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+from jax.experimental import serialize_executable
+
+_LIMIT = 2**30  # bytes
+_DIGEST = 32
+
+
+def compiled(lowered: Any, text: str, options: dict[str, Any], device: Any) -> Any:
+    """The executable of `lowered`, whose program is `text`: as saved before, or compiled now."""
+    if (folder := _folder()) is None:
+        return lowered.compile(options)
+    about = jax.__version__, jax.lib.__version__, device.client.platform_version, device.device_kind
+    key = repr((about, device.id, options, os.environ.get("XLA_FLAGS"), _processor(), text))
+    entry = folder / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
+    with suppress(Exception):  # whatever is wrong with it, compiling puts it right
+        return _load(entry, lowered, device)
+    fresh = lowered.compile(options)
+    with suppress(Exception):
+        _save(entry, serialize_executable.serialize(fresh)[0])
+    return fresh
+
+
+def _load(entry: Path, lowered: Any, device: Any) -> Any:
+    content = entry.read_bytes()
+    if hashlib.sha256(content[_DIGEST:]).digest() != content[:_DIGEST]:
+        raise ValueError("damaged")
+    with suppress(OSError):
+        entry.touch()
+    return serialize_executable.deserialize_and_load(
+        content[_DIGEST:], lowered.in_tree, lowered.out_tree, device.client, [device]
+    )
+
+
+def _save(entry: Path, content: bytes) -> None:
+    """Write it whole or not at all, and drop what was used longest ago to stay within the limit."""
+    with tempfile.NamedTemporaryFile(dir=entry.parent, suffix=".kernel", delete=False) as file:
+        file.write(hashlib.sha256(content).digest() + content)
+    os.replace(file.name, entry)
+    sizes = {path: path.stat() for path in entry.parent.glob("*.kernel")}
+    total = 0
+    for path in sorted(sizes, key=lambda path: -sizes[path].st_mtime):
+        if (total := total + sizes[path].st_size) > _LIMIT:
+            path.unlink()
+
+
+def _folder() -> Path | None:
+    root = os.environ.get("ENSEMBLE_CACHE", platformdirs.user_cache_dir("malaria-ensemble"))
+    if root in ("", "off"):
+        return None
+    folder = Path(root) / "kernels"
+    try:
+        Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=0o700, exist_ok=True)
+        about = folder.stat()
+    except OSError:
+        return None
+    # The entries are pickles of machine code, so nobody else may be able to write them.
+    shared = sys.platform != "win32" and (about.st_uid != os.getuid() or about.st_mode & 0o022)
+    return None if shared else folder
+
+
+@functools.cache
+def _processor() -> str:
+    """A home folder may be shared by machines with different instruction sets."""
+    about = platform.machine()
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        about += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return about
