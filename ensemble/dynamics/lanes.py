@@ -4,7 +4,7 @@ A LAPACK call would stop XLA from fusing the loop around it, and could not use S
 Batched, from as many threads as there are cores, it has also been seen to hang.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,10 +19,16 @@ _LARGE = 16  # rows, beyond which a matrix product is left to XLA's own
 
 
 def stacked(
-    system: System, wanted: Sequence[Tree], t: Any, y: Any, p: Sequence[Any], lagged: Any = None
+    system: System,
+    wanted: Sequence[Tree],
+    t: Any,
+    y: Any,
+    p: Sequence[Any],
+    lagged: Any = None,
+    locks: Mapping[Tree, Any] | None = None,
 ) -> Array:
     """The values of `wanted`, as an array [value, lane]."""
-    values = system.compute(wanted, t, y, p, lagged, jnp)
+    values = system.compute(wanted, t, y, p, lagged, jnp, locks)
     return stack(values, jnp.shape(t) if y is None else jnp.shape(y[0]))
 
 
@@ -35,6 +41,18 @@ def stack(values: Sequence[Any], shape: tuple[int, ...]) -> Array:
 
 def pick(mask: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
+
+
+def only_if(mask: Array, f: Callable[[Any], Any], given: Any) -> Any:
+    """`f(given)` in the lanes of `mask`, at no cost if there are none.
+
+    A loop that runs once or never, since a conditional would not be fused with its surroundings.
+    """
+
+    def once(carry: Any) -> Any:
+        return jnp.array(False), pick(mask, f(carry[1]), carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (mask.any(), given))[1]
 
 
 def identity(n: int) -> np.ndarray:

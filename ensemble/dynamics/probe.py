@@ -23,7 +23,7 @@ class Probe:
         if derive:
             self.p[[name in dict(system.derived) for name in system.parameters]] = 0
             self.p = np.array(system.resolve([*self.p, *self.y])[0]).reshape(self.p.shape)
-        if any(switches.find(system, system.rates)):  # a branch may open at any size
+        if switches.branches(system, system.rates):  # a branch may open at any size
             self.y[:, count // 2 :] *= 10 ** rng.uniform(-6, 9, count - count // 2)
 
     def __call__(

@@ -1,6 +1,6 @@
 """A model's equations without its values: what gets compiled."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -80,10 +80,20 @@ class System:
         return [known[name] for name in self.parameters], [known[name] for name in self.states]
 
     def compute(
-        self, wanted: Sequence[Tree], t: Any, y: Any, p: Any, lagged: Any = None, xp: Any = np
+        self,
+        wanted: Sequence[Tree],
+        t: Any,
+        y: Any,
+        p: Any,
+        lagged: Any = None,
+        xp: Any = np,
+        locks: Mapping[Tree, Any] | None = None,
     ) -> list[Any]:
-        """The values of `wanted`. Without `lagged`, a delayed quantity has its present value."""
-        known: dict[Any, Any] = {"pi": np.float64(np.pi), "t": t}
+        """The values of `wanted`. Without `lagged`, a delayed quantity has its present value.
+
+        `locks` holds levels fixed, and so chooses the branch of each switch in it.
+        """
+        known: dict[Any, Any] = {"pi": np.float64(np.pi), "t": t, trees.LOCKS: locks}
         known.update(zip(self.parameters, p, strict=True))
         if y is not None:
             known.update(zip(self.states, y, strict=True))

@@ -1,21 +1,18 @@
 """What can be done with an expression tree: walk it, and compute it with NumPy or JAX."""
 
 import math
-import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ensemble.errors import InputError, shorten
-from ensemble.model.parser import COMPARISONS, Tree, parse
+from ensemble.model import levels
+from ensemble.model.parser import Tree, parse
 
-ZERO: Tree = ("number", 0.0)
-_COMPARE: dict[str, Callable[[Any, Any], Any]] = {
-    sign: getattr(operator, name)
-    for sign, name in zip(COMPARISONS, ("lt", "le", "gt", "ge", "eq", "ne"), strict=True)
-}
+ZERO = levels.ZERO
+LOCKS = ("locks",)  # the key, among what is known, of the levels that are held fixed
 _FOLDS = {"min": "minimum", "max": "maximum", "mod": "mod"}
 
 
@@ -34,6 +31,14 @@ def walk(tree: Tree) -> Iterator[Tree]:
 
 def names(tree: Tree) -> list[str]:
     return list(dict.fromkeys(node[1] for node in walk(tree) if node[0] == "name"))
+
+
+def renamed(tree: Tree, new: Mapping[str, str]) -> Tree:
+    if tree[0] == "name":
+        return ("name", new.get(tree[1], tree[1]))
+    return (
+        tree if tree[0] in ("number", "call") else (tree[0], *(renamed(x, new) for x in tree[1:]))
+    )
 
 
 def compute(tree: Tree, known: dict[Any, Any], xp: Any = np) -> Any:
@@ -64,6 +69,10 @@ def _apply(tree: Tree, known: dict[Any, Any], xp: Any) -> Any:
                 total = total / value if inverse else total * value
         return total
     values = [compute(operand, known, xp) for operand in tree[1:]]
+    if locks := known.get(LOCKS):
+        held = [way * locks[level] if level in locks else None for level, way in levels.of(tree)]
+        if any(level is not None for level in held):
+            return levels.apply(kind, values, held, xp)
     if all(isinstance(value, np.float64) for value in values):
         xp = np
     if kind == "neg":
@@ -72,13 +81,17 @@ def _apply(tree: Tree, known: dict[Any, Any], xp: Any) -> Any:
         base, power = values
         # A whole power has a derivative at a base of 0 or less, and is quicker.
         whole = isinstance(power, np.float64) and abs(power) <= 64 and power == int(power)
-        return base ** int(power) if whole else xp.power(base, power)
+        return base ** int(power) if whole else levels.power(base, power, xp)
+    if kind == "sqrt":
+        return levels.power(values[0], None, xp)
+    if kind == "root":
+        return xp.sign(values[0])
     if kind == "if":
         return xp.where(values[0] != 0, values[1], values[2])[()]
     if kind in _FOLDS:
         return reduce(getattr(xp, _FOLDS[kind]), values)
-    if kind in _COMPARE:
-        truth = _COMPARE[kind](*values)
+    if kind in levels.COMPARE:
+        truth = levels.COMPARE[kind](*values)
     elif kind in ("and", "or"):
         truth = reduce(getattr(xp, f"logical_{kind}"), [value != 0 for value in values])
     elif kind == "not":
