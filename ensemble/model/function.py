@@ -1,7 +1,8 @@
 """Plain JAX functions as nodes of an expression tree, so that they get all a model file does."""
 
+import functools
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,7 @@ from ensemble import _settings
 from ensemble.errors import InputError, require
 from ensemble.model.document import Document
 from ensemble.model.parser import Tree
-
-_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
-_STEPS = {"floor": "floor", "ceil": "ceil", "rem": "mod", "remainder": "mod"}
+from ensemble.model.trees import LOCKS
 
 
 class _Values(dict[str, Any]):
@@ -27,27 +26,60 @@ class _Values(dict[str, Any]):
         return self[name]
 
 
+class _Traced:
+    """A function's jaxpr. It cannot be pickled, so a cluster's worker traces the function anew."""
+
+    def __init__(self, function: Callable[..., Any], count: int) -> None:
+        self.function, self.count = function, count
+
+    def __reduce__(self) -> Any:
+        return _Traced, (self.function, self.count)
+
+    @functools.cached_property
+    def jaxpr(self) -> Any:
+        import jax
+
+        with _settings.own_jax():
+            return jax.make_jaxpr(self.function)(*np.ones(self.count))
+
+
 class _Call:
-    """A function of scalars, applied across draws. `reads` are the names that matter to it."""
+    """A traced function of scalars, applied across draws. It gives its results, then its gaps."""
 
     def __init__(
-        self, function: Callable[..., list[Any]], names: list[str], reads: list[str], label: str
+        self, traced: _Traced, names: list[str], run: Callable[..., Any], label: str
     ) -> None:
-        self.function, self.names, self.reads, self.label = function, names, reads, label
-        self.jumps: list[Tree] = []
+        self.traced, self.names, self.run, self.label = traced, names, run, label
+        self.reads: list[str] = names  # those that matter to the values that are asked of it
+        self.levels: list[Tree] = []  # one for each gap
+        self.switches: list[tuple[Tree, str]] = []  # the levels that matter, with their kinds
+        self.hidden = False
 
     def __repr__(self) -> str:
         return self.label
 
+    def evaluate(self, given: Mapping[str, Any], locks: Sequence[Any] = ()) -> tuple[Any, Any]:
+        from ensemble.model.jaxpr_switches import Value
+
+        run = self.run(locks)
+        inputs = [Value(given.get(n, np.float64(1)), frozenset([n])) for n in self.names]
+        return run(self.traced.jaxpr, inputs), run
+
     def __call__(self, known: Mapping[Any, Any], xp: Any) -> list[Any]:
         import jax
 
-        def one(_: Any, *read: Any) -> list[Any]:
-            given = dict(zip(self.reads, read, strict=True))
-            return self.function(*(given.get(name, np.float64(1)) for name in self.names))
+        locks = known.get(LOCKS) or {}
+        held = [level for level in self.levels if level in locks]
 
-        lanes = xp.broadcast_arrays(xp.zeros(1), *(known[name] for name in self.reads))
-        with _settings.double_precision():
+        def one(_: Any, *read: Any) -> list[Any]:
+            fixed = dict(zip(held, read[len(self.reads) :], strict=True))
+            given = dict(zip(self.reads, read, strict=False))
+            results, run = self.evaluate(given, [fixed.get(level) for level in self.levels])
+            return [result.array for result in results] + [gap.value for gap in run.gaps]
+
+        arrays = [known[name] for name in self.reads] + [locks[level] for level in held]
+        lanes = xp.broadcast_arrays(xp.zeros(1), *arrays)
+        with _settings.own_jax():
             results = jax.vmap(one)(*(lane.ravel() for lane in lanes))
             return [xp.asarray(result).reshape(lanes[0].shape) for result in results]
 
@@ -59,23 +91,30 @@ def document_of(rates: Callable[..., Any], sections: dict[str, Any]) -> Document
     definitions = sections.get("definitions", {})
     values = [*sections.get("parameters", {}), *definitions]
 
+    def nodes(function: Callable[..., Any], returns: list[str] | None) -> list[Tree]:
+        return _nodes(function, states, values, list(definitions), returns)
+
     def wrap(given: Any) -> Any:
-        return _nodes(given, states, values, None)[0] if callable(given) else given
+        return nodes(given, None)[0] if callable(given) else given
 
     name = getattr(rates, "__name__", "")
     data = {"name": name if name.isidentifier() else "model", **sections}
-    data["equations"] = dict(zip(states, _nodes(rates, states, values, states), strict=True))
+    data["equations"] = dict(zip(states, nodes(rates, states), strict=True))
     data["definitions"] = {key: wrap(given) for key, given in definitions.items()}
     new = sections.get("new_infections", {})
     if callable(new):
         infected = list(sections.get("infected", ()))
-        new = dict(zip(infected, _nodes(new, states, values, infected), strict=True))
+        new = dict(zip(infected, nodes(new, infected), strict=True))
     data["new_infections"] = {key: wrap(given) for key, given in new.items()}
     return Document(data)
 
 
 def _nodes(
-    function: Callable[..., Any], states: list[str], values: list[str], returns: list[str] | None
+    function: Callable[..., Any],
+    states: list[str],
+    values: list[str],
+    definitions: list[str],
+    returns: list[str] | None,
 ) -> list[Tree]:
     """A tree for each value that `function` returns."""
     import jax
@@ -93,62 +132,38 @@ def _nodes(
         return list(array)
 
     names = ["t", *states, *values]
-
-    def trace(f: Callable[..., Any]) -> Any:
-        return jax.make_jaxpr(f)(*np.ones(len(names)))
-
+    traced = _Traced(flat, len(names))
     try:
-        with _settings.double_precision():
-            traced = trace(flat)
+        jaxpr = traced.jaxpr
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             "JAX cannot follow the function. Use jax.numpy instead of numpy or math, and "
             "jnp.where(condition, a, b) instead of `if`."
         ) from error
     # The label tells one function from another when a study is resumed.
-    content = str(traced).encode() + b"".join(np.asarray(c).tobytes() for c in traced.consts)
+    content = str(jaxpr).encode() + b"".join(np.asarray(c).tobytes() for c in jaxpr.consts)
     label = f"<Python function {hashlib.sha256(content).hexdigest()[:16]}>"
-    call = _Call(flat, names, _reads(traced.jaxpr, names, traced.jaxpr.outvars), label)
-    for index, kind in _jumps(traced.jaxpr):
-        operands = traced.jaxpr.eqns[index].invars
-        reads = _reads(traced.jaxpr, names, operands)
-        inner = _Call(_operands(flat, len(names), index), names, reads, label)
-        width, size = len(operands), max(operand.aval.size for operand in operands)
-        for k in range(size):
-            call.jumps.append((kind, *(("call", inner, j * size + k) for j in range(width))))
-    return [("call", call, i) for i in range(len(traced.jaxpr.outvars))]
+    return _opened(traced, names, states, definitions, label)
 
 
-def _reads(jaxpr: Any, names: list[str], results: list[Any]) -> list[str]:
-    used = {id(variable) for variable in results}
-    for equation in reversed(jaxpr.eqns):
-        if any(id(variable) in used for variable in equation.outvars):
-            used.update(id(variable) for variable in equation.invars)
-    return [name for name, var in zip(names, jaxpr.invars, strict=True) if id(var) in used]
+def _opened(
+    traced: _Traced, names: list[str], states: list[str], definitions: list[str], label: str
+) -> list[Tree]:
+    """The trees of a traced function's results, with a level for each of its switches."""
+    from ensemble.model.jaxpr_switches import Run
 
-
-def _jumps(jaxpr: Any) -> list[tuple[int, str]]:
-    """The comparisons and roundings among the function's own operations."""
-    kinds = _COMPARISONS | _STEPS
-    named = [(i, e.params.get("name", e.primitive.name), e) for i, e in enumerate(jaxpr.eqns)]
-    return [
-        (i, kinds[name])
-        for i, name, equation in named
-        if name in kinds and np.issubdtype(equation.invars[0].aval.dtype, np.floating)
-    ]
-
-
-def _operands(flat: Callable[..., Any], count: int, index: int) -> Callable[..., list[Any]]:
-    """A function that gives what operation `index` of `flat` is applied to."""
-
-    def operands(*arguments: Any) -> list[Any]:
-        import jax
-        import jax.numpy as jnp
-
-        traced = jax.make_jaxpr(flat)(*np.ones(count))
-        inner = traced.jaxpr
-        cut = inner.replace(eqns=inner.eqns[:index], outvars=inner.eqns[index].invars)
-        found = jnp.broadcast_arrays(*jax.core.eval_jaxpr(cut, traced.consts, *arguments))
-        return [x for operand in found for x in operand.astype(float).ravel()]
-
-    return operands
+    moving = frozenset([*states, *definitions])
+    run = functools.partial(Run, frozenset(names) - moving - {"t"}, moving)
+    main = _Call(traced, names, run, label)
+    with _settings.own_jax():
+        results, first = main.evaluate({})
+    used = frozenset().union(*(result.reads for result in results))
+    main.reads, main.hidden = [name for name in names if name in used], first.hidden
+    # A gap is read through a call of its own, since one on the clock must not need the states.
+    calls: dict[frozenset[str], _Call] = {}
+    for k, gap in enumerate(first.gaps, len(results)):
+        call = calls.setdefault(gap.reads, _Call(traced, names, run, label))
+        call.reads, call.levels = [name for name in names if name in gap.reads], main.levels
+        main.levels.append((gap.level, ("call", call, k)))
+        main.switches += [(main.levels[-1], gap.kind)] * (gap.reads <= used)
+    return [("call", main, i) for i in range(len(results))]

@@ -1,0 +1,173 @@
+"""A traced JAX function, run with its switches in the open: levels go in, and gaps come out."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ensemble.model import levels
+
+_COMPARISONS = dict(zip(("lt", "le", "gt", "ge", "eq", "ne"), levels.COMPARE, strict=True))
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "checkpoint", "remat")
+_JUMPING = (*_COMPARISONS, "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem")
+_UNSEEN = ("argmax", "argmin", "lt_to", "le_to", "bitcast_convert_type")
+
+
+class Value(NamedTuple):
+    array: Any
+    reads: frozenset[str] = frozenset()  # the function's inputs that it depends on
+    sums: tuple["Value", ...] = ()  # the nearest differences that it is computed from
+
+
+class Gap(NamedTuple):
+    value: Any  # one number
+    level: str  # "sign", "floor" or "root"
+    kind: str  # as in `Switch`
+    reads: frozenset[str]
+
+
+class Run:
+    """One evaluation. `locks` has a level or None for each gap, in the order they are met."""
+
+    def __init__(self, fixed: frozenset[str], states: frozenset[str], locks: Sequence[Any] = ()):
+        self.fixed, self.states, self.locks = fixed, states, locks
+        self.gaps: list[Gap] = []
+        self.hidden = False  # whether something may jump where no gap shows it
+
+    def __call__(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
+        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        known = dict(zip(jaxpr.constvars, map(Value, constants), strict=True))
+        known.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(variable: Any) -> Value:
+            return Value(variable.val) if hasattr(variable, "val") else known[variable]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(jaxpr, equation, [read(v) for v in equation.invars])
+            known.update(zip(equation.outvars, results, strict=True))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    def _equation(self, jaxpr: Any, equation: Any, given: list[Value]) -> list[Value]:
+        name, arrays = equation.primitive.name, [value.array for value in given]
+        reads = frozenset().union(*(value.reads for value in given))
+        inner = list(_inner(equation))
+        found = None
+        if not reads <= self.fixed:
+            if equation.params.get("name", "").endswith("searchsorted") and not np.ndim(arrays[1]):
+                signs = self._level(arrays[0] - arrays[1], "sign", "jump", reads)
+                arrays = [signs.astype(arrays[0].dtype), jnp.zeros_like(arrays[1])]
+            elif name in _CALLS and len(inner) == 1:
+                results = self(inner[0], given)
+                # A rule of the user's own for the derivative stands unless a branch is held.
+                if name != "custom_jvp_call" or any(lock is not None for lock in self.locks):
+                    return results
+            elif name == "cond":
+                branches = [[v.array for v in self(branch, given[1:])] for branch in inner]
+                each = zip(*branches, strict=True)
+                return [Value(lax.select_n(arrays[0], *cases), reads) for cases in each]
+            elif inner or name in _UNSEEN:
+                self.hidden |= _may_jump(equation)
+            elif arrays and jnp.issubdtype(jnp.result_type(arrays[0]), jnp.floating):
+                found = self._switch(name, equation.params, arrays, reads)
+        if found is not None:
+            shape = equation.outvars[0].aval
+            outputs = [jnp.broadcast_to(found, shape.shape).astype(shape.dtype)]
+        else:
+            outputs = _bind(jaxpr, equation, arrays)
+        return [Value(x, reads, self._sums(name, x, reads, given)) for x in outputs]
+
+    def _sums(self, name: str, x: Any, reads: frozenset[str], given: list[Value]) -> Any:
+        """Mark where a smooth pulse may peak, and pass on the differences that may yet be marks."""
+        if reads <= self.fixed or not jnp.issubdtype(jnp.result_type(x), jnp.floating):
+            return ()
+        sums = {id(s): s for value in given for s in value.sums}.values()
+        if name in ("sin", "cos"):
+            self._level(given[0].array * (2 / math.pi), "floor", "mark", reads)
+        elif name in ("exp", "tanh", "logistic"):
+            for difference in sums:
+                self._level(difference.array, "sign", "mark", difference.reads)
+        elif name in ("add", "sub") and reads.isdisjoint(self.states):
+            self._level(x, "sign", "mark", reads)
+        else:
+            return (Value(x, reads),) if name == "sub" else tuple(sums)
+        return ()
+
+    def _switch(self, name: str, params: Any, arrays: list[Any], reads: frozenset[str]) -> Any:
+        """The operation in the branch of its level, or None if it has no branches."""
+        a, b = arrays[0], arrays[-1]
+
+        def sign(gap: Any, kind: str = "jump") -> Any:
+            return self._level(gap, "sign", kind, reads)
+
+        def floor(gap: Any) -> Any:
+            return self._level(gap, "floor", "jump", reads)
+
+        def truncated(gap: Any) -> Any:
+            return sign(gap) * floor(sign(gap) * gap)
+
+        def extreme(kind: str, a: Any, b: Any) -> Any:
+            return levels.extreme(kind, a, b, sign(_difference(a, b), "kink"), jnp)
+
+        if name in _COMPARISONS and a is not b:  # x != x asks whether x is NaN
+            return levels.COMPARE[_COMPARISONS[name]](sign(_difference(a, b)), 0)
+        if name in ("min", "max"):
+            return extreme(name, a, b)
+        if name == "clamp":
+            return extreme("min", extreme("max", arrays[1], a), b)
+        if name in ("abs", "sign"):
+            return sign(a, "kink") * a if name == "abs" else sign(a)
+        if name in ("floor", "ceil"):
+            return floor(a) if name == "floor" else -floor(-a)
+        if name == "round":
+            locked = self._is_locked()
+            whole = floor(a + 0.5)
+            return whole if locked else None  # a tie goes by the function's own rule
+        if name == "rem":
+            return a - b * truncated(a / b)
+        if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.integer):
+            return truncated(a)
+        if name in ("sqrt", "pow"):
+            level = self._level(a, "root", "root", reads)
+            return levels.power(a, b if name == "pow" else None, jnp, level)
+        return None
+
+    def _is_locked(self) -> bool:
+        return len(self.gaps) < len(self.locks) and self.locks[len(self.gaps)] is not None
+
+    def _level(self, gap: Any, level: str, kind: str, reads: frozenset[str]) -> Any:
+        found = []
+        for x in jnp.ravel(gap).astype(float):
+            free = jnp.floor(x) if level == "floor" else jnp.sign(x)
+            found.append(self.locks[len(self.gaps)] if self._is_locked() else free)
+            self.gaps.append(Gap(x, level, kind, reads))
+        return jnp.reshape(jnp.array(found), jnp.shape(gap))
+
+
+def _difference(a: Any, b: Any) -> Any:
+    return jnp.where(jnp.isinf(a) & (a == b), 0, a - b)
+
+
+def _inner(equation: Any) -> Iterator[Any]:
+    for value in equation.params.values():
+        each = value if isinstance(value, tuple) else (value,)
+        yield from (x for x in each if hasattr(x, "eqns"))
+
+
+def _may_jump(equation: Any) -> bool:
+    if inner := list(_inner(equation)):
+        return any(_may_jump(own) for jaxpr in inner for own in jaxpr.eqns)
+    floats = any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars)
+    return floats and equation.primitive.name in (*_JUMPING, *_UNSEEN)
+
+
+def _bind(jaxpr: Any, equation: Any, arrays: list[Any]) -> list[Any]:
+    """Apply one equation as JAX itself would, whose way of doing so varies by release."""
+    given = {v: x for v, x in zip(equation.invars, arrays, strict=True) if not hasattr(v, "val")}
+    alone = jaxpr.replace(
+        constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation]
+    )
+    return list(jax.core.eval_jaxpr(alone, [], *given.values()))
