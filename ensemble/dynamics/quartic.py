@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ensemble.dynamics import lanes
 
@@ -37,3 +38,22 @@ def slope(coefficients: Any) -> list[Array]:
 
 def mean(coefficients: Any) -> Array:
     return sum((c / k for k, c in enumerate(coefficients[1:], 2)), coefficients[0])
+
+
+def summit(curve: list[Array], samples: Array) -> tuple[Array, Array]:
+    """Where the curve is highest, and its value there.
+
+    By Newton's method from the highest node, whose last step carries the place's derivative.
+    """
+    top = lanes.largest(samples)
+    node = lanes.largest(jnp.where(samples == top, NODES[:, None, None], 0))
+    rise = slope(curve)
+    bend = slope(rise)
+    x = node
+    for _ in range(4):
+        x = lax.stop_gradient(x)
+        curvature = lax.stop_gradient(value(bend, x))
+        concave = curvature < 0
+        move = value(rise, x) / jnp.where(concave, curvature, -1)
+        x = jnp.where(concave, jnp.clip(x - move, 0, 1), x)
+    return x, value(curve, lax.stop_gradient(x))

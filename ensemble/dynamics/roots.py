@@ -1,0 +1,84 @@
+"""The first time within a step at which any of several smooth functions leaves its range."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ensemble.dynamics import lanes, quartic
+
+TICK = 1e-15  # the share of a time that can be told apart from it
+_SECANTS = 12  # iterations, after which every other one halves the bracket
+_MOST = 150
+
+
+class Exit(NamedTuple):
+    """Each is [lane]. Where nothing leaves its range, both times are the end of the step."""
+
+    found: Array
+    before: Array  # the last time at which all are within range
+    after: Array  # the first at which one is not
+
+
+def first_exit(
+    gaps: Callable[[Array], Array], low: Array, high: Array, t0: Array, t1: Array, wanted: Array
+) -> Exit:
+    """Where `gaps(t)`, as [gap, lane], first leaves [low, high], in the lanes that are `wanted`.
+
+    A gap that leaves and returns within the step is caught at the turning points of its quartic.
+    The bracket is then closed by the Illinois method (Dowell and Jarratt 1971). NaN is in range.
+    """
+
+    def excess(gap: Array) -> Array:
+        return jnp.maximum(low - gap, gap - high)
+
+    samples = quartic.sample(gaps, t0, t1)
+    nodes = quartic.NODES[:, None]
+    first = jnp.where((excess(samples) > 0).any(1) & (nodes > 0), nodes, 2).min(0)
+
+    def time(share: Array) -> Array:
+        return jnp.where(share < 1, t0 + share * (t1 - t0), t1)
+
+    def bracket(_: Exit) -> Exit:
+        both = jnp.concatenate([samples, -samples], axis=1)
+        x, summit = quartic.summit(quartic.fit(both), both)
+        turn = jnp.where((summit > jnp.concatenate([high, -low])) & (x > 0), x, 2).min(0)
+        grazes = (turn < first) & (excess(gaps(time(turn))) > 0).any(0)
+        share = jnp.where(grazes, turn, first)
+        start = time(jnp.where(nodes < share, nodes, 0).max(0))
+        found = wanted & (share <= 1)
+        ends = _close(lambda t: excess(gaps(t)), start, time(share), found)
+        return Exit(found, *lanes.pick(found, ends, (t1, t1)))
+
+    none = Exit(jnp.zeros_like(wanted), t1, t1)
+    top, bottom = samples.max(0), samples.min(0)
+    near = (excess(top + 0.3 * (top - bottom)) > 0) | (excess(bottom - 0.3 * (top - bottom)) > 0)
+    return lanes.only_if(wanted & (near.any(0) | (first <= 1)), bracket, none)
+
+
+def _close(
+    excess: Callable[[Array], Array], before: Array, after: Array, wanted: Array
+) -> tuple[Array, Array]:
+    floor = 1e-3 * TICK * (after - before)
+
+    def wide(carry: tuple[Array, ...]) -> Array:
+        return wanted & (carry[1] - carry[0] > TICK * carry[1] + floor)
+
+    def narrow(carry: Any) -> Any:
+        a, b, inside, outside, side, count = carry
+        shares = jnp.where(outside > 0, inside / (inside - outside), 1)
+        share = jnp.where(jnp.isfinite(shares), shares, 0.5).min(0)
+        share = jnp.where((count > _SECANTS) & (count % 2 == 1), 0.5, share)
+        least = 0.45 * (TICK * b + floor)
+        t = jnp.clip(a + share * (b - a), a + least, b - least)
+        value = excess(t)
+        out = (value > 0).any(0)
+        damp = jnp.where(side == jnp.where(out, 1, -1), 0.5, 1)
+        left = a, t, damp * inside, value, jnp.ones_like(side)
+        right = t, b, value, damp * outside, -jnp.ones_like(side)
+        return *lanes.pick(wide(carry), lanes.pick(out, left, right), carry[:-1]), count + 1
+
+    start = before, after, excess(before), excess(after), jnp.zeros_like(after), jnp.array(0)
+    a, b, *_ = lax.while_loop(lambda c: wide(c).any() & (c[-1] < _MOST), narrow, start)
+    return a, b

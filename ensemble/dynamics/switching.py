@@ -1,0 +1,189 @@
+"""The branch that each switch is in, where a step leaves it, and what that does to derivatives.
+
+A derivative jumps by the change in the rates times the movement of the switch's time (the
+saltation matrix; see Hiskens and Pai 2000).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ensemble.dynamics import lanes, roots
+from ensemble.model.switches import Switch
+
+_ROUNDING = 1e-13  # of the terms of a gap
+_NESTING = 20  # switches within the gaps of switches
+
+
+class Mode(NamedTuple):
+    """Each is [switch, lane]."""
+
+    level: Array
+    other: Array  # for a switch that holds the state on its threshold, the level across it
+
+    @property
+    def held(self) -> Array:
+        return jnp.abs(self.other - self.level) > 0
+
+
+Function = Callable[[Array, Any, Mode], Array]  # of the time, the state or None, and the mode
+
+
+class Crossing(NamedTuple):
+    y: Array  # the same state, with its derivatives carried across
+    mode: Mode
+    shift: Array  # 0, with the derivatives of the crossing's time
+    area: Array  # 0, with what the integrals' derivatives gain beyond that shift
+
+
+class Switchboard:
+    """The switches of one system, as arrays [switch, lane]."""
+
+    def __init__(self, switches: Sequence[Switch], slides: bool) -> None:
+        self.switches = list(switches)
+
+        def where(test: Callable[[Switch], bool]) -> np.ndarray:
+            return np.array([test(switch) for switch in switches], bool)[:, None]
+
+        self.on_state = where(lambda s: s.on_state)
+        self.whole = where(lambda s: s.level[0] == "floor")
+        self.root = where(lambda s: s.kind == "root")
+        self.mark = where(lambda s: s.kind == "mark")
+        self.holds = where(lambda s: slides and s.on_state and s.kind == "jump")
+
+    def locks(self, level: Array) -> dict[Any, Array]:
+        return {s.level: x for s, x in zip(self.switches, level, strict=True) if s.kind != "mark"}
+
+    def natural(self, gap: Array) -> Array:
+        return jnp.where(self.whole, jnp.floor(gap), jnp.sign(gap))
+
+    def limits(self, mode: Mode) -> tuple[Array, Array]:
+        """The range of each gap. For a held switch, the gap is the weight of its other branch."""
+        level = mode.level
+        low = jnp.where(self.whole, level, jnp.where(level < 0, -jnp.inf, 0))
+        high = jnp.where(self.whole, level + 1, jnp.where(level > 0, jnp.inf, 0))
+        return jnp.where(mode.held, 0, low), jnp.where(mode.held, 1, high)
+
+    def exit(
+        self,
+        gaps: Function,
+        path: Callable[[Array], Array] | None,
+        mode: Mode,
+        span: tuple[Array, Array],
+        wanted: Array,
+    ) -> roots.Exit:
+        """Where a switch on the state changes along `path`, or without one, a switch in time."""
+        t0 = span[0]
+        state: Callable[[Array], Array | None] = path or (lambda t: None)
+        low, high = self.limits(mode)
+        if path is None:
+            first, noise = gaps(t0, None, mode), jnp.zeros(())
+        else:
+            y0 = path(t0)
+            spread = y0 * np.linspace(1, 2, len(y0))[:, None] ** np.pi
+            first, change = jax.jvp(lambda y: gaps(t0, y, mode), (y0,), (spread,))
+            noise = _ROUNDING * jnp.nan_to_num(jnp.abs(change), posinf=0) + 1e-9 * mode.held
+        # A gap that starts a rounding error out of range counts only if it moves further out.
+        watched = self.on_state == (path is not None)
+        low = jnp.where(watched, jnp.minimum(low, first) - noise, -jnp.inf)
+        high = jnp.where(watched, jnp.maximum(high, first) + noise, jnp.inf)
+        return roots.first_exit(lambda t: gaps(t, state(t), mode), low, high, *span, wanted)
+
+    def crossed(self, mode: Mode, first: Array, last: Array) -> Array:
+        """1 or -1 for each gap that has moved from `first` to above or below its range."""
+        low, high = self.limits(mode)
+        return 1.0 * (last > jnp.maximum(high, first)) - 1.0 * (last < jnp.minimum(low, first))
+
+    def cross(
+        self,
+        rates: Function,
+        gaps: Function,
+        integrands: Function,
+        t: Array,
+        way: Array,
+        start: Crossing,
+    ) -> Crossing:
+        """Change each switch that has a `way` to go, one by one: each time moves in its own way."""
+        index = np.arange(len(self.switches))[:, None]
+        y = start.y
+
+        def slopes(mode: Mode, f: Array) -> tuple[Array, Array]:
+            """Each gap, and its rate of change."""
+            along = jnp.ones_like(t), lax.stop_gradient(f)
+            return jax.jvp(lambda t, y: gaps(t, y, mode), (t, y), along)
+
+        def own(x: Array, chosen: Array) -> Array:
+            return lanes.total(jnp.where(chosen, x, 0))
+
+        f = rates(t, y, start.mode)
+        gap, speed = slopes(start.mode, f)
+        speed, here = lax.stop_gradient((speed, gap))
+        moves = (way != 0) & (jnp.abs(speed) > 0) & ~start.mode.held
+        shifts = jnp.where(moves, (here - gap) / jnp.where(moves, speed, 1), 0)
+        shifts = jnp.where(jnp.isfinite(here), shifts, 0)
+
+        def next_of(way: Array) -> Array:
+            return index == jnp.where(way != 0, index, len(index)).min(0)
+
+        lead = own(shifts, next_of(way))
+
+        def change(carry: Any) -> Any:
+            old, f, v, gap, way = carry
+            chosen = next_of(way)
+            mode, moved = self._flip(lambda m: gaps(t, y, m), old.mode, gap, chosen * way)
+            new_f = rates(t, y, mode)
+            if self.holds.any():
+                back = way * slopes(mode, new_f)[1] < 0
+                holds = chosen & self.holds & back & ~old.mode.held
+                mode = mode._replace(other=jnp.where(holds, old.mode.level, mode.other))
+                new_f = rates(t, y, mode)
+            new_f, new_v, new_gap = lax.stop_gradient(
+                (new_f, integrands(t, y, mode), gaps(t, y, mode))
+            )
+            shift = own(shifts, chosen)
+            new = Crossing(
+                y=old.y + _jump(f, new_f) * shift,
+                mode=mode,
+                shift=lead,
+                area=old.area + _jump(v, new_v) * (shift - lead),
+            )
+            changed = new, new_f, new_v, new_gap, jnp.where(chosen | moved, 0, way)
+            return lanes.pick((way != 0).any(0), changed, carry)
+
+        first = start, *lax.stop_gradient((f, integrands(t, y, start.mode), gap)), way
+        return lax.while_loop(lambda carry: (carry[-1] != 0).any(), change, first)[0]
+
+    def _flip(
+        self, gaps: Callable[[Mode], Array], mode: Mode, gap: Array, way: Array
+    ) -> tuple[Mode, Array]:
+        """The mode after one switch has gone its `way`, and which others that has changed."""
+        natural, chosen = self.natural(gap), way != 0
+        # A root's base rests at 0, if it can, before it goes below.
+        level = jnp.where((natural == mode.level) | self.root, mode.level + way, natural)
+        level = jnp.where(mode.held, jnp.where(way > 0, mode.other, mode.level), level)
+        mode = lanes.pick(chosen, Mode(level, level), mode)
+
+        def follow(carry: Any) -> Any:
+            mode, old, moved, _, count = carry
+            new = lax.stop_gradient(gaps(mode))
+            low, high = self.limits(mode)
+            same = jnp.abs(new - old) <= _ROUNDING * jnp.abs(old)
+            level = jnp.where(new > 1, mode.other, mode.level)
+            level = jnp.where(mode.held, level, self.natural(new))
+            stays = (mode.held & (new >= low) & (new <= high)) | chosen
+            stays |= ~mode.held & ((same & ~jnp.isnan(mode.level)) | jnp.isnan(new))
+            changed = ~stays & ((level != mode.level) | mode.held)
+            mode = lanes.pick(changed, Mode(level, level), mode)
+            return mode, new, moved | changed, changed.any(), count + 1
+
+        start = mode, gap, chosen & False, jnp.array(True), 0
+        mode, _, moved, *_ = lax.while_loop(lambda c: c[3] & (c[4] < _NESTING), follow, start)
+        return mode, moved
+
+
+def _jump(before: Array, after: Array) -> Array:
+    return jnp.nan_to_num(before - after, posinf=0, neginf=0)
