@@ -7,6 +7,8 @@ class Code(IntEnum):
     OK = 0
     # The value stands, with a caveat.
     UNSTABLE_DISEASE_FREE = 1
+    BELOW_ZERO = 2
+    UNLOCATED = 3
     # The solve worked, and there is no such number.
     UNDEFINED = 10
     NOT_POSITIVE = 11
@@ -20,12 +22,15 @@ class Code(IntEnum):
     ASSUMPTIONS = 19
     NO_TYPE = 20
     FLAT = 21
+    NOT_LINEAR = 22
     # The solve failed.
     TOO_MANY_STEPS = 50
     NOT_FINITE = 51
     HISTORY_FULL = 52
     NEGATIVE_DELAY = 53
     BAD_INPUT = 54
+    TOO_DEEP = 55
+    CHATTERS = 56
 
 
 FIRST_UNDEFINED, FIRST_FAILED = int(Code.UNDEFINED), int(Code.TOO_MANY_STEPS)
@@ -33,6 +38,8 @@ STATUSES = ("ok", "undefined", "failed")
 _INSTEAD = "use @mean or @max instead"
 REASONS = {
     Code.UNSTABLE_DISEASE_FREE: "taken at an unstable disease-free state, so it is no threshold",
+    Code.BELOW_ZERO: "a state falls below 0 on the way",
+    Code.UNLOCATED: "a switch flips ever faster, so this is less exact, smooth it with tanh",
     Code.UNDEFINED: "it has no finite value here (a share of an extinct population, say)",
     Code.NOT_POSITIVE: "the logarithm of a value that is not above 0",
     Code.NO_EQUILIBRIUM: f"no stable equilibrium is reached, {_INSTEAD}",
@@ -45,9 +52,12 @@ REASONS = {
     Code.ASSUMPTIONS: "new infections are negative, or the infected never leave (see F and V)",
     Code.NO_TYPE: "the other hosts sustain the disease without this one",
     Code.FLAT: "the maximum is a plateau or is undefined, so it has no one time",
+    Code.NOT_LINEAR: "a flow goes as a root of the infected, so near 0 it has no rate per case",
     Code.TOO_MANY_STEPS: "the solver ran out of steps",
     Code.NOT_FINITE: "the solution blows up, or a rate is not a finite number",
     Code.HISTORY_FULL: "one delay spans too many solver steps, loosen rtol",
     Code.NEGATIVE_DELAY: "a delay is negative",
     Code.BAD_INPUT: "an input is missing or not finite",
+    Code.TOO_DEEP: "a state returns from depths that cannot be followed, add a small inflow to it",
+    Code.CHATTERS: "a switch flips back and forth without end, smooth it with tanh",
 }

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ensemble.dynamics import lanes
@@ -19,6 +20,9 @@ class Control(NamedTuple):
     depth: Any
     allowance: Any  # steps granted at once
     budget: Any  # steps earned in proportion to the time covered
+    longest: Any = np.float64(1)  # the most that a step may cover of the time span
+    watch: Any = np.float64(0)  # 1: a state that returns from below `depth` fails the draw
+    coarse: Any = np.float64(0)  # the floor of a state rising from 0, as a share of the largest
 
 
 def smallest_start(y0: Array) -> Array:
@@ -26,19 +30,38 @@ def smallest_start(y0: Array) -> Array:
     return lax.stop_gradient(jnp.where(inverse == 0, 1, 1 / inverse))
 
 
-def floor(control: Control, peak: Array, unit: Array) -> Array:
+def floor(control: Control, peak: Array, unit: Array, empty: Array) -> Array:
     """The size below which a state's error is absolute.
 
     Infection can sink by many orders between outbreaks and come back, so the floor lies deep.
-    A state that is still rising from 0 has no relative accuracy to keep.
+    A state that began `empty` and is still rising has no relative accuracy to keep.
     """
     automatic = jnp.where(peak > 1e-6 * unit, control.depth * peak, 1e-9 * unit)
+    noise = control.coarse * lanes.largest(peak)
+    automatic = jnp.where(empty & (peak < noise), noise, automatic)
     return jnp.where(jnp.isnan(control.atol), automatic, control.atol / control.rtol)
 
 
 def resolved(control: Control, y: Array, peak: Array) -> Array:
     """`y`, with 0 for what has sunk so far that its digits are noise."""
     return jnp.where(jnp.isnan(control.atol) & (jnp.abs(y) < 1e-2 * control.depth * peak), 0, y)
+
+
+def is_low(control: Control, y: Array, peak: Array) -> Array:
+    """Whether a state is near the depth to which it is followed, or below 0."""
+    return y < 1e10 * control.depth * peak  # type: ignore[no-any-return]
+
+
+def afloat(control: Control, y0: Array, y1: Array, peak: Array) -> tuple[Array, Array]:
+    """`y1` kept just above the noise, and whether any state is on its way back from there.
+
+    A state that is kept too high returns too early, if at all, and so is sure to be seen.
+    """
+    watched, floor = (control.watch > 0) & jnp.isnan(control.atol) & (y0 != 0), control.depth * peak
+    tolerance, size = control.rtol * floor, jnp.abs(y1)
+    sunk = watched & (y1 != 0) & (size < 0.1 * tolerance)
+    rising = watched & (size > jnp.abs(y0)) & (size > 1e3 * tolerance) & is_low(control, size, peak)
+    return jnp.where(sunk, jnp.copysign(0.1 * tolerance, y0), y1), rising.any(0)
 
 
 @jax.custom_jvp

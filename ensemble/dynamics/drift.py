@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from ensemble.dynamics import lanes, stability
 from ensemble.dynamics.control import Control
+from ensemble.dynamics.course import Course
 from ensemble.dynamics.rest import Rest, Restricted
 from ensemble.dynamics.solvers import Rodas4
 from ensemble.dynamics.structure import Subsystem
-from ensemble.dynamics.trajectory import Course, follow
+from ensemble.dynamics.trajectory import follow
 from ensemble.model.system import System
 from ensemble.model.trees import ZERO
 from ensemble.status import Code
@@ -39,19 +40,19 @@ def drift(
     first, slopes = lanes.jacobian(lambda x: fixed.rates(x, 0), fixed.inhabited(fixed.start))
     rate = stability.fastest(slopes)
     end = (_DELAYED_HORIZON if system.delays else _HORIZON) / rate
-    course = Course(moving, p, rules, end, slots=2048)
+    course = Course(moving, p, rules, end, slots=2048, care="careful")
     last, saved = follow(
         course, Rodas4(), y0, jnp.stack([end / 3, end]), system.observed(system.states)
     )
     saved = saved - lax.stop_gradient(jnp.where(jnp.abs(saved) < 1e-13 * last.peak, saved, 0))
     early, late = lax.stop_gradient(saved[:, list(part.members), :])
     stable = stability.decays(fixed.linearised(late, 0), rate, margin=-1e-8)
+    if last.memory.now is not None:  # a state held on a threshold is pushed back from both sides
+        stable |= last.memory.now.mode.held.any(0)
     code = jnp.where((late < 0).any(0), Code.NEGATIVE, jnp.where(stable, 0, Code.UNSTABLE))
     code = jnp.where(same(early, late).all(0), code, Code.NO_EQUILIBRIUM)
     code = jnp.where(jnp.isfinite(first).all(0), code, Code.NOT_FINITE)
-    # A derivative through a switch on the state would miss the switch's own movement.
-    spoil = jnp.where(last.memory.switched, jnp.nan, 1.0)
-    saved = _with_slope(saved, spoil)
+    saved = _with_slope(saved, jnp.where(last.memory.rough, jnp.nan, 1.0))
     return Rest(saved[1], code, last.steps), saved[0]
 
 

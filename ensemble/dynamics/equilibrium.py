@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from ensemble.dynamics import lanes
 from ensemble.dynamics.control import Control
+from ensemble.dynamics.course import Course
 from ensemble.dynamics.drift import drift, same
 from ensemble.dynamics.kernel import Answer, split
 from ensemble.dynamics.march import March
 from ensemble.dynamics.rest import settle
 from ensemble.dynamics.solvers import Tsit5
 from ensemble.dynamics.structure import Structure
-from ensemble.dynamics.trajectory import Course
 from ensemble.model.system import System
 from ensemble.status import Code
 

@@ -1,6 +1,6 @@
 """The past of each delayed quantity, as a ring of one quartic per step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from ensemble.dynamics import lanes, quartic
 class History(NamedTuple):
     starts: Array  # [slot, lane]
     pieces: Array  # [slot, coefficients and then the step's length, quantity, lane]
+    breaks: Array  # [slot, lane]: whether the step began at a switch
     head: Array  # the slot of the step being attempted
     initial: Array  # each quantity before day 0
     now: Array  # the time up to which the past is known
@@ -23,19 +24,27 @@ def empty(initial: Array, slots: int) -> History:
     constant = jnp.stack([initial, *[0 * initial] * 4, 0 * initial + 1])
     starts = jnp.full((slots, *zero.shape), -1.0)
     pieces = jnp.broadcast_to(constant, (slots, *constant.shape))
-    return History(starts, pieces, zero.astype(int) + 1, initial, zero)
+    return History(starts, pieces, starts > 0, zero.astype(int) + 1, initial, zero)
 
 
 def begin(history: History, t0: Array, moved: Array) -> History:
     return history._replace(head=(history.head + moved) % len(history.starts), now=t0)
 
 
-def record(history: History, curve: list[Array], t0: Array, t1: Array) -> History:
+def record(history: History, curve: list[Array], t0: Array, t1: Array, broken: Any) -> History:
     piece = jnp.stack([*curve, jnp.broadcast_to(t1 - t0, curve[0].shape)])
     return history._replace(
         starts=_put(history.starts, t0, history.head),
         pieces=_put(history.pieces, piece, history.head),
+        breaks=history.breaks if broken is None else _put(history.breaks, broken, history.head),
     )
+
+
+def next_echo(history: History, lengths: Array) -> Array:
+    """The next time at which a delay brings back a switch of the past, or infinity."""
+    echoes = history.starts[:, None] + lengths
+    ahead = history.breaks[:, None] & (echoes > history.now * (1 + 1e-12))
+    return jnp.where(ahead, echoes, jnp.inf).min((0, 1))
 
 
 def overflows(history: History, lengths: Array) -> Array:

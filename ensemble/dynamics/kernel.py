@@ -20,6 +20,7 @@ class Answer(NamedTuple):
     cost: Array  # solver steps
     smooth: Any = True  # whether a derivative can be trusted
     twin: Array | None = None  # the value by another route; a derivative counts if both agree
+    negative: Array | None = None  # a time by which a state had fallen below 0
 
 
 def split(system: System, inputs: Array) -> tuple[list[Array], Array]:
@@ -40,6 +41,8 @@ class Kernel:
             answer, extra = self._differentiate(inputs, shared)
         else:
             answer, extra = self.compute(inputs, shared), {}
+        if answer.negative is not None:
+            extra["negative"] = answer.negative[None]
         code = answer.code.astype(jnp.int8)
         return {"value": answer.value, "code": code, "cost": answer.cost, **extra}
 
@@ -57,8 +60,9 @@ class Kernel:
             axis_name=DIRECTIONS,
         )(basis)
 
-        def flushed(x: Array) -> Array:  # what is left of an extinct population has no slope
-            return jnp.where((answer.value == 0) & (jnp.abs(x) < 1e-45), 0, x)
+        def flushed(x: Array) -> Array:  # a trace that stands in for nobody has no slope
+            size = jnp.where(answer.value == 0, 1, jnp.abs(answer.value))
+            return jnp.where(jnp.abs(x) < 1e-45 * size, 0, x)
 
         sound, slope = answer.smooth, flushed(slope)
         if other is not None:

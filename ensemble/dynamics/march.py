@@ -17,9 +17,9 @@ class Step(NamedTuple):
 
     t0: Array
     t1: Array
-    resume: Array  # where the next step starts: t1, or just past a jump
+    resume: Array  # where the next step starts: t1, just past it, or at a switch on the way
     y0: Array
-    y1: Array
+    y1: Array  # at `resume`
     state0: Any
     state1: Any
     dense: Any
@@ -48,7 +48,7 @@ class Problem:
         """The memory as a step from t0 begins, and the field's arguments."""
         return memory, self.args
 
-    def aim(self, t0: Array, t1: Array) -> tuple[Array, Array]:
+    def aim(self, memory: Any, t0: Array, t1: Array, active: Array) -> tuple[Array, Array]:
         """Where a step towards t1 must end, and where the next one starts."""
         return t1, t1
 
@@ -56,8 +56,9 @@ class Problem:
         """The memory after an attempt, its error, and a failure code or 0."""
         return step.memory, error, 0
 
-    def accepted(self, step: Step, path: Any, mask: Array) -> Any:
-        return step.memory
+    def accepted(self, step: Step, path: Any, mask: Array, floor: Array) -> Step:
+        """The step as it is kept, in the lanes of `mask`. It may be cut short or taken back."""
+        return step
 
 
 class March:
@@ -77,13 +78,25 @@ class March:
         state = self.solver.init(self.term, zero, zero, y0, args)
         f0 = self.solver.func(self.term, zero, y0, args) if state is None else state
         size = 1e-3 * (lanes.largest(jnp.abs(y0)) + self.unit) / lanes.largest(jnp.abs(f0))
-        size = lax.stop_gradient(jnp.fmin(size, 1e-3 * self.end))
-        peak, count = lax.stop_gradient(jnp.abs(y0)), jnp.zeros(zero.shape, int)
-        info = self.solver.blank(self.term, zero, y0, args) if dense else None
+        size = lax.stop_gradient(jnp.fmin(size, jnp.minimum(1e-3, self.control.longest) * self.end))
+        count = jnp.zeros(zero.shape, int)
         return Step(
-            zero, size, size, y0, y0, state, state, info, never, size, zero, peak, count, count,
-            memory,
-        )  # fmt: skip
+            t0=zero,
+            t1=size,
+            resume=size,
+            y0=y0,
+            y1=y0,
+            state0=state,
+            state1=state,
+            dense=self.solver.blank(self.term, zero, y0, args) if dense else None,
+            accepted=never,
+            size=size,
+            log_error=zero,
+            peak=lax.stop_gradient(jnp.abs(y0)),
+            steps=count,
+            code=count,
+            memory=memory,
+        )
 
     def path(self, step: Step) -> Any:
         return self.solver.interpolation_cls(t0=step.t0, t1=step.t1, **step.dense).evaluate
@@ -97,15 +110,16 @@ class March:
         return lax.while_loop(lambda s: behind(s).any(), lambda s: self._try(s, behind(s)), step)
 
     def _try(self, old: Step, active: Array) -> Step:
-        problem, control = self.problem, self.control
+        problem = self.problem
         moved = active & old.accepted
         t0, y0, state0 = lanes.pick(
             moved, (old.resume, old.y1, old.state1), (old.t0, old.y0, old.state0)
         )
-        wanted = jnp.where(t0 + 1.01 * old.size < self.end, t0 + old.size, self.end)
-        aimed = problem.aim(t0, jnp.where(active, wanted, t0))
-        t1, resume = lanes.pick(active, aimed, (old.t1, old.resume))
         memory, args = problem.begin(old.memory, t0, moved)
+        size = jnp.minimum(old.size, self.control.longest * self.end)
+        wanted = jnp.where(t0 + 1.01 * size < self.end, t0 + size, self.end)
+        aimed = problem.aim(memory, t0, wanted, active)
+        t1, resume = lanes.pick(active, aimed, (old.t1, old.resume))
         y1, error, dense, state1, _ = self.solver.step(
             self.term, t0, t1, y0, args, state0, problem.jumps
         )
@@ -114,16 +128,26 @@ class March:
             memory=memory,
         )  # fmt: skip
         memory, error, code = problem.attempted(step, self.path(step), error)
-        squared = rules.squared_error(error, y0, y1, rules.floor(control, old.peak, self.unit))
+        floor = rules.floor(self.control, old.peak, self.unit, self.y0 == 0)
+        loose = floor
+        if problem.jumps:
+            # A state that reaches 0 in a finite time, or leaves it, has no relative accuracy there.
+            loose = jnp.where(t1 - t0 < 1e-11 * t0, jnp.maximum(floor, 1e-9 * old.peak), floor)
+        squared = rules.squared_error(error, y0, y1, loose)
         step = self._judge(step._replace(memory=memory), squared, wanted, code, active)
-        memory = problem.accepted(step, self.path(step), active & step.accepted)
-        return step._replace(memory=memory, dense=None if old.dense is None else dense)
+        step = problem.accepted(step, self.path(step), active & step.accepted, floor)
+        fresh = active & step.accepted
+        return step._replace(
+            y1=jnp.where(active, step.y1, old.y1),
+            peak=jnp.where(
+                fresh, jnp.maximum(step.peak, jnp.abs(lax.stop_gradient(step.y1))), step.peak
+            ),
+            dense=None if old.dense is None else dense,
+        )
 
     def _judge(self, step: Step, squared: Array, wanted: Array, code: Any, active: Array) -> Step:
         control = self.control
-        squared, t0, t1, y1, wanted = lax.stop_gradient(
-            (squared, step.t0, step.t1, step.y1, wanted)
-        )
+        squared, t0, t1, wanted = lax.stop_gradient((squared, step.t0, step.t1, wanted))
         log_error = 0.5 * jnp.log(squared * (1 / control.rtol**2) + 1e-30)
         accepted = log_error <= 0
         order = self.solver.order(self.term)
@@ -133,12 +157,10 @@ class March:
         spent = step.steps > control.allowance + control.budget * (t0 / self.end)
         stuck = ~accepted & ~(size > 1e-15 * t0 + 1e-100)
         code = jnp.where(stuck, Code.NOT_FINITE, jnp.where(spent, Code.TOO_MANY_STEPS, code))
-        fresh = active & accepted
         return step._replace(
             accepted=jnp.where(active, accepted, step.accepted),
             size=jnp.where(active, size, step.size),
-            log_error=jnp.where(fresh, jnp.maximum(log_error, -9.0), step.log_error),
-            peak=jnp.where(fresh, jnp.maximum(step.peak, jnp.abs(y1)), step.peak),
+            log_error=jnp.where(active & accepted, jnp.maximum(log_error, -9.0), step.log_error),
             steps=step.steps + active,
             code=jnp.where(active, code, step.code),
         )

@@ -13,11 +13,15 @@ from ensemble.dynamics.kernel import Kernel
 from ensemble.dynamics.reproduction import Reproduction
 from ensemble.dynamics.structure import Structure
 from ensemble.dynamics.trajectory import Trajectory
+from ensemble.model import switches
 from ensemble.model.system import System
 from ensemble.status import Code
 
 _UNSETTLED = (Code.NO_EQUILIBRIUM, Code.UNSTABLE, Code.NEGATIVE, Code.NO_DISEASE_FREE)
+_SLOW = (Code.TOO_MANY_STEPS,)
 _BROKEN = (Code.TOO_MANY_STEPS, Code.NOT_FINITE, Code.HISTORY_FULL)
+# How far below its own peak a state is followed.
+_SHALLOW, _DEEP, _DEEPEST = 1e-10, 1e-60, 1e-250
 
 
 class Attempt(NamedTuple):
@@ -35,6 +39,8 @@ QUICK = _rules(1e-3, 1e-3, 300)
 DEEP = _rules(1e-3, 1e-30, 10_000)  # through the troughs between recurring outbreaks
 CAREFUL = _rules(1e-6, 1e-30, 5_000)
 EXACT = _rules(1e-9, 1e-14, 50_000)
+STRICT = _rules(1e-6, 1e-100, 20_000)
+STRICT_PATH = _rules(1e-11, 1e-14, 200_000)
 DAMPED = _rules(0.3, 1e-3, 2_000)  # steps so long that they spiral into an unstable focus
 
 
@@ -58,36 +64,81 @@ def trajectory(
     solver: Any,
     rtol: float,
     atol: float | None,
+    strict: bool = False,
 ) -> list[Attempt]:
     chosen = solvers.choose(solver, rtol)
     first = Trajectory(system, chosen, tuple(sampled), tuple(spanned))
-    quick = _kernel(first, directions, not isinstance(chosen, solvers.Tsit5))
-    stiff = _kernel(replace(first, solver=solvers.Rodas4(), slots=4096), directions, True)
+    explicit = isinstance(chosen, solvers.Tsit5)
+    quick = _kernel(first, directions, not explicit)
+    found = switches.find(system, [*system.rates, *system.observed(spanned)])
+    # A strict solve sees what lasts a day in ten years. A delay's past has room for fewer steps.
+    brief = bool(found) or system.timed
+    longest = 1 if not strict else 1 / 200 if system.delays else 1 / 4000 if brief else 1 / 500
+    careful = replace(first, solver=solvers.Rodas4(watchful=True), slots=4096, care="careful")
+    stiff = _kernel(careful, directions, True)
 
-    def shared(*rules: float) -> tuple[Control, np.ndarray]:
-        return _rules(rtol, *rules)._replace(atol=np.float64(atol or np.nan)), times
+    def shared(
+        depth: float, allowance: float, budget: float, coarse: float = 0
+    ) -> tuple[Control, np.ndarray]:
+        rules = Control(
+            rtol=rtol,
+            atol=atol or np.nan,
+            depth=depth,
+            allowance=allowance,
+            budget=budget * max(1, 1e-7 / rtol) ** 0.2 * (1 + strict) + 2 / longest,
+            longest=longest,
+            watch=depth < _SHALLOW,
+            coarse=coarse,
+        )
+        return Control(*np.array(rules, float)), times
 
     # An explicit solver that falls far behind this pace has met a stiff draw.
-    pace = (1_000, 20_000) if isinstance(chosen, solvers.Tsit5) else (100_000, 1_000_000)
-    return [
-        Attempt(quick, shared(1e-60, *pace)),
-        Attempt(stiff, shared(1e-60, 20_000, 500_000), _BROKEN),
-        Attempt(stiff, shared(1e-10, 100_000, 1_000_000), _BROKEN),  # rounding may set a floor
+    pace = (1_000, 20_000) if explicit else (100_000, 1_000_000)
+    attempts = [Attempt(quick, shared(_DEEP, *pace))]
+    coarse = 0.0
+    if any(switch.kind == "mark" for switch in found):
+        # The tail of a pulse such as tanh(a) - tanh(b) is all rounding, and so is what it fills.
+        coarse = 1e-13 / rtol
+        attempts.append(Attempt(quick, shared(_DEEP, 5 * pace[0], pace[1], coarse), _SLOW))
+
+    def deeper(kernel: Kernel) -> list[Attempt]:
+        lifting = replace(kernel, compute=replace(kernel.compute, lifts=True))  # type: ignore[type-var]
+        rules = shared(_DEEPEST, 200_000, 2_000_000, coarse)
+        kernels = [kernel] if system.delays else [kernel, lifting]
+        return [Attempt(each, rules, (Code.TOO_DEEP,)) for each in kernels]
+
+    attempts += [
+        *deeper(quick),
+        Attempt(stiff, shared(_DEEP, 20_000, 500_000, coarse), (*_BROKEN, Code.CHATTERS)),
+        *deeper(stiff),
+        # Rounding may set a floor.
+        Attempt(stiff, shared(_SHALLOW, 100_000, 1_000_000, coarse), _BROKEN),
     ]
+    if any(switch.on_state and switch.kind == "jump" for switch in found):
+        loose = _kernel(replace(first, slots=4096, care="clock"), directions, not explicit)
+        after = (Code.CHATTERS, *_SLOW)
+        attempts.append(Attempt(loose, shared(_SHALLOW, 100_000, 1_000_000), after))
+    return attempts
 
 
 def equilibrium(
-    system: System, structure: Structure, names: Sequence[str], directions: int, needed: bool
+    system: System,
+    structure: Structure,
+    names: Sequence[str],
+    directions: int,
+    needed: bool,
+    strict: bool = False,
 ) -> list[Attempt]:
     """The quick kernel always differentiates: it costs little, and saves a compilation."""
     compute = Equilibrium(system, structure, tuple(names))
     quick = _kernel(compute, directions, True, looped=False)
     slow = _kernel(replace(compute, by_path=True), directions * needed, True)
     return [
-        Attempt(quick, QUICK),
+        *[Attempt(quick, STRICT)] * strict,
+        Attempt(quick, QUICK, _UNSETTLED),
         Attempt(quick, DEEP, _UNSETTLED),
         Attempt(quick, CAREFUL, _UNSETTLED),
-        Attempt(slow, EXACT, (*_UNSETTLED, Code.NEVER_SETTLES)),
+        Attempt(slow, STRICT_PATH if strict else EXACT, (*_UNSETTLED, Code.NEVER_SETTLES)),
     ]
 
 
@@ -98,13 +149,15 @@ def reproduction(
     directions: int,
     needed: bool,
     explain: bool = False,
+    strict: bool = False,
 ) -> list[Attempt]:
     compute = Reproduction(system, structure, tuple(numbers), explain)
     quick = _kernel(compute, directions, True, looped=False)
     slow = _kernel(replace(compute, by_path=True), directions * needed, True)
     return [
-        Attempt(quick, (QUICK, np.False_)),
+        *[Attempt(quick, (STRICT, np.False_))] * strict,
+        Attempt(quick, (QUICK, np.False_), _UNSETTLED),
         Attempt(quick, (CAREFUL, np.False_), _UNSETTLED),
-        Attempt(slow, (EXACT, np.False_), _UNSETTLED),
+        Attempt(slow, (STRICT_PATH if strict else EXACT, np.False_), _UNSETTLED),
         Attempt(quick, (DAMPED, np.True_), _UNSETTLED),
     ]
