@@ -28,7 +28,7 @@ def perron(k: Array) -> Perron:
         return power, carry[1] * size ** (0.5 ** (i + 1))
 
     # Gelfand's formula at a power of at least n: near the root, and 0 exactly when the root is.
-    _, shift = lax.fori_loop(0, max(3, n.bit_length()), square, normalised(k))
+    _, shift = lax.fori_loop(0, max(6, n.bit_length()), square, normalised(k))
     power = normalised(k + jnp.where(shift > 0, shift, 1) * lanes.identity(n))[0]
     power = lax.fori_loop(0, 40, lambda _, a: normalised(lanes.product(a, a))[0], power)
     starts = np.random.default_rng(0).uniform(0.1, 1, (2, 2, n, 1))

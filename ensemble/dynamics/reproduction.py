@@ -3,7 +3,7 @@
 van den Driessche and Watmough (2002); type reproduction numbers: Roberts and Heesterbeek (2003).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,22 +19,36 @@ from ensemble.dynamics.kernel import Answer, split
 from ensemble.dynamics.perron import perron
 from ensemble.dynamics.rest import TRACE, Rest, settle
 from ensemble.dynamics.structure import Structure
+from ensemble.model import switches
 from ensemble.model.system import System
 from ensemble.status import Code
 
 _NOTHING = 1e15 * TRACE
+_SEEDS = (1e-140, 1e-100)  # traces of infection, far below a trace of a population
 
 
 class Generations:
     """F, V and K = F V^-1, the last cut down to the states that new infections enter."""
 
-    def __init__(self, system: System, structure: Structure, p: Sequence[Array], y: Array) -> None:
+    def __init__(
+        self, system: System, structure: Structure, p: Sequence[Array], y: Array, start: Array
+    ) -> None:
+        """`y` is the disease-free state, and `start` the uninfected state that led to it."""
         self.system, self.entries = system, list(structure.entries)
         self.positions = [system.states.index(name) for name in system.infected]
-        self.live = list(p), y + jnp.where(y == 0, TRACE, 0)
         self.none = jnp.zeros((len(self.positions), y.shape[1]))
+        self.open = self.none == 0  # the infected states that there is anyone to enter
+        self.live = list(p), y + self._traces(*lax.stop_gradient((list(p), y, start)))
         fixed = lax.stop_gradient(self.live)
-        at_rest, both = lanes.jacobian(lambda x: self._flows(x, *fixed), self.none)
+        self.seeds = jnp.stack([self.none, self.none])
+        at_rest = self._flows(self.none, *fixed)
+        self.linear = jnp.ones(y.shape[1], bool)
+        if any(
+            s.kind != "mark" for s in switches.find(system, [*system.infections, *system.rates])
+        ):
+            both = self._limit(lambda x: self._flows(x, *fixed), at_rest)
+        else:
+            both = lanes.jacobian(lambda x: self._flows(x, *fixed), self.none)[1]
         f, self.v = jnp.split(both, 2)
         self.f = jnp.where(jnp.abs(f) < _NOTHING, 0, f)
         self.imported = (jnp.abs(at_rest) > _NOTHING).any(0)
@@ -45,13 +59,43 @@ class Generations:
         self.sound = (self.f >= 0).all((0, 1)) & (self.stay >= slack).all((0, 1))
         self.sound &= jnp.isfinite(self.births).all((0, 1))
 
+    def _traces(self, p: Sequence[Array], y: Array, start: Array) -> Array:
+        """What stands in for empty states. A population that dies out never quite reaches 0.
+
+        A group that was always empty stays so, for a guard to see. Only if its shares are 0/0 all
+        the same does it get a trace, and then nobody in it can be infected.
+        """
+        dying = jnp.where((y == 0) & (start != 0), TRACE, 0)
+
+        def flows(x: Array) -> Array:
+            return self._flows(x, p, y + dying)
+
+        defined = jnp.isfinite(sum(jax.jvp(flows, (self.none,), (self.none + 1,)))).all(0)
+        self.open = defined | (flows(self.none + _SEEDS[1])[: len(self.none)] != 0)
+        return jnp.where(defined, dying, jnp.where(y == 0, TRACE, 0))
+
+    def _limit(self, flows: Callable[[Array], Array], at_rest: Array) -> Array:
+        """The flows' slopes as infection falls to 0, where a switch or a root hides them at 0.
+
+        A state whose first trace makes a flow jump, as in an empty group, is left at 0.
+        """
+        each = lanes.identity(len(self.none)) + self.none
+        small, large = (jnp.abs(jax.vmap(flows)(seed * each) - at_rest) for seed in _SEEDS)
+        seeded = ((small <= 0.999 * large) | (small < _NOTHING)).all(1)
+        self.seeds = jnp.stack([seed * seeded for seed in _SEEDS])
+        small, large = jax.vmap(lambda x: lanes.jacobian(flows, x)[1])(self.seeds)
+        vanishes = jnp.abs(small) < 1e-3 * jnp.abs(large)
+        moves = jnp.abs(small - large) > 1e-7 * jnp.abs(small) + _NOTHING
+        self.linear = (vanishes | ~moves).all((0, 1))
+        return jnp.where(vanishes, 0, small)
+
     def _flows(self, x: Array, p: Sequence[Array], y: Array) -> Array:
         """New infections, then all other net outflows, with the infected states at x."""
         own = dict(zip(self.positions, x, strict=True))
         state = [own.get(i, value) for i, value in enumerate(y)]
         wanted = [*self.system.infections, *(self.system.rates[i] for i in self.positions)]
         new, net = jnp.split(lanes.stacked(self.system, wanted, self.none[0], state, p), 2)
-        return jnp.concatenate([new, new - net])
+        return jnp.concatenate([jnp.where(self.open, new, 0), new - net])
 
     def number(self, kind: str, host: str) -> tuple[Array, Array, Array]:
         """The value, its twin, and whether it exists."""
@@ -75,13 +119,13 @@ class Generations:
         value = found.root if known is None else known
         barren = (self.f == 0).all(1)
 
-        def along(pair: tuple[Array, Array], second: Array) -> Array:
+        def along(pair: tuple[Array, Array], second: Array, seed: Array) -> Array:
             left = lanes.total(
                 (pair[0] * (weights + self.none)[self.entries, :])[:, None] * self.births
             )
             right = lanes.apply(self.stay[:, self.entries], pair[1])
             right = jnp.where(value == 0, 1, right)
-            flows = jax.jvp(lambda x: self._flows(x, *self.live), (self.none,), (right,))[1]
+            flows = jax.jvp(lambda x: self._flows(x, *self.live), (seed,), (right,))[1]
             new, out = jnp.split(flows, 2)
             change = lanes.total(left * (weights * new - found.root * out))
             size = (
@@ -95,23 +139,27 @@ class Generations:
             return value + (change - lax.stop_gradient(change))
 
         pairs = jax.tree.map(lambda *both: jnp.stack(both), *found.pairs)
-        return tuple(jax.vmap(along)(pairs, jnp.array([0.0, 1.0])))
+        return tuple(jax.vmap(along)(pairs, jnp.array([0.0, 1.0]), self.seeds))
+
+
+def never_infected(structure: Structure, y0: Array) -> Array:
+    """The start, with everyone ever infected susceptible again."""
+    homes = structure.homes
+    return lanes.stack(
+        [sum((y0[i] for i, home in enumerate(homes) if home == j), 0.0) for j in range(len(y0))],
+        y0.shape[1:],
+    )
 
 
 def disease_free(
     system: System,
     structure: Structure,
     p: Sequence[Array],
-    y0: Array,
+    start: Array,
     rules: Control,
     by_path: bool,
 ) -> Rest:
-    """Where the uninfected states settle, once everyone ever infected is susceptible again."""
-    homes = structure.homes
-    start = lanes.stack(
-        [sum((y0[i] for i, home in enumerate(homes) if home == j), 0.0) for j in range(len(y0))],
-        y0.shape[1:],
-    )
+    """Where the uninfected states settle from `start`."""
     if by_path and structure.free.members:
         return drift(system, structure.free, p, start, rules, held=True)[0]
     return settle(system, structure.free, p, start, rules)
@@ -130,8 +178,9 @@ class Reproduction:
     def __call__(self, inputs: Array, shared: tuple[Control, Array]) -> Answer:
         rules, lenient = shared
         p, y0 = split(self.system, inputs)
-        rest = disease_free(self.system, self.structure, p, y0, rules, self.by_path)
-        generations = Generations(self.system, self.structure, p, rest.y)
+        start = never_infected(self.structure, y0)
+        rest = disease_free(self.system, self.structure, p, start, rules, self.by_path)
+        generations = Generations(self.system, self.structure, p, rest.y, start)
         found = [generations.number(*number) for number in self.numbers]
         value, twin, exists = (jnp.stack(column) for column in zip(*found, strict=True))
 
@@ -141,6 +190,7 @@ class Reproduction:
         shaky = (rest.code == Code.OSCILLATES) | (lenient & alive & (rest.code == Code.UNSTABLE))
         code = jnp.where(exists, jnp.where(shaky, Code.UNSTABLE_DISEASE_FREE, 0), Code.NO_TYPE)
         code = jnp.where(generations.sound, code, Code.ASSUMPTIONS)
+        code = jnp.where(generations.linear, code, Code.NOT_LINEAR)
         code = jnp.where(generations.imported, Code.IMPORTED, code)
         code = jnp.where((rest.code == 0) | shaky, code, Code.NO_DISEASE_FREE)
         code = jnp.where(rest.code == Code.NOT_FINITE, Code.NOT_FINITE, code)

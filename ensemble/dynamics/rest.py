@@ -12,6 +12,7 @@ from ensemble.dynamics.control import Control, smallest_start
 from ensemble.dynamics.march import March, Problem
 from ensemble.dynamics.solvers import Rodas4
 from ensemble.dynamics.structure import Subsystem
+from ensemble.model import switches
 from ensemble.model.system import System
 from ensemble.status import Code
 
@@ -35,13 +36,17 @@ class Restricted:
         self.start = lanes.stack([y0[i] for i in part.members], y0.shape[1:])
         self.zero = jnp.zeros(y0.shape[1:])
         self.uninfected = np.array([[name not in system.infected] for name in system.states])
+        self.guarded = bool(switches.branches(system, self.wanted))
 
     def whole(self, x: Array) -> list[Array]:
         own = dict(zip(self.part.members, x, strict=True))
         return [own.get(i, self.zero) for i in range(len(self.system.states))]
 
     def inhabited(self, x: Array) -> Array:
-        return x + jnp.where(self.uninfected[list(self.part.members)] & (x == 0), TRACE, 0)
+        empty = self.uninfected[list(self.part.members)] & (x == 0)
+        if self.guarded:  # a trace would take the other branch of a guard against 0/0
+            empty &= ~jnp.isfinite(self.rates(x, 0)).all(0)
+        return x + jnp.where(empty, TRACE, 0)
 
     def rates(self, x: Array, pull: Any, lagged: Any = None) -> Array:
         rates = lanes.stacked(self.system, self.wanted, self.zero, self.whole(x), self.p, lagged)
