@@ -1,5 +1,6 @@
 """Solvers with diffrax's interface whose state is [state, lane] and whose time is [lane]."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -48,6 +49,7 @@ _RODAS_DENSE = (
     (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386,
      -6.594389125716872),
 )  # fmt: skip
+_MULTISTEP = diffrax.LeapfrogMidpoint, diffrax.ReversibleHeun
 
 
 def _combine(weights: Sequence[Any], stages: Sequence[Array]) -> Array:
@@ -121,6 +123,7 @@ class Tsit5(LaneSolver):
 class Rodas4(LaneSolver):
     """An L-stable Rosenbrock method for stiff draws: one matrix a step, and no iteration."""
 
+    watchful: bool = False  # refuse a step so long that it would damp a state that grows
     interpolation_cls: ClassVar[Any] = _RodasDense
 
     def order(self, terms: Any) -> int:
@@ -143,8 +146,12 @@ class Rodas4(LaneSolver):
             y = y0 + _combine(a, k)
             f = self.func(terms, t1 if c == 1 else t0 + c * h, y, args)
             k.append(lanes.apply(solve, f + _combine(coupling, k) * (1 / h) + d * drift))
-        y1 = y + k[-1]
-        return y1, k[-1], {"y0": y0, "y1": y1, "k": tuple(k[:5])}, None, diffrax.RESULTS.successful
+        y1, error = y + k[-1], k[-1]
+        if self.watchful:
+            own = lanes.total(solve * lanes.identity(len(y0)))
+            unseen = (y0 != 0) & (jnp.abs(y0) < 1e-40 * lanes.largest(jnp.abs(y0)))
+            error = jnp.where(unseen & (own < 0), jnp.inf, error)
+        return y1, error, {"y0": y0, "y1": y1, "k": tuple(k[:5])}, None, diffrax.RESULTS.successful
 
 
 class _EachDense(eqx.Module):
@@ -195,18 +202,36 @@ def choose(solver: Any, rtol: float) -> LaneSolver:
         match = next((name for name in names if name.lower() == solver.lower()), solver)
         solver = getattr(diffrax, require("solver", match, [*names, "Rodas4"]))
     if isinstance(solver, type) and issubclass(solver, diffrax.AbstractSolver):
-        solver = solver()
+        try:
+            solver = solver()
+        except TypeError:
+            name = solver.__name__
+            raise InputError(f"{name} needs arguments: give it as diffrax.{name}(...).") from None
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError("`solver` is the name of a diffrax solver, or one of them.")
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        # diffrax leaves these for its own step-size controller to fill in.
-        solver = eqx.tree_at(
-            lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
-            solver,
-            (rtol / 10, rtol * 1e-6, _rms),
-        )
+    if isinstance(solver, diffrax.HalfSolver):
+        return EachLane(diffrax.HalfSolver(_usable(solver.solver, rtol)))
+    solver = _usable(solver, rtol)
     adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
     return EachLane(solver if adaptive else diffrax.HalfSolver(solver))
+
+
+def _usable(solver: Any, rtol: float) -> Any:
+    """The solver with the tolerances that it leaves open filled in, if it suits one equation."""
+    terms = solver.term_structure
+    if terms not in (diffrax.AbstractTerm, diffrax.ODETerm) or isinstance(solver, _MULTISTEP):
+        raise InputError(
+            f"{type(solver).__name__} needs an equation split into parts, a random term or steps "
+            f"of one size. Choose from: {', '.join(_diffrax_solvers())}, Rodas4."
+        )
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    # diffrax leaves a marker in these, for its own step-size controller to replace.
+    marker = diffrax.Kvaerno3().root_finder.rtol
+    for name, value in (("rtol", rtol / 10), ("atol", rtol * 1e-6), ("norm", _rms)):
+        if getattr(solver.root_finder, name) is marker:
+            solver = eqx.tree_at(operator.attrgetter(f"root_finder.{name}"), solver, value)
+    return solver
 
 
 def _rms(x: Array) -> Array:
