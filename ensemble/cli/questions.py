@@ -36,6 +36,7 @@ def local(
         points=points, solver=solver, rtol=rtol, atol=atol, device=device,
     )  # fmt: skip
     printing.table(table if format == o.Formats.csv else table.drop(columns="note"), format)
+    printing.checked(table.attrs.get("difference"), format)
     printing.notes(table)
 
 
@@ -61,8 +62,11 @@ def simulate(
         definitions=True, solver=solver, rtol=rtol, atol=atol, device=device,
     )  # fmt: skip
     printing.table(runs.to_frame().droplevel("draw").reset_index(), format)
+    printing.checked(runs.difference, format)
     if runs.status[0] != "ok":
         raise RunError(f"The run stopped early: {runs.reason[0]}.")
+    if runs.reason[0]:
+        notify(f"{runs.reason[0][0].upper()}{runs.reason[0][1:]}.")
 
 
 def evaluate(
@@ -91,6 +95,7 @@ def evaluate(
         points=points, solver=solver, rtol=rtol, atol=atol, device=device,
     )  # fmt: skip
     printing.table(table, format)
+    printing.checked(table.attrs.get("difference"), format)
     for status, count in table["status"].value_counts().items():
         if status != "ok" and count:
             notify(f"{count:,} of {len(table):,} draws have the status {status}; see `reason`.")

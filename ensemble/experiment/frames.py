@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ensemble.errors import InputError, require
-from ensemble.experiment import local_table, solution, solve
-from ensemble.experiment.request import POINTS, Request, Solver, time_grid
+from ensemble.experiment import accuracy, local_table, negatives, solution, solve
+from ensemble.experiment.request import POINTS, Column, Request, Solver, time_grid
 from ensemble.experiment.spec import default_study
 from ensemble.model import draw_table
 from ensemble.model.core import Model
@@ -19,6 +19,7 @@ from ensemble.model.load import load_model
 
 Source = Model | str | PathLike[str]
 Draws: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | PathLike[str]
+_OPTIONS = ("solver", "rtol", "atol", "device")
 
 
 def _columns(model: Model, draws: Draws | None) -> tuple[dict[str, np.ndarray], pd.Index]:
@@ -33,9 +34,7 @@ def _columns(model: Model, draws: Draws | None) -> tuple[dict[str, np.ndarray], 
 
 def _solver(model: Model, options: dict[str, Any]) -> Solver:
     study = default_study(model)
-    given = {
-        require("option", k, Solver.__annotations__): v for k, v in options.items() if v is not None
-    }
+    given = {require("option", k, _OPTIONS): v for k, v in options.items() if v is not None}
     return replace(Solver(study.solver, study.rtol, study.atol), **given)
 
 
@@ -45,6 +44,28 @@ def _request(
     request = Request.of(model, outputs, until, points, _solver(model, options))
     solve.check(model, request)
     return request
+
+
+def _answer(
+    model: Model,
+    request: Request,
+    draws: Draws | None,
+    columns: dict[str, np.ndarray],
+    count: int,
+    wrt: Sequence[str] = (),
+) -> tuple[solution.Solution, dict[str, float]]:
+    """The solution, and at the baseline what checking it found."""
+
+    def by(solver: Solver) -> solution.Solution:
+        return solve.solve(model, replace(request, solver=solver), columns, count, wrt)
+
+    if draws is None:
+        inputs = np.array([model.quantities[name].value for name in wrt])
+        found, checked = accuracy.checked(by, request.solver, request.columns, inputs)
+    else:
+        found, checked = by(request.solver), {}
+    negatives.notice(model, request.solver, request.end, columns, found.code)
+    return found, checked
 
 
 def evaluate(
@@ -63,8 +84,10 @@ def evaluate(
     model = load_model(model)
     request = _request(model, outputs, until, points, options)
     columns, index = _columns(model, draws)
-    found = solve.solve(model, request, columns, len(index))
-    return solution.wide(request.columns, found).set_axis(index)
+    found, checked = _answer(model, request, draws, columns, len(index))
+    table = solution.wide(request.columns, found).set_axis(index)
+    table.attrs.update(checked)
+    return table
 
 
 def local_sensitivity(
@@ -91,10 +114,12 @@ def local_sensitivity(
     else:
         names = [model.known(name) for name in ([wrt] if isinstance(wrt, str) else wrt)]
     names = list(dict.fromkeys([*names, *(model.states if start_values or not names else ())]))
-    found = solve.solve(model, request, columns, len(index), names)
+    found, checked = _answer(model, request, draws, columns, len(index), names)
     values = model.resolved(columns, len(index))
     inputs = {name: values[name] for name in names}
-    return local_table.build(request.columns, found, inputs, None if draws is None else index)
+    table = local_table.build(request.columns, found, inputs, None if draws is None else index)
+    table.attrs.update(checked)
+    return table
 
 
 @dataclass(frozen=True)
@@ -106,6 +131,7 @@ class Runs:
     states: tuple[str, ...]
     status: pd.Series
     reason: pd.Series
+    difference: float | None = None  # at the baseline, the most that a stricter solve differs by
 
     def __getitem__(self, state: str) -> np.ndarray:
         """One state, as [draw, time]."""
@@ -144,6 +170,18 @@ def simulate(
         raise InputError("`times` must be in rising order.")
     columns, index = _columns(model, draws)
     names = model.states + (model.definitions if definitions else ())
-    values, code = solve.trajectories(*model.rows(columns, len(index)), names, times, solver)
-    found = solution.statuses(code[:, None])
-    return Runs(values, times, names, *(pd.Series(x, index, name=k) for k, x in found.items()))
+
+    def by(solver: Solver) -> solution.Solution:
+        values, code = solve.trajectories(*model.rows(columns, len(index)), names, times, solver)
+        return solution.Solution(values.reshape(len(index), len(times) * len(names)), code[:, None])
+
+    if draws is None:
+        labels = [Column(name, time) for time in times.tolist() for name in names]
+        found, checked = accuracy.checked(by, solver, labels)
+    else:
+        found, checked = by(solver), {}
+    negatives.notice(model, solver, times[-1], columns, found.code)
+    told = (pd.Series(x, index, name=k) for k, x in solution.statuses(found.code).items())
+    status, reason = told
+    values = found.value.reshape(len(index), len(times), len(names))
+    return Runs(values, times, names, status, reason, checked.get("difference"))

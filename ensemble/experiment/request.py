@@ -1,6 +1,6 @@
 """What is to be computed for each draw, checked before anything is solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,12 +22,17 @@ class Solver:
     rtol: float = RTOL
     atol: float | None = None
     device: str = "auto"
+    strict: bool = False  # as a check: with shorter steps, and equilibria by a closer path
 
     def __post_init__(self) -> None:
         if not 1e-14 <= self.rtol <= 0.1:
             raise InputError(f"rtol must lie between 1e-14 and 0.1, not {self.rtol:g}.")
         if self.atol is not None and not 0 < self.atol < np.inf:
             raise InputError("atol must be above 0. Leave it out to follow each state's own size.")
+
+    def stricter(self) -> "Solver":
+        rtol = min(self.rtol, max(min(self.rtol / 1000, 1e-9), 1e-12))
+        return replace(self, rtol=rtol, atol=None, strict=True)
 
 
 class Column(NamedTuple):
@@ -71,6 +76,12 @@ class Request:
             if until is None and output.kind in (*SPANS, "series"):
                 raise InputError(f"{output.text} needs a time span: give `until` (--until).")
         return cls(parsed, until, points, solver)
+
+    @property
+    def end(self) -> float:
+        """The last time that any output looks at."""
+        spans = any(output.kind in (*SPANS, "series") for output in self.outputs)
+        return max([(self.until or 0) * spans, *(output.time for output in self.outputs)])
 
     @cached_property
     def series(self) -> np.ndarray:

@@ -13,7 +13,9 @@ from ensemble.status import FIRST_FAILED, FIRST_UNDEFINED, REASONS, STATUSES, Co
 _TESTS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 NO_INDEX_AT_ZERO = "the output is 0, so it has no relative change"
 OPPOSITE_SIGN = "the output is negative, so the index has the opposite sign to the effect"
-NO_DERIVATIVE = "no derivative here (a 0/1 output, a switch on the state or a tie between strains)"
+NO_DERIVATIVE = (
+    "no derivative here (a 0/1 output, a tie between strains or a jump that cannot be placed)"
+)
 
 
 class Solution(NamedTuple):

@@ -112,9 +112,21 @@ def trajectories(
     system: System, rows: np.ndarray, names: Sequence[str], times: np.ndarray, solver: Solver
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values [draw, time, name], and a code for each draw."""
-    plan = plans.trajectory(system, names, (), times, 0, solver.solver, solver.rtol, solver.atol)
+    plan = in_time(system, names, (), times, 0, solver)
     found = attempt(solver.device, plan, rows, {"value": (len(times) * len(names),)})
     return found["value"].reshape(len(rows), len(times), len(names)), found["code"][:, 0]
+
+
+def in_time(
+    system: System,
+    sampled: Sequence[str],
+    spanned: Sequence[str],
+    times: np.ndarray,
+    directions: int,
+    solver: Solver,
+) -> list[plans.Attempt]:
+    settings = solver.solver, solver.rtol, solver.atol, solver.strict
+    return plans.trajectory(system, sampled, spanned, times, directions, *settings)
 
 
 def _batches(
@@ -123,15 +135,17 @@ def _batches(
     def family(name: str) -> list[Output]:
         return [output for output in request.outputs if output.family == name]
 
-    batches = []
+    batches, strict = [], request.solver.strict
     if outputs := family("equilibrium"):
         names = list(dict.fromkeys(output.subject for output in outputs))
-        plan = plans.equilibrium(system, structure_of(model), names, directions, gradient)
+        plan = plans.equilibrium(system, structure_of(model), names, directions, gradient, strict)
         places = {o: np.array([names.index(o.subject)]) for o in outputs}
         batches.append(_Batch(plan, len(names), places))
     if outputs := family("reproduction"):
         numbers = list(dict.fromkeys((output.kind, output.subject) for output in outputs))
-        plan = plans.reproduction(system, structure_of(model), numbers, directions, gradient)
+        plan = plans.reproduction(
+            system, structure_of(model), numbers, directions, gradient, strict=strict
+        )
         places = {o: np.array([numbers.index((o.kind, o.subject))]) for o in outputs}
         batches.append(_Batch(plan, len(numbers), places))
     outputs = family("trajectory")
@@ -139,11 +153,13 @@ def _batches(
     spans = any(output.kind in SPANS for output in outputs)
     later = [o for o in outputs if spans and o.time > (request.until or 0)]
     for group in filter(None, ([o for o in outputs if o not in later], later)):
-        batches.append(_in_time(system, group, request, directions * gradient))
+        batches.append(_timed_batch(system, group, request, directions * gradient))
     return batches
 
 
-def _in_time(system: System, outputs: list[Output], request: Request, directions: int) -> _Batch:
+def _timed_batch(
+    system: System, outputs: list[Output], request: Request, directions: int
+) -> _Batch:
     sampled = list(dict.fromkeys(output.subject for output in outputs))
     spanned = list(dict.fromkeys(o.subject for o in outputs if o.kind in SPANS))
     wanted = {
@@ -160,8 +176,7 @@ def _in_time(system: System, outputs: list[Output], request: Request, directions
         else np.array([width + SPANS.index(o.kind) * len(spanned) + spanned.index(o.subject)])
         for o in outputs
     }
-    s = request.solver
-    plan = plans.trajectory(system, sampled, spanned, times, directions, s.solver, s.rtol, s.atol)
+    plan = in_time(system, sampled, spanned, times, directions, request.solver)
     return _Batch(plan, width + len(SPANS) * len(spanned), places)
 
 
