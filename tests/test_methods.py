@@ -71,9 +71,35 @@ def test_equal_to_salib(ishigami):
     theirs = morris.analyze(dict(PROBLEM), paths[PROBLEM["names"]].to_numpy(), paths[F].to_numpy())
     for key in ("mu", "mu_star", "sigma"):
         assert_allclose(tables["morris"][key], theirs[key], atol=1e-12)
+    single = study(ISHIGAMI, CIRCLE, methods="efast", replicates=1)
     with pytest.warns(UserWarning):
-        theirs = fast.analyze(dict(PROBLEM), ishigami.design("efast")[F].to_numpy())
-    assert_allclose(tables["efast"][["S1", "ST"]].T, [theirs["S1"], theirs["ST"]], atol=1e-12)
+        theirs = fast.analyze(dict(PROBLEM), single.design("efast")[F].to_numpy())
+    ours = single.tables["efast"]
+    assert_allclose(ours[["S1", "ST"]].T, [theirs["S1"], theirs["ST"]], atol=1e-12)
+    assert ours["ST_low"].isna().all() and "no interval" in ours["note"][0]
+
+
+def test_efast_treats_like_factors_alike():
+    count, square = 6, 1 + 1 / 12  # the mean square of each factor
+    variance = square**count - 1
+    text = " * ".join(f"(0.5 + x{i})" for i in range(1, count + 1))
+    table = study(text, [UNIT] * count, methods="efast").tables["efast"]
+    for name, exact in (("S1", 1 / 12 / variance), ("ST", square ** (count - 1) / 12 / variance)):
+        assert_allclose(table[name], exact, atol=0.015)
+        assert table[f"{name}_low"].lt(exact).mul(table[f"{name}_high"].gt(exact)).sum() >= 5
+        assert (table[f"{name}_high"] - table[f"{name}_low"]).max() < 0.05
+
+
+def test_morris_treats_equal_spreads_alike():
+    laws = [
+        {"value": 5, "distribution": "normal", "sd": 0.5},
+        {"value": 5, "distribution": "truncnormal", "sd": 0.5, "range": [-40, 60]},
+        {"value": 5, "distribution": "triangular", "range": [5 - 1.5**0.5, 5 + 1.5**0.5]},
+        {"value": 5, "range": [5 - 0.75**0.5, 5 + 0.75**0.5]},
+    ]
+    table = study("x1 + x2 + x3 + x4", laws, methods="morris").tables["morris"]
+    assert_allclose(table["mu_star"], 3**0.5)
+    assert not table["note"].any()
 
 
 def test_groups_equal_salibs():

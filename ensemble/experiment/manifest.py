@@ -90,4 +90,5 @@ def plan_of(manifest: dict[str, Any]) -> Plan:
             k: 0 if str(x).startswith(_PYTHON) else x for k, x in data[section].items()
         }
     model = from_document(Document(data, folder.MANIFEST))
-    return Plan(model, Document(manifest["experiment"], folder.MANIFEST).validated(Experiment))
+    settings = {"replicates": 1, **manifest["experiment"]}  # saved without, eFAST had one curve
+    return Plan(model, Document(settings, folder.MANIFEST).validated(Experiment))

@@ -16,6 +16,7 @@ from ensemble.sensitivity import designs
 from ensemble.sensitivity.space import Columns, Space
 
 MORRIS_PATHS = 256
+EFAST_REPLICATES = 16
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Plan:
     """Making one refuses whatever can be seen to be wrong without JAX."""
 
     def __init__(self, model: Model, experiment: Experiment, device: str = "auto") -> None:
+        if "efast" in experiment.methods and not experiment.replicates:
+            experiment = experiment.model_copy(update={"replicates": EFAST_REPLICATES})
         self.model, self.experiment = model, experiment
         e, self.methods = experiment, set(experiment.methods)
         solver = Solver(e.solver, e.rtol, e.atol, device)
@@ -116,7 +119,7 @@ class Plan:
             paths = e.trajectories or min(e.samples, MORRIS_PATHS)
             self._add_design("morris", designs.Morris(space, paths, e.seed))
         if "efast" in methods:
-            self._add_design("efast", designs.Fourier(space, e.samples, e.seed))
+            self._add_design("efast", designs.Fourier(space, e.samples, e.replicates or 1, e.seed))
         if "dgsm" in methods or ("local" in methods and methods & {"sobol", "efast"}):
             self._add(Job("gradients", self.request, self.base, self._base_columns, self.wrt))
 

@@ -56,6 +56,7 @@ class Study(Strict):
     groups: dict[str, Names] = {}
     second_order: bool = False
     trajectories: Annotated[StrictInt, Field(ge=2)] | None = None
+    replicates: Annotated[StrictInt, Field(ge=1, le=10_000)] | None = None
     strategies: Names = []
     strength: Annotated[Number, Field(gt=0)] = 0.1
     sweep: dict[str, Sweep] = {}

@@ -32,7 +32,8 @@ _METHODS = {
         "Morris (1991). Technometrics 33, 161–174.",
     ),
     "efast": (
-        "eFAST uses four harmonics (Saltelli et al. 1999).",
+        "eFAST uses four harmonics, with intervals by the jackknife over any replicate curves "
+        "(Saltelli et al. 1999).",
         "Saltelli, Tarantola and Chan (1999). Technometrics 41, 39–56.",
     ),
     "dgsm": (
@@ -78,6 +79,11 @@ def describe(result: Saved) -> tuple[str, list[str]]:
         sentences.append(
             f"Trajectories were integrated by {study['solver']} at a relative tolerance of "
             f"{study['rtol']:g}, and by Rodas4 where that failed."
+        )
+    if checked := about.get("accuracy"):
+        sentences.append(
+            f"Solving {checked['draws']:,} draws again more strictly changed no output by more "
+            f"than a relative {checked['difference']:.1e}."
         )
     used = [_R0] * any("@" not in text for text in about["outputs"])
     used += [_METHODS[name] for name in _METHODS if name in result.tables]

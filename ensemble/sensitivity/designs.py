@@ -163,22 +163,45 @@ class Morris(Design):
         rng = np.random.default_rng(self.seed)
         return morris.sample(dict(self.problem), self.paths, LEVELS, seed=rng)
 
-    def unit(self, rows: np.ndarray) -> np.ndarray:
-        return _levels(self.space, np.round(self.points[rows] * (LEVELS - 1)), LEVELS)
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """Each parameter's levels, as [parameter, level]."""
+        return np.array([marginals.levels(d, LEVELS) for d in self.space.distributions.values()])
+
+    def columns(self, rows: np.ndarray) -> Columns:
+        index = np.round(self.points[rows] * (LEVELS - 1)).astype(int)
+        return {name: self.grid[k, index[:, k]] for k, name in enumerate(self.space.names)}
+
+    def holds(self, x: np.ndarray) -> bool:
+        """Whether saved inputs, as [draw, parameter], lie on this grid."""
+        return bool(np.isclose(x[:, :, None], self.grid, rtol=1e-9, atol=0).any(2).all())
 
 
 class Fourier(Design):
-    """eFAST's search curves, one for each parameter."""
+    """eFAST's search curves: for each replicate, one for each parameter (Saltelli et al. 1999).
 
-    def __init__(self, space: Space, length: int, seed: int) -> None:
+    SALib's sampler gives all parameters of a curve one phase, which ties them to each other. Here
+    each has its own, and the low frequencies are dealt out anew for each curve.
+    """
+
+    def __init__(self, space: Space, length: int, replicates: int, seed: int) -> None:
         # Any shorter, and the other parameters would share frequencies.
         least = 4 * HARMONICS**2 * max(len(space.names) - 1, 1) + 1
         self.space, self.length, self.seed = space, max(length, least), seed
-        self.count = self.length * len(space.names)
+        self.curves = replicates * len(space.names)
+        self.count = self.length * self.curves
 
     @cached_property
-    def points(self) -> np.ndarray:
-        from SALib.sample import fast_sampler
+    def waves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The frequencies and phases, as [curve, parameter]."""
+        width, rng = len(self.space.names), np.random.default_rng(self.seed)
+        high = (self.length - 1) // (2 * HARMONICS)
+        low = np.floor(np.linspace(1, high // (2 * HARMONICS), width - 1))
+        each = [np.insert(rng.permutation(low), k % width, high) for k in range(self.curves)]
+        return np.array(each), rng.uniform(0, 2 * np.pi, (self.curves, width))
 
-        described, rng = problem(len(self.space.names)), np.random.default_rng(self.seed)
-        return fast_sampler.sample(described, self.length, HARMONICS, seed=rng)
+    def unit(self, rows: np.ndarray) -> np.ndarray:
+        curve, step = np.divmod(rows, self.length)
+        frequency, phase = (x[curve] for x in self.waves)
+        angle = 2 * np.pi / self.length * step[:, None] * frequency + phase
+        return 0.5 + np.arcsin(np.sin(angle)) / np.pi

@@ -44,6 +44,22 @@ def deviation(distribution: Distribution) -> float:
     return float(_frozen(distribution).std())
 
 
+def levels(distribution: Distribution, count: int) -> np.ndarray:
+    """Even steps over the uniform range with this mean and deviation, of p or of ln p.
+
+    So equal spreads get equal grids. One that would pass an end of the range is moved within it.
+    """
+    kind, f, even = distribution.kind, distribution.fields, np.arange(count) / (count - 1)
+    if kind in ("uniform", "loguniform"):
+        return quantile(distribution, even)
+    half = np.sqrt(3) * deviation(distribution)
+    steps: np.ndarray = half * (2 * even - 1)
+    if not is_bounded(distribution):
+        return f["mean"] + steps if kind == "normal" else f["median"] * np.exp(steps)
+    middle = np.clip(_frozen(distribution).mean(), f["low"] + half, f["high"] - half)
+    return np.clip(middle + steps, f["low"], f["high"])
+
+
 def poincare(distribution: Distribution) -> float:
     """The least C with Var g <= C E[g'^2] for every g (Roustant, Barthe and Iooss 2017)."""
     if distribution.kind in ("uniform", "loguniform"):

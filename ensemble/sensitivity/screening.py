@@ -8,7 +8,7 @@ from ensemble.sensitivity.space import Space
 
 
 def morris(design: designs.Morris, x: np.ndarray, y: np.ndarray) -> Estimates:
-    """Morris (1991) and Campolongo et al. (2007). An effect is per whole range of a parameter."""
+    """Morris (1991) and Campolongo et al. (2007). An effect is per width of the grid."""
     from SALib.analyze import morris as salib
 
     found = salib.analyze(
@@ -22,16 +22,29 @@ def morris(design: designs.Morris, x: np.ndarray, y: np.ndarray) -> Estimates:
 
 
 def efast(y: np.ndarray) -> Estimates:
-    """Saltelli, Tarantola and Chan (1999), from outputs as [parameter, point on its curve]."""
-    from SALib.analyze.fast import compute_orders
+    """Saltelli, Tarantola and Chan (1999), from outputs as [replicate, parameter, point].
 
-    length = y.shape[1]
+    The replicates' variances are pooled, and the 95 % intervals are by the jackknife over them.
+    """
+    from SALib.analyze.fast import compute_orders
+    from scipy.special import stdtrit
+
+    count, _, length = y.shape
     omega = (length - 1) // (2 * designs.HARMONICS)
-    orders = [
-        compute_orders(curve, length, designs.HARMONICS, omega) if np.ptp(curve) else [np.nan] * 2
-        for curve in y
-    ]
-    return dict(zip(("S1", "ST"), np.array(orders).T, strict=True))
+
+    def orders(curve: np.ndarray) -> tuple[float, float]:
+        return compute_orders(curve, length, designs.HARMONICS, omega) if np.ptp(curve) else (0, 0)
+
+    variance = y.var(2)
+    parts = np.moveaxis(np.apply_along_axis(lambda c: np.array(orders(c), float), 2, y), 2, 0)
+    found: Estimates = {}
+    for name, part in zip(("S1", "ST"), parts * variance, strict=True):
+        with np.errstate(all="ignore"):
+            index = part.sum(0) / variance.sum(0)
+            others = (part.sum(0) - part) / (variance.sum(0) - variance)
+            half = stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * others.var(0))
+        found |= {name: index, f"{name}_low": index - half, f"{name}_high": index + half}
+    return found
 
 
 def dgsm(space: Space, inputs: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> Estimates:
