@@ -1,5 +1,6 @@
 """Tables and findings on a terminal."""
 
+import io
 import shutil
 import sys
 import textwrap
@@ -28,6 +29,8 @@ def aligned(
 
 def table(frame: pd.DataFrame, format: Formats = Formats.table) -> None:
     if format == Formats.csv:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # data, whatever the console's code page
+            sys.stdout.reconfigure(encoding="utf-8")
         sys.stdout.write(folder.to_csv(frame))
         return
     texts = folder.text_columns(frame)
@@ -54,6 +57,19 @@ def notes(frame: pd.DataFrame) -> None:
             notify(f"{output}: {note}")
 
 
+def checked(difference: float | None, format: Formats) -> None:
+    if difference is not None and format == Formats.table:
+        shown = views.number(difference, 2)
+        print(f"\nSelf-check: a stricter solve differs by at most a relative {shown}.")
+
+
+def doubts(result: Saved) -> None:
+    """For a command that prints a table and no summary."""
+    for output in result.manifest["outputs"]:
+        for sentence in findings.inaccuracies(result, output):
+            notify(f"{output}: {findings.worded(sentence)}")
+
+
 def summary(result: Saved) -> None:
     for output in views.outputs_of(result):
         print(f"\n{output}\n{'=' * len(output)}")
@@ -76,4 +92,6 @@ def summary(result: Saved) -> None:
             for sentence in sentences(result, output):
                 paragraph(findings.worded(sentence), lead)
     counts = ", ".join(f"{count:,} {status}" for status, count in result.manifest["counts"].items())
-    print(f"\nDraws: {counts}.\nTables, figures and report: {result.path / 'report.html'}")
+    print(f"\nDraws: {counts}.")
+    paragraph(findings.self_check(result))
+    print(f"Tables, figures and report: {result.path / 'report.html'}")

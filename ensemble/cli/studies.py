@@ -69,6 +69,7 @@ def run(
     )  # fmt: skip
     if format == o.Formats.csv:
         printing.table(next(iter(result.tables.values())), format)
+        printing.doubts(result)
     else:
         printing.summary(result)
 
@@ -110,6 +111,7 @@ def controls(
             )
             printing.view(view)
     printing.notes(result.tables["controls"])
+    printing.doubts(result)
 
 
 def sweep(
@@ -143,6 +145,7 @@ def sweep(
         device=device, overwrite=overwrite, **o.study_keys(scenario, set, parameters, infected),
     )  # fmt: skip
     printing.table(result.tables["sweep"], format)
+    printing.doubts(result)
 
 
 def export(

@@ -22,6 +22,36 @@ class Archive:
     def __init__(self, plan: Plan, root: Path, manifest: dict[str, Any]) -> None:
         self.plan, self.space = plan, plan.space
         self.stores = {name: Chunks(root, manifest, name) for name in manifest["jobs"]}
+        self._checked = manifest.get("accuracy", {}).get("outputs", {})
+
+    def noise(self, output: Output, column: Column, y: np.ndarray) -> float:
+        """The most that the solver's error and rounding alone could make `y` vary by."""
+        saved, request = self._source(output), self.plan.request
+        logged = any(kind == "log" for kind, _ in output.transforms)
+        size = max(float(np.abs(y).max()), float(logged))
+        if not (
+            checked := self._checked.get(saved.text)
+        ):  # saved before studies checked themselves
+            return size * (30 * request.solver.rtol if output.family == "trajectory" else 1e-7)
+        error = checked["errors"][np.searchsorted(request.series, column.time or 0)]
+        if saved != output:
+            error = checked["difference"]
+        if output.transforms and output.transforms[-1][0] != "log":
+            return 0.0  # a draw that falls on the wrong side does not make 0 and 1 alike
+        return 4 * float(error) + 1e-12 * size
+
+    def _source(self, output: Output) -> Output:
+        """The saved output that `output` is, or follows from."""
+        outputs = self.plan.request.outputs
+        saved = [o for o in outputs if o == output] or [
+            o
+            for o in outputs
+            if (o.kind, o.subject, o.time) == (output.kind, output.subject, output.time)
+            and output.transforms[: len(o.transforms)] == o.transforms
+        ]
+        if not saved:
+            raise InputError(f"{output.text} does not follow from a saved output. Run a new study.")
+        return saved[0]
 
     def counts(self) -> dict[str, dict[str, int]]:
         """Draws by status, in each job."""
@@ -33,19 +63,11 @@ class Archive:
 
     def solutions(self, output: Output) -> Iterator[tuple[Column, dict[str, Solution]]]:
         """Each column of `output` in every job: as saved, or transformed from what is."""
-        request = self.plan.request
-        saved = [o for o in request.outputs if o == output] or [
-            o
-            for o in request.outputs
-            if (o.kind, o.subject, o.time) == (output.kind, output.subject, output.time)
-            and output.transforms[: len(o.transforms)] == o.transforms
-        ]
-        if not saved:
-            raise InputError(f"{output.text} does not follow from a saved output. Run a new study.")
-        columns = Request((saved[0],), request.until, request.points).columns
+        request, saved = self.plan.request, self._source(output)
+        columns = Request((saved,), request.until, request.points).columns
         labels = [column.label for column in columns]
         streams = {n: s.each(labels, self.plan.jobs[n].wrt) for n, s in self.stores.items()}
-        more = output.transforms[len(saved[0].transforms) :]
+        more = output.transforms[len(saved.transforms) :]
         for column in columns:
             found = {name: next(stream).transformed(more) for name, stream in streams.items()}
             yield column._replace(output=output.text), found

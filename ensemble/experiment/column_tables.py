@@ -17,11 +17,13 @@ from ensemble.sensitivity.sobol import Estimates
 from ensemble.status import FIRST_FAILED, FIRST_UNDEFINED, STATUSES
 
 CONSTANT = "the output is constant, so there is no variance to share out"
+ONE_CURVE = "one curve for each parameter gives no interval, and may be far off; use replicates"
+OTHER_GRID = "this grid does not treat equal spreads alike; run the study again to compare them"
 _FIELDS = {
     "sobol": ("S1", "S1_low", "S1_high", "ST", "ST_low", "ST_high", "rank_low", "rank_high"),
     "prcc": ("prcc", "low", "high", "p_value"),
     "morris": ("mu_star", "mu_star_low", "mu_star_high", "mu", "sigma"),
-    "efast": ("S1", "ST"),
+    "efast": ("S1", "S1_low", "S1_high", "ST", "ST_low", "ST_high"),
     "dgsm": ("dgsm", "ST_bound", "ST_bound_error"),
 }
 
@@ -93,10 +95,7 @@ class ColumnTables:
             self._add("distribution", sample_checks.histogram(y))
 
     def _is_constant(self, y: np.ndarray) -> bool:
-        integrated = self.output.family == "trajectory"
-        noise = 30 * self.plan.request.solver.rtol if integrated else 1e-7
-        logged = any(kind == "log" for kind, _ in self.output.transforms)
-        return sample_checks.is_constant(y, noise, least_scale=float(logged))
+        return bool(np.ptp(y) <= self.archive.noise(self.output, self.column, y))
 
     def _whole(self, job: str) -> tuple[np.ndarray | None, str]:
         """A design's outputs if they can be used, and what the user should know of them."""
@@ -140,7 +139,10 @@ class ColumnTables:
 
     def _efast(self) -> tuple[Estimates | None, str]:
         y, note = self._whole("efast")
-        found = None if y is None else screening.efast(y.reshape(len(self.space.names), -1))
+        shape = self.plan.experiment.replicates or 1, len(self.space.names), -1
+        found = None if y is None else screening.efast(y.reshape(shape))
+        if y is not None and shape[0] == 1:
+            note = "; ".join(filter(None, [note, ONE_CURVE]))
         self._estimated("efast", self.space.names, found, note)
         return found, note
 
@@ -149,6 +151,8 @@ class ColumnTables:
         assert isinstance(design, designs.Morris)
         x = self.archive.stores["morris"].inputs(self.space.names)
         found = None if y is None else screening.morris(design, x, y)
+        if y is not None and not design.holds(x):
+            note = "; ".join(filter(None, [note, OTHER_GRID]))
         self._estimated("morris", list(self.space.groups), found, note)
 
     def _prcc(self) -> None:

@@ -10,10 +10,9 @@ from typing import Any, Protocol
 
 import ensemble
 from ensemble.errors import RunError
-from ensemble.experiment import solve
+from ensemble.experiment import self_check, solve
 from ensemble.experiment.chunks import Chunks
 from ensemble.experiment.plan import Plan
-from ensemble.experiment.solution import Solution
 
 
 class Workers(Protocol):
@@ -33,10 +32,21 @@ def _unpacked(packed: bytes) -> Any:
     return pickle.loads(packed)
 
 
-def _solve(version: str, model: Any, *arguments: Any) -> Solution:
+def _call(version: str, function: Callable[..., Any], model: Any, *arguments: Any) -> Any:
     if version != ensemble.__version__:
         raise RunError(f"A worker has malaria-ensemble {ensemble.__version__}, not {version}.")
-    return solve.solve(_unpacked(model) if isinstance(model, bytes) else model, *arguments)
+    return function(_unpacked(model) if isinstance(model, bytes) else model, *arguments)
+
+
+def check(plan: Plan, root: Path, manifest: dict[str, Any], workers: Workers) -> dict[str, Any]:
+    """What solving some of the saved draws again, more strictly, shows."""
+    model = workers.pack(plan.model)
+
+    def submit(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+        future = workers.submit(_call, ensemble.__version__, function, model, *arguments)
+        return lambda: workers.result(future)
+
+    return self_check.check(plan, root, manifest, submit)
 
 
 def execute(
@@ -57,8 +67,8 @@ def execute(
         for name, number in wanting:
             job, rows = plan.jobs[name], stores[name].rows(number)
             inputs = job.columns(rows)
-            arguments = ensemble.__version__, model, job.request, inputs, len(rows), job.wrt
-            yield workers.submit(_solve, *arguments), (job, number, inputs)
+            arguments = solve.solve, model, job.request, inputs, len(rows), job.wrt
+            yield workers.submit(_call, ensemble.__version__, *arguments), (job, number, inputs)
 
     queue, running = started(), dict[futures.Future[Any], Any]()
     progress(done)

@@ -42,6 +42,8 @@ def conduct(
         manifest.write_sources(root, about)
         with _progress(f"{plan.model.label}: {needs}.", needs.solves, quiet) as report:
             execution.execute(plan, root, about, crew, report)
+        if "accuracy" not in about:
+            about["accuracy"] = execution.check(plan, root, about, crew)
         _analyse(plan, root, about)
         yield
 

@@ -13,6 +13,7 @@ from ensemble.sensitivity.comparison import ranks
 # A sentence is a template and the names that fill it, so each format can show names its own way.
 Sentence = tuple[str, list[str]]
 _MOVERS = 4
+_OUTCOMES = {"ok": "has a caveat", "undefined": "is undefined", "failed": "failed"}
 
 
 def worded(
@@ -116,7 +117,34 @@ def _comparison(table: pd.DataFrame, agreement: pd.DataFrame) -> Iterator[Senten
         )
 
 
+def self_check(result: Saved) -> str:
+    if not (checked := result.manifest.get("accuracy")):
+        return "This study was saved without a self-check. Run it again to have one."
+    return (
+        f"Self-check: {checked['draws']:,} draws, the extreme ones included, were solved again "
+        f"more strictly. The largest relative difference is {number(checked['difference'], 2)}."
+    )
+
+
+def inaccuracies(result: Saved, output: str) -> Iterator[Sentence]:
+    checked = result.manifest.get("accuracy", {})
+    own = checked.get("outputs", {}).get(output, {})
+    if own.get("changes"):
+        yield (
+            f"A stricter solve differs by up to a relative {number(own['difference'], 2)}, which "
+            f"changes {', and '.join(own['changes'])}. {checked['advice']}.",
+            [],
+        )
+    if own.get("unconfirmed"):
+        yield (
+            f"In {own['unconfirmed']:,} of the {checked['draws']:,} draws that were checked, a "
+            "stricter solve gives it no value. Treat it with care.",
+            [],
+        )
+
+
 def cautions(result: Saved, output: str) -> Iterator[Sentence]:
+    yield from inaccuracies(result, output)
     problems = views.part(result, "problems", output)
     if len(problems):
         worst = problems.sort_values("draws", ascending=False).drop_duplicates(["design", "reason"])
@@ -126,9 +154,7 @@ def cautions(result: Saved, output: str) -> Iterator[Sentence]:
             )
             where += f" of {p.design}" * (p.design not in ("baseline", "draws"))
             yield (
-                f"{where} it is {p.status}: {p.reason}.".replace("is ok: ", "is ").replace(
-                    "is failed", "failed"
-                ),
+                f"{where} it {_OUTCOMES[p.status]}: {p.reason}.",
                 [],
             )
     told = set()

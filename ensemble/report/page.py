@@ -29,6 +29,7 @@ def write(result: Saved) -> Path:
         result=result,
         about=result.manifest,
         outputs=outputs,
+        self_check=findings.self_check(result),
         findings={output: list(findings.findings(result, output)) for output in outputs},
         cautions={output: list(findings.cautions(result, output)) for output in outputs},
         pictures=pictures,

@@ -28,11 +28,6 @@ def histogram(y: np.ndarray) -> dict[str, np.ndarray]:
     return {"low": edges[:-1], "high": edges[1:], "draws": np.histogram(y, edges)[0]}
 
 
-def is_constant(y: np.ndarray, noise: float, least_scale: float = 0) -> bool:
-    """Whether `y` varies by no more than its relative error, `noise`."""
-    return bool(np.ptp(y) <= noise * max(np.abs(y).max(), least_scale))
-
-
 def tail_share(y: np.ndarray) -> float:
     """The share of the variance that the most extreme 1 % of draws hold."""
     squares = (y - y.mean()) ** 2
