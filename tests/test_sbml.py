@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import ensemble
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def build():
     """An SIS in a volume of 2, with a switch, a function, a rate rule and a local parameter."""
@@ -95,3 +97,84 @@ def test_what_is_not_supported_is_refused_by_name(tmp_path, change, name):
 def test_other_xml_is_refused(written, text, message):
     with pytest.raises(ensemble.InputError, match=message):
         written(text, "m.xml")
+
+
+def small(level, version, law, **values):
+    """One species, x = 8, and one reaction that uses it up."""
+    document = libsbml.SBMLDocument(level, version)
+    model = document.createModel()
+    model.createCompartment().setId("c")
+    model.getCompartment(0).setVolume(1)
+    x = model.createSpecies()
+    x.setId("x"), x.setCompartment("c"), x.setInitialAmount(8)
+    for name, value in values.items():
+        parameter = model.createParameter()
+        parameter.setId(name), parameter.setValue(value), parameter.setConstant(False)
+    loss(model, "loss", law)
+    return document
+
+
+def loss(model, name, law):
+    reaction = model.createReaction()
+    reaction.setId(name), reaction.createReactant().setSpecies("x")
+    if model.getLevel() == 1:
+        reaction.createKineticLaw().setFormula(law)
+    else:
+        reaction.createKineticLaw().setMath(libsbml.parseL3Formula(law))
+    return reaction
+
+
+def loaded(document, tmp_path, **options):
+    libsbml.writeSBMLToFile(document, str(tmp_path / "model.xml"))
+    return ensemble.load_model(tmp_path / "model.xml", **options)
+
+
+def at(model, time):
+    return ensemble.simulate(model, times=[time])["x"][0, 0]
+
+
+def test_a_total_summed_at_the_start_follows_the_start_values(tmp_path, cli):
+    document = build()
+    model = document.getModel()
+    model.removeRule("N"), model.removeInitialAssignment("S")
+    total = model.createInitialAssignment()
+    total.setSymbol("N"), total.setMath(libsbml.parseL3Formula("S + I"))
+    model.getRule("beta").setMath(
+        libsbml.parseL3Formula("piecewise(0.3, high == 0, 0.6, high > 0)")
+    )
+    loaded(document, tmp_path)
+    cli("convert", "model.xml", "--infected", "I", "--to", "sis.toml")
+    for file in ("model.xml", "sis.toml"):
+        changed = ensemble.load_model(file, infected=["I"]).set(S=990)
+        assert changed.parameters["N"] == 1000
+        assert_allclose(ensemble.evaluate(changed, {"I": [10, 500]}, "R0")["R0"], 3)
+
+
+def test_a_piecewise_with_no_otherwise(tmp_path):
+    model = loaded(small(2, 4, "piecewise(k * x, x > 4, k, x > 2)", k=1), tmp_path)
+    assert not model.system.timed
+    runs = ensemble.simulate(model, {"k": [1]}, [1, 5])
+    assert_allclose(runs["x"][0], [3 + np.log(2), np.nan], rtol=1e-6)
+    assert "not a finite number" in runs.reason[0]
+
+
+def test_local_names_stay_apart(tmp_path):
+    document = small(2, 4, "0")
+    for reaction, name, value in (("death", "h_rate", 0.1), ("death_h", "rate", 0.4)):
+        own = loss(document.getModel(), reaction, f"{name} * x").getKineticLaw().createParameter()
+        own.setId(name), own.setValue(value)
+    assert at(loaded(document, tmp_path), 2) == pytest.approx(8 * np.exp(-1), rel=1e-6)
+
+
+def test_level_1_with_a_rational_stoichiometry(tmp_path):
+    document = small(1, 2, "pow(k, 2) * ceil(k) * sqr(k) * log10(100) * log(exp(x))", k=0.5)
+    part = document.getModel().getReaction(0).getReactant(0)
+    part.setStoichiometry(3), part.setDenominator(2)
+    assert at(loaded(document, tmp_path), 2) == pytest.approx(8 * np.exp(-3 / 8), rel=1e-6)
+
+
+def test_a_rule_holds_before_time_0(tmp_path):
+    document = small(2, 4, "delay(u, 2)", u=0)
+    rule = document.getModel().createAssignmentRule()
+    rule.setVariable("u"), rule.setMath(libsbml.parseL3Formula("time * x"))
+    assert at(loaded(document, tmp_path), 1) == pytest.approx(8 + 8 * 1.5, rel=1e-6)

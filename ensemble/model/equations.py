@@ -93,7 +93,12 @@ class _Reader:
 
     def _undefined(self, name: str) -> str:
         if name in self.known:
-            return f"A value may use numbers and parameters, not '{name}'. Use [definitions]."
+            start = f", or {name}(0) for its start value" * (name in self.states)
+            return (
+                f"A value may use numbers and parameters, not '{name}'. Use [definitions]{start}."
+            )
+        if name.removesuffix("(0)") in self.states:
+            return f"{name} may stand in [parameters]. Give it a name there, and use that."
         if name in self.file.joint:
             return f"'{name}' scales other parameters, so the equations do not mention it."
         match = "t" if name == "time" else nearest(name, sorted(self.known))
@@ -104,9 +109,11 @@ class _Reader:
         found = {}
         for section in ("parameters", "states"):
             known = {*self.parameters, "pi", *(self.states if section == "states" else ())}
+            starts = {f"{state}(0)": state for state in self.states}
             for name, entry in getattr(self.file, section).items():
                 if isinstance(entry.value, str):
-                    tree = self.tree(entry.value, section, name, known=known)
+                    tree = self.tree(entry.value, section, name, known=known | set(starts))
+                    tree = trees.renamed(tree, starts)
                     if any(node[0] == "delay" for node in trees.walk(tree)):
                         raise self.document.error("A value cannot hold a delay.", section, name)
                     if set(trees.names(tree)) & {*self.parameters, *self.states}:
@@ -144,7 +151,7 @@ class _Reader:
         return tuple(map(_sum, terms.values())), infections
 
     def _ends(self, arrow: str) -> tuple[str, str]:
-        ends = [end.strip() for end in re.split("-+>|→", plain(arrow))]
+        ends = _split(arrow)
         if len(ends) != 2 or ends[0] == ends[1]:
             raise InputError('Name a flow "S -> I", a birth "-> S" and a death "I ->".')
         for end in filter(None, ends):
@@ -174,6 +181,20 @@ class _Reader:
                 if any(inner[0] == "delay" for inner in system.nodes(node[1:])):
                     message = "A delay cannot hold another. Add their lengths instead."
                     raise self.document.error(message, *keys)
+
+
+def flows_from(file: ModelFile, state: str) -> list[tuple[str, str]]:
+    """The arrow and the rate of each flow that leaves a state, as they are written."""
+    return [
+        (arrow, str(rate))
+        for arrow, given in file.flows.items()
+        if _split(arrow)[0] == state
+        for rate in (given if isinstance(given, list) else [given])
+    ]
+
+
+def _split(arrow: str) -> list[str]:
+    return [end.strip() for end in re.split("-+>|→", plain(arrow))]
 
 
 def _state_of(key: str) -> str:

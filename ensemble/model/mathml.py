@@ -22,6 +22,17 @@ _CONSTANTS = {
     libsbml.AST_CONSTANT_TRUE: "1",
     libsbml.AST_CONSTANT_FALSE: "0",
 }
+_FAMILIES = {
+    "": "plus minus times divide power",
+    "LOGICAL_": "and or not",
+    "RELATIONAL_": "lt leq gt geq eq neq",
+    "FUNCTION_": "power piecewise root log delay " + " ".join(_CALLS),
+}
+_OPERATIONS = {
+    getattr(libsbml, f"AST_{family}{name.upper()}"): name
+    for family, names in _FAMILIES.items()
+    for name in names.split()
+}
 _MOST_NODES = 1_000_000
 
 
@@ -40,14 +51,16 @@ def children(node: Any) -> list[Any]:
 
 
 def operation(node: Any) -> str:
-    return str(node.getOperatorName() or node.getName() or "")
+    """By the node's type: its name is only as the file spells it, which varies by level."""
+    return _OPERATIONS.get(node.getType()) or str(node.getName() or "")
 
 
 class Translator:
     """Function definitions are written out where they are called."""
 
-    def __init__(self, functions: Mapping[str, Any]) -> None:
-        self.functions, self.nodes = functions, 0
+    def __init__(self, functions: Mapping[str, Any], delay: Callable[[str, str], str]) -> None:
+        """`delay` gives the text for a quantity some time ago."""
+        self.functions, self.delay, self.nodes = functions, delay, 0
 
     def text(self, node: Any, name: Callable[[str], str], depth: int = 0) -> str:
         """`name` gives the text that stands for an id."""
@@ -75,12 +88,15 @@ class Translator:
 
     def _built_in(self, node: Any, parts: list[str]) -> str:
         kind = operation(node)
-        if node.getType() == libsbml.AST_FUNCTION_DELAY:
-            return f"delay({', '.join(parts)})"
+        if node.getType() not in _OPERATIONS:
+            raise InputError(f"The SBML uses the function '{kind}', which is not supported.")
+        if kind == "delay" and len(parts) == 2:
+            return self.delay(*parts)
         if kind in _CALLS:
             return f"{_CALLS[kind]}({', '.join(parts)})"
-        if kind == "piecewise":
-            result = parts.pop() if len(parts) % 2 else "sqrt(-1 - abs(t))"  # SBML: undefined
+        if kind == "piecewise" and parts:
+            # With no piece true it is undefined. pi keeps the 0/0 from being worked out at once.
+            result = parts.pop() if len(parts) % 2 else f"0 / (pi * {enclosed(parts[-1])})"
             for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=True))):
                 result = f"if({condition}, {value}, {result})"
             return result
@@ -94,8 +110,8 @@ class Translator:
             return f"-{parts[0]}" if kind == "minus" else f"not {parts[0]}"
         if kind in _INFIX:
             return f" {_INFIX[kind]} ".join(parts) or ("1" if kind == "and" else "0")
-        if kind in ("root", "sqrt") and parts:
+        if kind == "root" and parts:
             return f"{parts[-1]} ^ (1 / {parts[0] if len(parts) > 1 else 2})"
-        if kind in ("log", "log10") and parts:
+        if kind == "log" and parts:
             return f"log({parts[-1]}) / log({parts[0] if len(parts) > 1 else 10})"
-        raise InputError(f"The SBML uses the function '{kind}', which is not supported.")
+        raise InputError(f"The SBML gives '{kind}' the wrong number of arguments.")

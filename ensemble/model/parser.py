@@ -121,7 +121,16 @@ class _Parser:
             if math.isinf(float(word)):
                 self.fail("A number in it is too large.")
             return ("number", float(word))
-        return self.call(_ALIASES.get(word, word)) if self.accept("(") else ("name", word)
+        if not self.accept("("):
+            return ("name", word)
+        word = _ALIASES.get(word, word)
+        if word not in FUNCTIONS and [x for _, x in self.tokens[self.at : self.at + 2]] == [
+            "0",
+            ")",
+        ]:
+            self.at += 2
+            return ("name", f"{word}(0)")  # a start value
+        return self.call(word)
 
     def call(self, name: str) -> Tree:
         if name not in FUNCTIONS:

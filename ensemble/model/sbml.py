@@ -21,10 +21,11 @@ from ensemble.model import mathml
 
 _MAX_BYTES, _MAX_NESTING = 50_000_000, 300
 _RESERVED = ("t", "time", "pi", "and", "or", "not")
+_NAME, _TIME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\()"), re.compile(r"\bt\b")
 
 
 def read_sbml(path: Path, infected: Sequence[str] = ()) -> Document:
-    text = re.sub(r"\A\s*<\?xml.*?\?>", "", read_text(path, _MAX_BYTES), flags=re.DOTALL)
+    text = re.sub(r"\A\s*<\?xml.*?\?>", "", read_text(path, _MAX_BYTES, True), flags=re.DOTALL)
     with Document({}, str(path)).at():
         _check_xml(text)
         source = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
@@ -98,7 +99,7 @@ class _Converter:
             return {item.getId(): item for item in items}
 
         self.infected = list(infected)
-        self.math = mathml.Translator(by_id(model.getListOfFunctionDefinitions()))
+        self.math = mathml.Translator(by_id(model.getListOfFunctionDefinitions()), self.delay)
         self.species, self.reactions = (
             by_id(model.getListOfSpecies()),
             by_id(model.getListOfReactions()),
@@ -117,7 +118,12 @@ class _Converter:
             if not (s.getBoundaryCondition() or s.getConstant() or id in self.rules | self.rates)
         ]
         self.states = [id for id in self.items if id in self.floating or id in self.rates]
+        self.ids = {_safe(id): id for id in self.items}
+        if len(self.ids) < len(self.items):
+            id = next(id for id in self.items if id in _RESERVED and _safe(id) in self.items)
+            raise InputError(f"'{id}' is reserved, and '{_safe(id)}' is taken. Rename one of them.")
         self.local: dict[str, float] = {}
+        self.local_names: dict[tuple[str, str], str] = {}
         self.formulas = {id: self.text(math) for id, math in self.rules.items()}
         self._reads: dict[str, set[str]] = {}
 
@@ -135,11 +141,31 @@ class _Converter:
     def rate(self, reaction: Any) -> str:
         law, own = reaction.getKineticLaw(), {}
         for parameter in map(law.getParameter, range(law.getNumParameters())):
-            name = f"{reaction.getId()}_{parameter.getId()}"
-            while name in self.items:
+            key = reaction.getId(), parameter.getId()
+            name = self.local_names.get(key, "_".join(key))
+            while key not in self.local_names and (name in self.ids or name in self.local):
                 name += "_"
+            self.local_names[key] = name
             own[parameter.getId()], self.local[name] = name, parameter.getValue()
         return self.math.text(law.getMath(), lambda id: own.get(id) or self.name(id))
+
+    def delay(self, text: str, length: str) -> str:
+        """`text` some time ago. Before time 0, rules and initial assignments still hold."""
+
+        def earlier(found: re.Match[str]) -> str:
+            name, id = found[0], self.ids.get(found[0])
+            if name == "t":
+                return f"(t - {mathml.enclosed(length)})"
+            if id in self.rules:
+                return mathml.enclosed(_NAME.sub(earlier, self.text(self.rules[id])))
+            if id not in self.states:
+                return name
+            past = f"delay({name}, {length})"
+            before = _NAME.sub(earlier, self.text(self.initial[id])) if id in self.initial else ""
+            return f"if(t < {length}, {before}, {past})" if _TIME.search(before) else past
+
+        shifted = _NAME.sub(earlier, text)
+        return shifted if _TIME.search(shifted) else f"delay({text}, {length})"
 
     def reads(self, text: str) -> set[str]:
         """The states, and time, that `text` depends on."""
@@ -156,16 +182,15 @@ class _Converter:
         return "1" if s.getHasOnlySubstanceUnits() else self.name(s.getCompartment())
 
     def start(self, id: str, as_state: bool) -> str:
-        """The value at time 0, in terms of parameters and, for a state, other start values."""
+        """The value at time 0, in terms of parameters and start values."""
 
         def name(other: str) -> str:
-            varies = other in self.formulas and self.reads(self.formulas[other])
-            if varies or (other in self.states and not as_state):
+            if other in self.formulas and self.reads(self.formulas[other]):
                 return mathml.enclosed(self.start(other, as_state))
-            return self.name(other)
+            return self.name(other) + "(0)" * (other in self.states and not as_state)
 
         if id in self.rules | self.initial:
-            return re.sub(r"\bt\b", "0", self.math.text((self.initial | self.rules)[id], name))
+            return _TIME.sub("0", self.math.text((self.initial | self.rules)[id], name))
         item = self.items[id]
         if id not in self.species:
             if not item.isSetValue():
@@ -226,9 +251,8 @@ class _Converter:
         net: dict[str, float] = defaultdict(float)
         for sign, parts in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
             for part in parts:
-                net[part.getSpecies()] += sign * (
-                    part.getStoichiometry() if part.isSetStoichiometry() else 1
-                )
+                count = part.getStoichiometry() if part.isSetStoichiometry() else 1
+                net[part.getSpecies()] += sign * count / part.getDenominator()
         return {id: n for id, n in net.items() if n and id in self.floating}
 
     def is_contact(self, text: str) -> bool:
