@@ -21,8 +21,15 @@ def is_missing(cell: str) -> bool:
     return cell.lower().replace("–", "-") in _MISSING
 
 
+def _unmarked(cell: str) -> str:
+    """Without Markdown's emphasis or code marks around it."""
+    return re.sub(r"^([*`]{1,4})([^*`]+)[*`]{1,4}$", r"\2", cell)
+
+
 def _keyboard(cell: str) -> str:
-    text = re.sub(r"\\times|\\cdot|(?<=[0-9\s])[xX](?=\s*10)", "*", plain(cell[: _LONGEST + 1]))
+    text = re.sub(
+        r"\\times|\\cdot|(?<=[0-9\s])[xX](?=\s*10)", "*", plain(_unmarked(cell[: _LONGEST + 1]))
+    )
     text = re.sub(r"\\frac\{([^{}]*)\}\{([^{}]*)\}", r"(\1)/(\2)", text)
     return re.sub(r"[${}]|^['=]", "", text).replace("‐", "-").strip()
 
@@ -149,8 +156,9 @@ class Symbols:
 
     @staticmethod
     def _bare(cell: str) -> str:
-        """Without a row number before it, or a unit or (0) after it."""
-        return re.sub(r"^[0-9]+[.)]\s+|\s*[(\[][^;,|\t]*[)\]]$", "", cell[:_LONGEST])
+        """Without emphasis, a row number before it, or a unit or (0) after it."""
+        text = _unmarked(cell[:_LONGEST])
+        return _unmarked(re.sub(r"^[0-9]+[.)]\s+|\s*[(\[][^;,|\t]*[)\]]$", "", text))
 
     def knows(self, cell: str) -> bool:
         return _key(self._bare(cell)).casefold() in self.folded

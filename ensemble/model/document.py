@@ -42,7 +42,7 @@ class Document:
     @classmethod
     def read(cls, path: Path) -> "Document":
         # Text pasted from a page has no-break spaces, which TOML does not count as space.
-        return cls.parse(read_text(path, MAX_BYTES).replace("\u00a0", " "), str(path))
+        return cls.parse(read_text(path, MAX_BYTES, tell=True).replace("\u00a0", " "), str(path))
 
     @classmethod
     def parse(cls, text: str, origin: str) -> "Document":
@@ -57,6 +57,10 @@ class Document:
             line = int(found[1]) if found else text.rstrip().count("\n") + 1
             problem = str(error).partition(" (at ")[0]
             hint = _hint(problem, text.split("\n")[line - 1])
+            if re.search("^ *(```|~~~)", text, re.MULTILINE):
+                hint = (
+                    "It is wrapped in a Markdown fence: keep only what lies between the ``` lines."
+                )
             place = cls({}, origin, text)._quote(line)
             raise InputError(f"{place}This is not valid TOML: {shorten(problem)}. {hint}") from None
 

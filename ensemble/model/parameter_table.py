@@ -77,6 +77,8 @@ class _Table:
         first = next((i for i, row in enumerate(rows) if self._has_numbers(row)), len(rows))
         headers = [row for row in rows[:first] if sum(_role(c) in _NUMERIC for c in row[1] if c)]
         headers = [row for row in headers if sum(map(bool, row[1])) > 1]
+        # A parameter that has no number may come first, and is not a title.
+        empty = [row for row in rows[:first] if symbols.knows(row[1][self.names])]
         self.body = [row for row in rows[first:] if row not in headers]
         above = [row for row in rows[:first] if sum(map(bool, row[1])) > 1]
         if not self.body:
@@ -85,6 +87,7 @@ class _Table:
             with grid.at(above[-1], min(self.names + 1, len(columns) - 1)):
                 raise InputError("Head the columns parameter, value, low and high (or range).")
         self.columns = self._headed(headers[-1]) if headers else self._bare()
+        self.body = [row for row in empty if headers and row[0] > headers[-1][0]] + self.body
         used = [k for role, k in self.columns.items() if role in _NUMERIC]
         self.numbers = Numbers(cells[k] for _, cells in self.body for k in used if not grid.typed)
 

@@ -1,9 +1,10 @@
 """Files as text, whichever way they were saved."""
 
 import codecs
+import re
 from pathlib import Path
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, notify, shorten
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -11,7 +12,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LEGACY = ["cp1252", "cp1253", "cp1250", "cp1251", "mac_roman", "shift_jis", "gb18030"]
+_DOUBLE_BYTE = ["gbk", "cp932", "cp949", "cp950"]
+_LEGACY = ["cp1252", "cp1253", "cp1250", "cp1251", "mac_roman", *_DOUBLE_BYTE, "gb18030"]
+# A Greek letter that stands alone, as a parameter does: not within a word, nor between two.
+_SYMBOL = re.compile(r"(?<![^\W_])[Α-Ωα-ω](?:[_0-9]|(?! +\w)(?!\w))")
 
 
 def read_bytes(path: Path, limit: int | None = None) -> bytes:
@@ -25,31 +29,55 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def read_text(path: Path, limit: int | None = None) -> str:
-    text = _decode(read_bytes(path, limit))
+def read_text(path: Path, limit: int | None = None, tell: bool = False) -> str:
+    """The file's text. With `tell`, a notice names an encoding that had to be guessed."""
+    data = read_bytes(path, limit)
+    text = _unicode(data)
+    if text is None and b"\0" not in data:
+        text, encoding = _legacy(path, data)
+        if tell and (word := re.search(r"\w*[^\0-\x7f]\w*", text)):
+            notify(
+                f"{path} is not UTF-8. It is read as {encoding}, which gives "
+                f"'{shorten(word[0], 30)}'. If that is wrong, save it as UTF-8."
+            )
     if text is None or "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str | None:
+def _unicode(data: bytes) -> str | None:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)]
     if data[:200].count(0) > len(data[:200]) / 4:
         encodings.append("utf-16-be" if data[0] == 0 else "utf-16-le")
-    for encoding in [*encodings, "utf-8"]:
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    # A few accents or signs among ASCII are too little to detect an encoding from.
-    if not any(a > 127 and b == ord("_") for a, b in zip(data, data[1:100_000], strict=False)):
-        try:
-            return data.decode("cp1252")
-        except UnicodeDecodeError:
-            pass
-    from charset_normalizer import from_bytes
+    texts = (_decoded(data, name) for name in [*encodings, "utf-8"])
+    return next((text for text in texts if text is not None), None)
 
-    guesses = list(from_bytes(data, cp_isolation=_LEGACY))
-    # A lone letter before an underscore is a Greek symbol with a subscript.
-    guesses.sort(key=lambda guess: "cp1253" not in guess.could_be_from_charset)
-    return str(guesses[0]) if guesses else None
+
+def _decoded(data: bytes, encoding: str) -> str | None:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        return None
+
+
+def _legacy(path: Path, data: bytes) -> tuple[str, str]:
+    """The text and its encoding. A few signs among ASCII are too little for a detector."""
+    for encoding in _DOUBLE_BYTE:
+        if (text := _decoded(data, encoding)) and _SYMBOL.search(text):
+            return text, encoding
+    mended = data.decode("utf-8", "replace")
+    stray = mended.count("\ufffd")
+    if stray > sum(c > "\x7f" for c in mended) - stray:  # not UTF-8 with a slip in it
+        if (text := _decoded(data, "cp1253")) and _SYMBOL.search(text):
+            return text, "cp1253"
+        if (text := _decoded(data, "cp1252")) and not re.search(rb"[\x80-\xff]{4}", data):
+            return text, "cp1252"
+        from charset_normalizer import from_bytes
+
+        if stray > 2 and (guess := from_bytes(data, cp_isolation=_LEGACY).best()):
+            return str(guess), guess.encoding
+    line = mended.count("\n", 0, mended.index("\ufffd")) + 1
+    raise InputError(
+        f"{path}, line {line}: a byte here does not fit the file's encoding. "
+        "Type that line again, and save the file as UTF-8."
+    )
