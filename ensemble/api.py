@@ -37,7 +37,9 @@ class Result(Saved):
             folder.clear(target)
             folder.write_manifest(target, self.manifest | {"complete": False})
             try:
-                for source in (self.path / name for name in folder.OURS if name != folder.MANIFEST):
+                drawn = folder.copy_figures(self.path, target)
+                for name in set(folder.OURS) - {folder.MANIFEST, "figures"}:
+                    source = self.path / name
                     if source.is_dir():
                         shutil.copytree(source, target / source.name, dirs_exist_ok=True)
                     elif source.exists():
@@ -45,7 +47,7 @@ class Result(Saved):
             except OSError as error:
                 raise RunError(f"Cannot save to {target}: {error}.") from None
             folder.write_manifest(target, self.manifest)
-            if not (target / "report.html").exists():
+            if not drawn or not (target / "report.html").exists():
                 Result(target).report()
         return target
 

@@ -33,7 +33,8 @@ def estimate(plan: Plan) -> Budget:
     disk = sum(8 * job.count * (1 + varied + 1.1 * job.width) for job in jobs)
     # Analysis takes one output at a time, over all draws; the designs and tables stay throughout.
     column = max(8 * job.count * 6 * (1 + len(job.wrt)) for job in jobs)
-    points = sum(8 * varied * 3 * d.count / d.stride for d in plan.designs.values())
+    kept = (design for name, design in plan.designs.items() if name != "efast")
+    points = sum(8 * varied * 3 * d.count / d.stride for d in kept)
     rows = len(plan.request.columns) * (varied * (12 + varied * plan.experiment.second_order) + 50)
     shared = plan.base * (100 + 24 * varied * ("prcc" in plan.methods))
     memory = _RESIDENT + column + points + shared + 500 * rows
@@ -52,8 +53,20 @@ def check(budget: Budget, root: Path) -> None:
             )
 
 
-def _memory() -> int:
-    limit: int = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):  # a container's or a batch job's own limit
-        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return limit
+def _memory(root: Path = Path("/")) -> int:
+    """The machine's memory, or the least limit on this process's cgroup or any above it.
+
+    SLURM sets a job's limit some levels above the process's own group.
+    """
+    limits, groups = [psutil.virtual_memory().total], ["0::/"]
+    with suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(group.lstrip("/"))
+            for level in (own, *own.parents):
+                with suppress(OSError, ValueError):
+                    text = (root / "sys/fs/cgroup" / controllers / level / name).read_text()
+                    limits.append(int(text))
+    return int(min(limits))

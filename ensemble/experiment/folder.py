@@ -1,9 +1,12 @@
 """A result folder's files: claiming it, and writing so that a crash leaves nothing half done."""
 
+import errno
 import json
 import os
 import re
 import shutil
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,7 +16,7 @@ import pandas as pd
 from filelock import FileLock, Timeout
 from pyarrow import csv
 
-from ensemble.errors import InputError, RunError
+from ensemble.errors import InputError, RunError, notify
 from ensemble.model.schema import check_format
 
 FORMAT = 1
@@ -62,8 +65,9 @@ def locked(folder: Path) -> Iterator[None]:
     """The system releases the lock however the process ends."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock")
-        lock.acquire(timeout=0)
+        lock = FileLock(folder / ".lock") if _can_lock(folder) else None
+        if lock is not None:
+            lock.acquire(timeout=0)
     except Timeout:
         raise InputError(
             f"Another process is using {folder}. Wait, or choose another folder."
@@ -73,7 +77,25 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        lock.release()
+        if lock is not None:
+            lock.release()
+
+
+def _can_lock(folder: Path) -> bool:
+    """Lustre mounted without `flock` cannot, nor can NFS without its lock service."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder, prefix=".partial-") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            notify(f"{folder} is on a file system without locks. Run one study in it at a time.")
+            return False
+    return True
 
 
 def earlier(folder: Path, identity: str, overwrite: bool) -> dict[str, Any] | None:
@@ -101,9 +123,31 @@ def drawn(folder: Path) -> list[str]:
 
 def figure(folder: Path, name: str) -> Path:
     """Where to write a figure, which is from now on known as ours."""
-    if name not in (names := drawn(folder)):
+    names = drawn(folder)
+    while name not in names and any(path.exists() for path in _formats(folder, name)):
+        name += "_"  # the user's own figure keeps its name
+    if name not in names:
         write(folder / _DRAWN, "\n".join([*names, name]))
     return folder / "figures" / name
+
+
+def _formats(folder: Path, name: str) -> list[Path]:
+    return [folder / "figures" / f"{name}.{kind}" for kind in ("png", "pdf")]
+
+
+def copy_figures(source: Path, target: Path) -> bool:
+    """Copy figures to a cleared folder, where any that remain are the user's and stay.
+
+    Returns whether ours could all be copied. If not, none of them is.
+    """
+    ours = [path for name in drawn(source) for path in _formats(source, name)] + [source / _DRAWN]
+    whole = not any((target / path.relative_to(source)).exists() for path in ours)
+    for path in (path for path in source.glob("figures/**/*") if path.is_file()):
+        copy = target / path.relative_to(source)
+        if not copy.exists() and (whole or path not in ours):
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, copy)
+    return whole
 
 
 def clear(folder: Path) -> None:
