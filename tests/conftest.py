@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 import ensemble
+from ensemble import _settings
 from ensemble.cli import invoke
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -37,6 +38,13 @@ def cli(tmp_path, monkeypatch):
         return SimpleNamespace(out=out.getvalue(), err=err.getvalue(), csv=lambda: pd.read_csv(out))
 
     return call
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """For models that are compiled once and solved once: it is several times as quick."""
+    options = {"xla_backend_optimization_level": 0}
+    monkeypatch.setattr(_settings, "compiler_options", lambda device: options)
 
 
 @pytest.fixture
