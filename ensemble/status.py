@@ -8,7 +8,7 @@ class Code(IntEnum):
     # The value stands, with a caveat.
     UNSTABLE_DISEASE_FREE = 1
     BELOW_ZERO = 2
-    UNLOCATED = 3
+    AVERAGED = 3
     # The solve worked, and there is no such number.
     UNDEFINED = 10
     NOT_POSITIVE = 11
@@ -39,7 +39,7 @@ _INSTEAD = "use @mean or @max instead"
 REASONS = {
     Code.UNSTABLE_DISEASE_FREE: "taken at an unstable disease-free state, so it is no threshold",
     Code.BELOW_ZERO: "a state falls below 0 on the way",
-    Code.UNLOCATED: "a switch flips ever faster, so this is less exact, smooth it with tanh",
+    Code.AVERAGED: "a switch flips ever faster and is averaged, so trust only about three digits",
     Code.UNDEFINED: "it has no finite value here (a share of an extinct population, say)",
     Code.NOT_POSITIVE: "the logarithm of a value that is not above 0",
     Code.NO_EQUILIBRIUM: f"no stable equilibrium is reached, {_INSTEAD}",

@@ -102,10 +102,11 @@ def test_a_final_size_behind_a_switch(written):
 
 
 def test_a_switch_that_flips_ever_faster_says_so(written):
-    rates = {"x": "v", "v": "if(x > 0, -1, 1) - k * v"}
-    model = model_of(written, {"x": 1, "v": 0}, {"k": 1}, rates)
-    row = ensemble.evaluate(model, {"k": [1]}, "x@200").iloc[0]
-    assert row["reason"] and not abs(row["x@200"]) > 1e-4
+    rates = {"x": "v", "v": "if(x > 0, -1, 2) - k * v"}
+    model = model_of(written, {"x": 1, "v": 0}, {"k": 1}, rates, more='[definitions]\nup = "x > 0"')
+    row = ensemble.evaluate(model, {"k": [1]}, ["x@200", "up@200"]).iloc[0]
+    assert row["status"] == "ok" and "averaged" in row["reason"]
+    assert_allclose([row["x@200"], row["up@200"]], [0, 2 / 3], atol=1e-8)
 
 
 def test_a_root_empties_in_finite_time(written):

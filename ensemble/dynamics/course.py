@@ -14,11 +14,12 @@ from ensemble.model.parser import Tree
 from ensemble.model.system import System
 from ensemble.status import Code
 
-# Which switches are stepped to. "quick": all but roots. "careful": all, and a state may slide on
-# a threshold. "clock": only those in time, with the rest left to the error control.
-Care = Literal["quick", "careful", "clock"]
+# "quick" steps to all switches but roots. "careful" takes those too, and lets a state slide on a
+# threshold. "averaged" also replaces flips that come ever faster by their average.
+Care = Literal["quick", "careful", "averaged"]
 _LONGEST = 1 / 500  # of the time span, if a rate depends on time
 _CHATTER = 40  # switches in a row, beyond their number, with no whole step between
+_ENDLESS, _AVERAGED = 2_000, 10_000  # the same, however long each lasts
 _AIMED = 0.02  # the share of a step that may lie beyond a mark
 
 
@@ -31,7 +32,7 @@ class Args(NamedTuple):
 class Switched(NamedTuple):
     mode: Mode  # through this step
     shift: Array  # 0, with the derivatives of the time at which this step begins
-    streak: Array  # how many steps in a row have ended at a switch, up to this one
+    streak: Array  # how many steps in a row have ended at a switch on the state; 1 after any other
 
 
 class Memory(NamedTuple):
@@ -64,12 +65,12 @@ class Course(Problem):
         found = [
             switch
             for switch in switches.find(system, wanted)
-            if (switch.kind != "root" or care == "careful")
-            and not (switch.on_state and care == "clock")
+            if switch.kind != "root" or care != "quick"
         ]
-        self.board = Switchboard(found, slides=care == "careful")
+        self.board = Switchboard(found, slides=care != "quick")
+        self._gap_trees = [switch.gap for switch in found]
         self.jumps, self.lifts = bool(found) or lifts, lifts
-        self.hidden = switches.hidden(system, wanted) or care == "clock"
+        self.hidden = switches.hidden(system, wanted)
         self.timed = bool(system.reads(wanted) & switches.clocks(system))
         self.timed |= any(switch.on_state and switch.kind == "mark" for switch in found)
         self.delayed = [node[1] for node in system.delays]
@@ -101,9 +102,9 @@ class Course(Problem):
         initial = lanes.stacked(system, self.delayed, zero, y0, self.p)
         switched = None
         if self.board.switches:
-            gaps = lanes.stacked(system, [s.gap for s in self.board.switches], zero, y0, self.p)
+            gaps = lanes.stacked(system, self._gap_trees, zero, y0, self.p)
             level = self.board.natural(lax.stop_gradient(gaps))
-            switched = Switched(Mode(level, level), zero, zero.astype(int))
+            switched = Switched(Mode.free(level), zero, zero.astype(int))
         return Memory(
             history=history.empty(initial, self.slots) if self.delayed else None,
             span=spans.empty(len(self.spanned), len(zero)) if self.spanned else None,
@@ -242,14 +243,20 @@ class Course(Problem):
                 lanes.stacked(self.system, self.delayed, t, y, self.p, None, board.locks(m.level))
                 for m in (mode, crossing.mode)
             )
+            if self.care == "averaged" and board.holds.any():
+                fast = jnp.where(board.holds & (memory.now.streak > _AVERAGED), way, 0)
+                rates, own = (self._branch(x, args) for x in (self.system.rates, self._gap_trees))
+                held = sliding.averaged(rates, own, t, y, mode, crossing.mode, fast)
+                crossing = crossing._replace(mode=lax.stop_gradient(held))
             # The echo of a jump in a delayed quantity does not carry the derivative of its time.
             jumped = jnp.abs(after - before) > 1e-9 * jnp.abs(before) + 1e-12
-            return crossing, start[1] | jumped.any(0)
+            return crossing, start[1] | jumped.any(0) | (crossing.mode.pull > 0).any(0)
 
         none = Crossing(y, mode, 0 * t0, jnp.zeros((len(self.spanned), len(t0))))
         crossing, rough = lanes.only_if(changes, cross, (none, memory.rough))
-        streak = jnp.where(changes, memory.now.streak + 1, 0)
+        streak = jnp.where(changes, cut * memory.now.streak + 1, 0)
         chatters = (streak > _CHATTER + len(way)) & (t - t0 < 1e-9 * t) & cut
+        chatters |= streak > (2 * _AVERAGED if self.care == "averaged" else _ENDLESS)
         following = Switched(crossing.mode, crossing.shift, streak)
         step = step._replace(
             resume=t,
@@ -280,11 +287,13 @@ class Course(Problem):
 
     def _blend(self, wanted: Sequence[Tree], t: Array, y: Array, args: Any) -> tuple[Array, Array]:
         values = self._branch([*self.system.rates, *wanted], args)
-        gaps = self._branch([switch.gap for switch in self.board.switches], args)
+        gaps = self._branch(self._gap_trees, args)
+        if self.care == "averaged":
+            gaps = sliding.indirect(self._branch(self.system.rates, args), gaps, args.mode.pull)
         return sliding.blend(values, gaps, self.board.holds, t, y, args.mode)
 
     def _gaps(self, t: Array, y: Array, args: Any) -> Array:
-        gaps = self._branch([s.gap for s in self.board.switches], args)(t, y, args.mode.level)
+        gaps = self._branch(self._gap_trees, args)(t, y, args.mode.level)
         if not self.board.holds.any():
             return gaps
         return jnp.where(args.mode.held, self._blend((), t, y, args)[1], gaps)

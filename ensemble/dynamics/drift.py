@@ -40,7 +40,7 @@ def drift(
     first, slopes = lanes.jacobian(lambda x: fixed.rates(x, 0), fixed.inhabited(fixed.start))
     rate = stability.fastest(slopes)
     end = (_DELAYED_HORIZON if system.delays else _HORIZON) / rate
-    course = Course(moving, p, rules, end, slots=2048, care="careful")
+    course = Course(moving, p, rules, end, slots=2048, care="averaged")
     last, saved = follow(
         course, Rodas4(), y0, jnp.stack([end / 3, end]), system.observed(system.states)
     )

@@ -115,9 +115,8 @@ def trajectory(
         Attempt(stiff, shared(_SHALLOW, 100_000, 1_000_000, coarse), _BROKEN),
     ]
     if any(switch.on_state and switch.kind == "jump" for switch in found):
-        loose = _kernel(replace(first, slots=4096, care="clock"), directions, not explicit)
-        after = (Code.CHATTERS, *_SLOW)
-        attempts.append(Attempt(loose, shared(_SHALLOW, 100_000, 1_000_000), after))
+        averaged = _kernel(replace(careful, care="averaged"), directions, True)
+        attempts.append(Attempt(averaged, shared(_DEEPEST, 200_000, 500_000), (Code.CHATTERS,)))
     return attempts
 
 

@@ -14,9 +14,9 @@ Branch = Callable[[Array, Array, Array | None], Array]  # of the time, the state
 
 
 def blend(
-    values: Branch, gaps: Branch, holds: np.ndarray, t: Array, y: Array, mode: Mode
+    values: Branch, surface: Branch, holds: np.ndarray, t: Array, y: Array, mode: Mode
 ) -> tuple[Array, Array]:
-    """The mix of branches that keeps each held gap still, and each switch's weight in that mix.
+    """The mix of branches that keeps each held `surface` still, and each switch's weight in it.
 
     `values` gives the rates, and then whatever else is to be mixed in the same way.
     `holds` marks the switches that can hold a state.
@@ -31,9 +31,10 @@ def blend(
     own, changes = found[:, 0], jnp.where(held, found[:, 1:] - found[:, :1], 0)
 
     def speed(dt: Array, dy: Array) -> Array:
-        return jax.jvp(lambda t, y: gaps(t, y, mode.level)[places], (t, y), (dt, dy))[1]
+        return jax.jvp(lambda t, y: surface(t, y, mode.level)[places], (t, y), (dt, dy))[1]
 
-    drift = jnp.where(held, speed(jnp.ones_like(t), own[: len(y)]), 0)
+    drift = speed(jnp.ones_like(t), own[: len(y)]) + (mode.pull * surface(t, y, mode.level))[places]
+    drift = jnp.where(held, drift, 0)
     effect = jax.vmap(lambda dy: speed(0 * t, dy), 1, 1)(changes[: len(y)])
     effect = jnp.where(held[:, None] & held, effect, lanes.identity(len(places)))
     # Two spellings of one threshold make this singular; then they share the weight.
@@ -42,3 +43,38 @@ def blend(
     mixed = own + lanes.apply(changes, weights)
     size = jnp.abs(own) + lanes.apply(jnp.abs(changes), jnp.abs(weights))
     return jnp.where(jnp.abs(mixed) < 1e-13 * size, 0, mixed), lanes.apply(each, weights)
+
+
+def speeds(rates: Branch, gaps: Branch) -> Branch:
+    """How fast each gap changes along the rates."""
+
+    def speed(t: Array, y: Array, level: Array | None) -> Array:
+        along = jnp.ones_like(t), rates(t, y, level)
+        return jax.jvp(lambda t, y: gaps(t, y, level), (t, y), along)[1]  # type: ignore[no-any-return]
+
+    return speed
+
+
+def indirect(rates: Branch, gaps: Branch, pull: Array) -> Branch:
+    """The surface to hold where a switch acts on its gap's acceleration, not on its speed."""
+
+    def surface(t: Array, y: Array, level: Array | None) -> Array:
+        gap = gaps(t, y, level)
+        return jnp.where(pull > 0, speeds(rates, gaps)(t, y, level) + pull * gap, gap)
+
+    return surface
+
+
+def averaged(
+    rates: Branch, gaps: Branch, t: Array, y: Array, old: Mode, new: Mode, way: Array
+) -> Mode:
+    """`new`, holding each switch that has gone its `way` and turns its gap back from both sides.
+
+    The flips of such a switch come ever faster, and their average is a motion along the threshold.
+    """
+    bends = speeds(rates, speeds(rates, gaps))
+    before, after = jax.vmap(lambda level: bends(t, y, level))(jnp.stack([old.level, new.level]))
+    holds = (way * before > 0) & (way * after < 0) & ~new.held
+    # Gently enough that the mix stays between the two branches.
+    pull = 0.2 * jnp.minimum(abs(before), abs(after)) / abs(speeds(rates, gaps)(t, y, new.level))
+    return lanes.pick(holds & jnp.isfinite(pull), Mode(new.level, old.level, pull), new)  # type: ignore[no-any-return]

@@ -24,6 +24,11 @@ class Mode(NamedTuple):
 
     level: Array
     other: Array  # for a switch that holds the state on its threshold, the level across it
+    pull: Array  # if it holds through another state, the rate at which the gap is closed; else 0
+
+    @classmethod
+    def free(cls, level: Array) -> "Mode":
+        return cls(level, level, jnp.zeros_like(level))
 
     @property
     def held(self) -> Array:
@@ -165,7 +170,7 @@ class Switchboard:
         # A root's base rests at 0, if it can, before it goes below.
         level = jnp.where((natural == mode.level) | self.root, mode.level + way, natural)
         level = jnp.where(mode.held, jnp.where(way > 0, mode.other, mode.level), level)
-        mode = lanes.pick(chosen, Mode(level, level), mode)
+        mode = lanes.pick(chosen, Mode.free(level), mode)
 
         def follow(carry: Any) -> Any:
             mode, old, moved, _, count = carry
@@ -177,7 +182,7 @@ class Switchboard:
             stays = (mode.held & (new >= low) & (new <= high)) | chosen
             stays |= ~mode.held & ((same & ~jnp.isnan(mode.level)) | jnp.isnan(new))
             changed = ~stays & ((level != mode.level) | mode.held)
-            mode = lanes.pick(changed, Mode(level, level), mode)
+            mode = lanes.pick(changed, Mode.free(level), mode)
             return mode, new, moved | changed, changed.any(), count + 1
 
         start = mode, gap, chosen & False, jnp.array(True), 0

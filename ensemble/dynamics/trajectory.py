@@ -63,6 +63,6 @@ class Trajectory:
             value = jnp.concatenate([value, jnp.where(whole, extra, jnp.nan)])
         negative = last.memory.negative
         caveat = jnp.where((negative > 0) & jnp.isfinite(negative), Code.BELOW_ZERO, 0)
-        caveat = jnp.where(self.care == "clock", Code.UNLOCATED, caveat)
+        caveat = jnp.where(last.memory.rough & (self.care == "averaged"), Code.AVERAGED, caveat)
         code = jnp.where(code == 0, caveat, code)
         return Answer(value, code, last.steps, smooth=~last.memory.rough, negative=negative)
