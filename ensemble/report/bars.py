@@ -60,6 +60,9 @@ def variance(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
             axes.hlines(
                 y, rows[f"{column}_low"], rows[f"{column}_high"], color="black", linewidth=0.8
             )
+    # The legend lies beside the last bars, which may be as long as the first.
+    last = rows.get("ST_high", rows["ST"]).fillna(rows["ST"]).tail(3).max()
+    axes.set_xlim(right=np.fmax(axes.get_xlim()[1], last / 0.78))
     axes.legend(loc="lower right")
     return figure
 
