@@ -102,11 +102,15 @@ def test_a_final_size_behind_a_switch(written):
 
 
 def test_a_switch_that_flips_ever_faster_says_so(written):
-    rates = {"x": "v", "v": "if(x > 0, -1, 2) - k * v"}
-    model = model_of(written, {"x": 1, "v": 0}, {"k": 1}, rates, more='[definitions]\nup = "x > 0"')
-    row = ensemble.evaluate(model, {"k": [1]}, ["x@200", "up@200"]).iloc[0]
+    flows = {
+        "S -> E": "if(I > c, 0.05, b) * S * I / 1000",
+        "E -> I": "0.3 * E",
+        "I -> S": "0.1 * I",
+    }
+    model = model_of(written, {"S": 990, "E": 0, "I": 10}, {"b": 0.5, "c": 100}, flows, "flows")
+    row = ensemble.evaluate(model, {"c": [100]}, ["I@365", "E@365"]).iloc[0]
     assert row["status"] == "ok" and "averaged" in row["reason"]
-    assert_allclose([row["x@200"], row["up@200"]], [0, 2 / 3], atol=1e-8)
+    assert_allclose([row["I@365"], row["E@365"]], [100, 100 / 3], rtol=1e-7)
 
 
 def test_a_root_empties_in_finite_time(written):
