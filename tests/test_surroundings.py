@@ -42,6 +42,12 @@ def test_a_solver_that_cannot_be_used_is_named(written, solver):
         ensemble.simulate(written(DECAY), times=[1], solver=solver)
 
 
+@pytest.mark.parametrize("solver", [diffrax.ReversibleHeun, diffrax.LeapfrogMidpoint])
+def test_solvers_with_a_memory_start_afresh_at_each_step(written, solver):
+    runs = ensemble.simulate(written(DECAY), {"k": [1]}, [1], solver=solver)
+    assert runs["x"][0, 0] == pytest.approx(np.exp(-1), rel=1e-3)
+
+
 def test_a_users_own_solver(written):
     runs = ensemble.simulate(
         written(DECAY), {"k": [1]}, [1], solver=diffrax.HalfSolver(diffrax.Heun())

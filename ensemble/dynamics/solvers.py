@@ -49,7 +49,6 @@ _RODAS_DENSE = (
     (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386,
      -6.594389125716872),
 )  # fmt: skip
-_MULTISTEP = diffrax.LeapfrogMidpoint, diffrax.ReversibleHeun
 
 
 def _combine(weights: Sequence[Any], stages: Sequence[Array]) -> Array:
@@ -218,11 +217,10 @@ def choose(solver: Any, rtol: float) -> LaneSolver:
 
 def _usable(solver: Any, rtol: float) -> Any:
     """The solver with the tolerances that it leaves open filled in, if it suits one equation."""
-    terms = solver.term_structure
-    if terms not in (diffrax.AbstractTerm, diffrax.ODETerm) or isinstance(solver, _MULTISTEP):
+    if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise InputError(
-            f"{type(solver).__name__} needs an equation split into parts, a random term or steps "
-            f"of one size. Choose from: {', '.join(_diffrax_solvers())}, Rodas4."
+            f"{type(solver).__name__} needs an equation split into parts, or a random term. "
+            f"Choose from: {', '.join(_diffrax_solvers())}, Rodas4."
         )
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
