@@ -113,6 +113,21 @@ def test_a_switch_that_flips_ever_faster_says_so(written):
     assert_allclose([row["I@365"], row["E@365"]], [100, 100 / 3], rtol=1e-7)
 
 
+def test_endless_flips_about_0_are_averaged(written):
+    rates = {"x": "v", "v": "if(x > 0, -1, 2) - k * v"}
+    model = model_of(written, {"x": 1, "v": 0}, {"k": 1}, rates, more='[definitions]\nup = "x > 0"')
+    row = ensemble.evaluate(model, {"k": [1]}, ["x@200", "up@200"]).iloc[0]
+    assert row["status"] == "ok" and "averaged" in row["reason"]
+    assert_allclose([row["x@200"], row["up@200"]], [0, 2 / 3], atol=1e-8)
+
+
+def test_a_daily_jump_on_a_counting_state_is_no_chatter(written):
+    rates = {"x": "k * abs(sin(pi * day / 1000)) + floor(day)", "day": 1}
+    model = model_of(written, {"x": 0, "day": 0}, {"k": 1}, rates)
+    row = ensemble.evaluate(model, {"k": [1]}, "x@21000").iloc[0]
+    assert row["x@21000"] == pytest.approx(42_000 / np.pi + 21_000 * 20_999 / 2, rel=1e-8)
+
+
 def test_a_root_empties_in_finite_time(written):
     rates = {"x": "-k * sqrt(x)", "y": "k * sqrt(x)", "z": "-k * z^p", "w": "k * z^p"}
     model = model_of(written, {"x": 9, "y": 0, "z": 8, "w": 0}, {"k": 2, "p": 2 / 3}, rates)

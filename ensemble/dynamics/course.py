@@ -18,8 +18,9 @@ from ensemble.status import Code
 # threshold. "averaged" also replaces flips that come ever faster by their average.
 Care = Literal["quick", "careful", "averaged"]
 _LONGEST = 1 / 500  # of the time span, if a rate depends on time
-_CHATTER = 40  # switches in a row, beyond their number, with no whole step between
-_ENDLESS, _AVERAGED = 2_000, 10_000  # the same, however long each lasts
+_BRIEF = 1e-5  # of the time span: a switch that lasts longer is no part of any chatter
+_CHATTER = 40  # brief switches in a row, beyond their number, that end in no time at all
+_ENDLESS, _AVERAGED = 2_000, 10_000  # brief switches in a row
 _AIMED = 0.02  # the share of a step that may lie beyond a mark
 
 
@@ -32,7 +33,7 @@ class Args(NamedTuple):
 class Switched(NamedTuple):
     mode: Mode  # through this step
     shift: Array  # 0, with the derivatives of the time at which this step begins
-    streak: Array  # how many steps in a row have ended at a switch on the state; 1 after any other
+    streak: Array  # brief steps in a row that ended at a switch on the state; 1 after any other
 
 
 class Memory(NamedTuple):
@@ -254,9 +255,12 @@ class Course(Problem):
 
         none = Crossing(y, mode, 0 * t0, jnp.zeros((len(self.spanned), len(t0))))
         crossing, rough = lanes.only_if(changes, cross, (none, memory.rough))
-        streak = jnp.where(changes, cut * memory.now.streak + 1, 0)
-        chatters = (streak > _CHATTER + len(way)) & (t - t0 < 1e-9 * t) & cut
-        chatters |= streak > (2 * _AVERAGED if self.care == "averaged" else _ENDLESS)
+        streak = jnp.where(changes, (cut & (t - t0 < _BRIEF * self.end)) * memory.now.streak + 1, 0)
+        if self.care == "averaged":
+            chatters = streak > 2 * _AVERAGED
+        else:
+            stalled = (streak > _CHATTER + len(way)) & (t - t0 < 1e-9 * t)
+            chatters = stalled | (streak > _ENDLESS)
         following = Switched(crossing.mode, crossing.shift, streak)
         step = step._replace(
             resume=t,

@@ -117,6 +117,8 @@ def trajectory(
     if any(switch.on_state and switch.kind == "jump" for switch in found):
         averaged = _kernel(replace(careful, care="averaged"), directions, True)
         attempts.append(Attempt(averaged, shared(_DEEPEST, 200_000, 500_000), (Code.CHATTERS,)))
+        # A state that is held at 0 is all rounding.
+        attempts.append(Attempt(averaged, shared(_SHALLOW, 200_000, 500_000), _SLOW))
     return attempts
 
 
