@@ -75,7 +75,7 @@ class Course(Problem):
         self.timed = bool(system.reads(wanted) & switches.clocks(system))
         self.timed |= any(switch.on_state and switch.kind == "mark" for switch in found)
         self.delayed = [node[1] for node in system.delays]
-        present = system.undelayed()
+        present = system.undelayed() if system.delays else system
         self._echoes = bool(self.delayed and found and switches.find(present, present.rates))
 
     def field(self, t: Array, y: Array, args: Args) -> Array:

@@ -1,11 +1,11 @@
 """How far an answer lies from a much stricter one, and whether that shows in what is printed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from ensemble.errors import notify
-from ensemble.experiment.request import RTOL, Column, Solver
+from ensemble.experiment.request import RTOL, Solver
 from ensemble.experiment.solution import Solution
 from ensemble.sensitivity import local
 
@@ -44,23 +44,25 @@ def advice(solver: Solver) -> str:
 def checked(
     solve: Callable[[Solver], Solution],
     solver: Solver,
-    columns: Sequence[Column],
+    which: np.ndarray,
+    label: Callable[[int], str],
     inputs: np.ndarray | None = None,
 ) -> tuple[Solution, dict[str, float]]:
     """The answer for one draw, and {"difference": the most that a stricter solve differs by}.
 
+    `which` numbers the output that each column belongs to, and `label` names a column.
     At the default tolerance, an answer with a wrong digit is replaced by the stricter one, which
     is checked in turn. A notice says what still shows.
     """
     ours, strict = solve(solver), solve(solver.stricter())
-    worst, wrong = _compare(ours, strict, columns, inputs)
+    worst, wrong = _compare(ours, strict, which, label, inputs)
     if wrong and (solver.rtol, solver.atol) == (RTOL, None) and np.isfinite(strict.value).all():
         solver = solver.stricter()
         ours, strict = strict, solve(solver.stricter())
-        worst, wrong = _compare(ours, strict, columns, inputs)
+        worst, wrong = _compare(ours, strict, which, label, inputs)
     if (lost := np.isfinite(ours.value[0]) & np.isnan(strict.value[0])).any():
-        label = columns[int(lost.argmax())].label
-        notify(f"{label} is not confirmed: a stricter solve gives it no value. Treat it with care.")
+        name = label(int(lost.argmax()))
+        notify(f"{name} is not confirmed: a stricter solve gives it no value. Treat it with care.")
         return ours, {}
     if wrong:
         notify(
@@ -71,20 +73,23 @@ def checked(
 
 
 def _compare(
-    ours: Solution, strict: Solution, columns: Sequence[Column], inputs: np.ndarray | None
+    ours: Solution,
+    strict: Solution,
+    which: np.ndarray,
+    label: Callable[[int], str],
+    inputs: np.ndarray | None,
 ) -> tuple[float, str]:
     """The largest difference, and what it shows in, if anything."""
     a, b = ours.value[0], strict.value[0]
-    which = np.unique([column.output for column in columns], return_inverse=True)[1]
     largest = np.zeros(which.max() + 1)
     np.fmax.at(largest, which, np.abs(b))
     floor = _NEGLIGIBLE * largest[which]
     worst, wrong = difference(a, b, floor), shows(a, b, floor, _DIGITS)
     if wrong.any():
-        return float(worst.max()), columns[int((worst * wrong).argmax())].label
+        return float(worst.max()), label(int((worst * wrong).argmax()))
     if ours.gradient is None or inputs is None:
         return float(worst.max()), ""
     a, b = (np.where((np.abs(b) > floor)[:, None], indices(x, inputs), 0) for x in (ours, strict))
     wrong = shows(a, b, 0.1, _DIGITS).max(1)
-    label = f"an index of {columns[int(wrong.argmax())].label}" if wrong.any() else ""
-    return float(max(worst.max(), difference(a, b, 1).max())), label
+    name = f"an index of {label(int(wrong.argmax()))}" if wrong.any() else ""
+    return float(max(worst.max(), difference(a, b, 1).max())), name

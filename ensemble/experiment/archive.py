@@ -27,11 +27,9 @@ class Archive:
     def noise(self, output: Output, column: Column, y: np.ndarray) -> float:
         """The most that the solver's error and rounding alone could make `y` vary by."""
         saved, request = self._source(output), self.plan.request
-        logged = any(kind == "log" for kind, _ in output.transforms)
-        size = max(float(np.abs(y).max()), float(logged))
-        if not (
-            checked := self._checked.get(saved.text)
-        ):  # saved before studies checked themselves
+        size = max(float(np.abs(y).max()), float(output.logged))
+        checked = self._checked.get(saved.text)
+        if not checked:  # saved before studies checked themselves
             return size * (30 * request.solver.rtol if output.family == "trajectory" else 1e-7)
         error = checked["errors"][np.searchsorted(request.series, column.time or 0)]
         if saved != output:

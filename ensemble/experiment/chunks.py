@@ -131,7 +131,7 @@ class Chunks:
         for start in range(0, len(labels), step):
             block = self.solution(labels[start : start + step], wrt)
             for i in range(block.value.shape[1]):
-                yield Solution(*(None if x is None else x[:, i : i + 1] for x in block))  # type: ignore[arg-type]
+                yield block.part(columns=slice(i, i + 1))
 
 
 def _slopes(labels: Sequence[str], wrt: Sequence[str]) -> list[str]:

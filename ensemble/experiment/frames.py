@@ -61,7 +61,10 @@ def _answer(
 
     if draws is None:
         inputs = np.array([model.quantities[name].value for name in wrt])
-        found, checked = accuracy.checked(by, request.solver, request.columns, inputs)
+        which = np.unique([column.output for column in request.columns], return_inverse=True)[1]
+        found, checked = accuracy.checked(
+            by, request.solver, which, lambda k: request.columns[k].label, inputs
+        )
     else:
         found, checked = by(request.solver), {}
     negatives.notice(model, request.solver, request.end, columns, found.code)
@@ -175,9 +178,12 @@ def simulate(
         values, code = solve.trajectories(*model.rows(columns, len(index)), names, times, solver)
         return solution.Solution(values.reshape(len(index), len(times) * len(names)), code[:, None])
 
+    def label(k: int) -> str:
+        return Column(names[k % len(names)], times[k // len(names)]).label
+
     if draws is None:
-        labels = [Column(name, time) for time in times.tolist() for name in names]
-        found, checked = accuracy.checked(by, solver, labels)
+        which = np.tile(np.arange(len(names)), len(times))
+        found, checked = accuracy.checked(by, solver, which, label)
     else:
         found, checked = by(solver), {}
     negatives.notice(model, solver, times[-1], columns, found.code)

@@ -40,12 +40,8 @@ def check(plan: Plan, root: Path, manifest: dict[str, Any], submit: Submit) -> d
         strict, saved = wait(), _saved(job, store, rows)
         for output in plan.request.outputs:
             own = [column.output == output.text for column in job.request.columns]
-            ours, theirs = (
-                Solution(*(None if x is None else x[:, own] for x in found))  # type: ignore[arg-type]
-                for found in (saved, strict)
-            )
-            logged = any(kind == "log" for kind, _ in output.transforms)
-            _compare(plan, job, ours, theirs, logged, outputs[output.text])
+            ours, theirs = saved.part(columns=own), strict.part(columns=own)
+            _compare(plan, job, ours, theirs, output.logged, outputs[output.text])
     for found in outputs.values():
         found["errors"] = [float(f"{x:.2g}") for x in found["errors"]]
         found["changes"] = list(dict.fromkeys(found["changes"]))
@@ -84,7 +80,7 @@ def _sample(job: Job, store: Chunks, seed: int) -> np.ndarray:
 
 def _saved(job: Job, store: Chunks, rows: np.ndarray) -> Solution:
     labels = [column.label for column in job.request.columns]
-    parts = [[None if x is None else x[rows] for x in one] for one in store.each(labels, job.wrt)]
+    parts = [one.part(rows) for one in store.each(labels, job.wrt)]
     value, code, gradient = zip(*parts, strict=True)
     return Solution(np.hstack(value), np.hstack(code), np.hstack(gradient) if job.wrt else None)
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,10 @@ class Solution(NamedTuple):
     value: np.ndarray  # [draw, column]
     code: np.ndarray
     gradient: np.ndarray | None = None  # [draw, column, input]
+
+    def part(self, rows: Any = slice(None), columns: Any = slice(None)) -> "Solution":
+        gradient = None if self.gradient is None else self.gradient[rows][:, columns]
+        return Solution(self.value[rows][:, columns], self.code[rows][:, columns], gradient)
 
     def transformed(self, transforms: Sequence[tuple[str, float]]) -> "Solution":
         """After logarithms and comparisons, with NaN wherever there is no number."""

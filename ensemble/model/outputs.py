@@ -23,6 +23,10 @@ class Output:
     transforms: tuple[tuple[str, float], ...] = ()  # innermost first
 
     @property
+    def logged(self) -> bool:
+        return any(kind == "log" for kind, _ in self.transforms)
+
+    @property
     def family(self) -> str:
         """Outputs of one family come from one solve."""
         if self.kind in ("R0", *_PER_HOST.values()):
