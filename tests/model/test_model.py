@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -41,3 +42,17 @@ def test_a_model_from_a_function(tmp_path):
     assert ensemble.analyse(saved).tables["sobol"]["ST"][0] == pytest.approx(1, abs=0.1)
     with pytest.raises(ensemble.InputError, match="jnp.where"):
         ensemble.Model.from_function(lambda t, y, p: [1 if t > 1 else 0], states={"x": 1})
+
+
+@pytest.mark.parametrize("labels", [[7, 3], [0.5, 2.5], ["dry", "wet"], [("a", 1), ("b", 2)]])
+def test_each_row_of_indices_has_its_draws_label(written, labels):
+    model = written('states = { x = 1 }\nparameters = { k = 1 }\nequations.x = "-k * x"')
+    draws = pd.DataFrame({"k": [1.0, 3.0]}, pd.Index(labels))
+    table = ensemble.local_sensitivity(model, ["x@1", "x@2"], draws, wrt="k")
+    assert list(table["draw"]) == [labels[0]] * 2 + [labels[1]] * 2
+    assert_allclose(table["index"], [-1, -2, -3, -6], rtol=1e-5)
+
+
+def test_chained_picks_derivatives_by_name(written):
+    model = written('states = { x = 1 }\nparameters = { a = 1, b = 2 }\nequations.x = "-a * b * x"')
+    assert model.chained(np.array([[[10.0, 20.0, 30.0]]]), {}, ["x", "a"]).tolist() == [[[30, 10]]]

@@ -1,11 +1,12 @@
 """The local index, dx/dp * p/x (Chitnis, Hyman and Cushing 2008), and its spread over draws."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 
-from ensemble import status
+from ensemble import _settings, status
 from ensemble.model.outputs.solution import Column, Solution
 from ensemble.sensitivity.method import Measure, Method, Response, Rows, Table
 from ensemble.status import FIRST_UNDEFINED, REASONS, STATUSES
@@ -83,7 +84,8 @@ def tidy(
 ) -> pd.DataFrame:
     """A row for each output and input: at the baseline, or for each of `draws`."""
     assert found.gradient is not None
-    shape, value, code = found.gradient.shape, found.value[:, :, None], found.code[:, :, None]
+    slopes, value, code = found.gradient, found.value[:, :, None], found.code[:, :, None]
+    shape = slopes.shape
 
     def flat(x: np.ndarray) -> np.ndarray:
         return np.broadcast_to(x, shape).copy().ravel()
@@ -94,22 +96,35 @@ def tidy(
 
     note = np.where((value == 0) & (code < FIRST_UNDEFINED), np.int8(1), _PLACES[code])
     note[(value < 0) & (note == 0)] = 3
-    if (missing := np.isnan(found.gradient)).any():
+    if (missing := np.isnan(slopes)).any():
         note = np.where(missing & (np.abs(value) > 0), np.int8(2), note)
     which, outputs = pd.factorize(np.array([column.output for column in columns], object))
     at = np.stack(list(inputs.values()), axis=1)[:, None]
-    table = {
-        "output": labels(which[:, None], list(outputs)),
-        "parameter": labels(np.arange(len(inputs)), list(inputs)),
-        "value": flat(value),
-        "derivative": found.gradient.ravel(),
-        "index": index(value, found.gradient, at).ravel(),
-        "note": labels(note, _NOTES),
+    table: dict[str, Callable[[], object]] = {
+        "output": lambda: labels(which[:, None], list(outputs)),
+        "parameter": lambda: labels(np.arange(len(inputs)), list(inputs)),
+        "value": lambda: flat(value),
+        "derivative": slopes.ravel,
+        "index": lambda: index(value, slopes, at).ravel(),
+        "note": lambda: labels(note, _NOTES),
     }
     if any(column.time is not None for column in columns):
-        table["time"] = flat(np.array([column.time for column in columns], float)[:, None])
+        table["time"] = lambda: flat(np.array([x.time for x in columns], float)[:, None])
     if draws is None:
-        return pd.DataFrame(table).astype(dict.fromkeys(("output", "parameter", "note"), str))
-    each_status = labels(status.severity(code), STATUSES)
-    each = draws.to_flat_index().repeat(shape[1] * shape[2])
-    return pd.DataFrame({"draw": each, **table, "status": each_status}, copy=False)
+        texts = dict.fromkeys(("output", "parameter", "note"), str)
+        return pd.DataFrame({name: make() for name, make in table.items()}).astype(texts)
+    table = {
+        "draw": lambda: _repeated(draws.to_flat_index(), shape[1] * shape[2]),
+        **table,
+        "status": lambda: labels(status.severity(code), STATUSES),
+    }
+    # With millions of rows, writing the columns costs as much as a third of the solving.
+    with ThreadPoolExecutor(_settings.cores()) as pool:
+        filled = pool.map(lambda make: make(), table.values())
+        return pd.DataFrame(dict(zip(table, filled, strict=True)), copy=False)
+
+
+def _repeated(labels: pd.Index, times: int) -> pd.Index | np.ndarray:
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf":  # `repeat` is far slower
+        return np.broadcast_to(labels.to_numpy()[:, None], (len(labels), times)).copy().ravel()
+    return labels.repeat(times)
