@@ -108,13 +108,15 @@ def _compile(kernel: Kernel, device: jax.Device, arguments: tuple[object, ...]) 
         inner = jax.jit(chunked(kernel))
         if device.platform != "cpu":
             return build(lower(inner), {})
-        # Another release of JAX may refuse either of these, which costs only speed.
+        # Another release of JAX may refuse any of these, which costs only speed.
         if kernel.fuses and fusion.is_safe((whole := lower(fusion.fused(inner))).as_text()):
             with suppress(Exception):
                 from ensemble.engine import rewriting  # a saved kernel need not wait for MLIR
 
                 rewriting.rewrite(whole.compiler_ir())
                 return build(whole, fusion.OPTIONS)
+            with suppress(jax.errors.JaxRuntimeError):  # anew, since a rewrite edits in place
+                return build(lower(fusion.fused(inner)), fusion.OPTIONS)
         with suppress(jax.errors.JaxRuntimeError):
             return build(lower(inner), fusion.UNFUSED)
         return build(lower(inner), {})

@@ -68,3 +68,4 @@ def test_kernels_are_rewritten_and_do_without_if_that_fails(written, monkeypatch
     found = ensemble.simulate(model, {"k": [1, 2]}, [1])[x][:, 0]
     np.testing.assert_allclose(found, np.exp([-1, -2]), rtol=1e-6)
     assert ["call @stored" in text for text in texts] == [not refused]
+    assert "xla_cpu_small_call" in texts[0]
