@@ -74,7 +74,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Imports and tracing make millions of objects that live on. Searching them for garbage, then
-    # and at exit, would take a fifth of a quick command's time.
+    # and at exit, would slow every quick command.
     gc.set_threshold(100_000, 50)
     status = invoke(sys.argv[1:])
     gc.freeze()

@@ -67,10 +67,8 @@ class Kernel:
             # Relative changes, so that one tolerance suits every derivative.
             scale = jnp.where(rows == 0, 1, jnp.abs(rows))
             chosen = np.arange(self.directions) if shared.chosen is None else shared.chosen
-            if self.adjoint:
-                slopes, answer = self._backward(both, rows, scale)
-            else:
-                slopes, answer = self._forward(both, rows, scale, chosen)
+            differentiate = self._backward if self.adjoint else self._forward
+            slopes, answer = differentiate(both, rows, scale, chosen)
             own = scale[: self.directions] if shared.chosen is None else scale[chosen]
             gradient = _checked(*slopes, answer) / own[:, None]
             extra["gradient"] = jnp.swapaxes(gradient, 0, 1)
@@ -113,7 +111,11 @@ class Kernel:
         )
 
     def _backward(
-        self, both: Callable[[Vector], tuple[_Pair, Answer]], rows: Vector, scale: Vector
+        self,
+        both: Callable[[Vector], tuple[_Pair, Answer]],
+        rows: Vector,
+        scale: Vector,
+        chosen: Array | np.ndarray,
     ) -> tuple[_Pair, Answer]:
         """The same by the adjoint. A NaN in a branch that is not taken spoils it, which it says."""
         pair, back, answer = jax.vjp(both, rows, has_aux=True)
@@ -121,11 +123,10 @@ class Kernel:
 
         def slope(k: int) -> Array:
             def of(seed: Vector) -> Vector:
-                return back(tuple(x if x is None else seed * (i == k) for i, x in enumerate(pair)))[
-                    0
-                ]
+                seeds = (x if x is None else seed * (i == k) for i, x in enumerate(pair))
+                return back(tuple(seeds))[0]
 
-            return jnp.swapaxes(jax.vmap(of)(basis) * scale, 0, 1)[: self.directions]
+            return jnp.swapaxes(jax.vmap(of)(basis) * scale, 0, 1)[chosen]
 
         slopes = slope(0), None if pair[1] is None else slope(1)
         spoilt = jnp.isfinite(answer.value) & ~jnp.isfinite(slopes[0]).all(0)

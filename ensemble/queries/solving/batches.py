@@ -93,15 +93,15 @@ def solve(
 def repeatedly(model: Model, request: Request) -> Callable[[Columns, int, Sequence[str]], Solution]:
     """`solve` for a search, which calls it thousands of times. Its kernels are chosen once."""
     hardware = devices.find(request.solver.device)
-    chosen: dict[tuple[object, ...], list[kernels.Batch]] = {}
+    chosen: dict[tuple[object, ...], tuple[list[int], list[kernels.Batch]]] = {}
 
     def solve(columns: Columns, count: int, wrt: Sequence[str] = ()) -> Solution:
         system, rows = model.rows(columns, count, wrt)
         runner = Runner(hardware, repeated=(key := (tuple(columns), tuple(wrt))) in chosen)
         if key not in chosen:
             at = [system.places[name] for name in inputs.behind(model, wrt)]
-            chosen[key] = kernels.batches(model, system, request, at)
-        return _solved(model, request, columns, wrt, system, rows, chosen[key], runner)
+            chosen[key] = at, kernels.batches(model, system, request, at)
+        return _solved(model, request, columns, wrt, system, rows, *chosen[key], runner)
 
     return solve
 
@@ -113,11 +113,11 @@ def _solved(
     wrt: Sequence[str],
     system: System,
     rows: np.ndarray,
+    at: list[int],
     batches: list[kernels.Batch],
     runner: Runner,
 ) -> Solution:
     count, gradient, behind = len(rows), bool(wrt), inputs.behind(model, wrt)
-    at = [system.places[name] for name in behind]
 
     def run(batch: kernels.Batch) -> Arrays:
         shapes: dict[str, tuple[int, ...]] = {"value": (batch.width,)}
