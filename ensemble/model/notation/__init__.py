@@ -1,0 +1,1 @@
+"""A model as a reader sees it: symbols, arrows between compartments, and their diagram."""
