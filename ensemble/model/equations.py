@@ -78,7 +78,7 @@ def _dynamics(
     equations = {name: Pieces(strata, name) for name in reader.states}
     for key, text in reader.file.equations.items():
         with document.at("equations", key):
-            left = _state_of(key)
+            left = state_of(key)
             own = equations[name := require("state", split(left)[0], reader.states)]
             taken = not strata.dims(name) and own.labels >= 0
             reader.piece(
@@ -156,7 +156,7 @@ def _check_delays(reader: Reader, system: System) -> None:
                 raise reader.document.error(message, *keys)
 
 
-def _state_of(key: str) -> str:
+def state_of(key: str) -> str:
     """S from the ways papers head an equation: S, S' or dS/dt."""
     key = re.sub(r"^([^\[]*)['′](\[.*\])$", r"\1\2", plain(key).strip())
     found = re.fullmatch(r"d\s*(.+?)\s*/\s*dt|(.+?)['′]?", key)

@@ -39,9 +39,14 @@ def flows(reader: Reader) -> Iterator[Flow]:
             )
 
 
+def sides_of(arrow: str) -> list[str]:
+    """The text on each side of an arrow."""
+    return [end.strip() for end in re.split(r"(?:-+>|→)(?![^\[]*\])", plain(arrow))]
+
+
 def ends_of(reader: Reader, arrow: str) -> tuple[Place | None, Place | None]:
     """The source and the target that an arrow names."""
-    ends = [end.strip() for end in re.split(r"(?:-+>|→)(?![^\[]*\])", plain(arrow))]
+    ends = sides_of(arrow)
     if len(ends) == 2:
         for end in filter(None, ends):
             require("state", split(end)[0], reader.states)
