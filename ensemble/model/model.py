@@ -49,6 +49,11 @@ class Model:
         count = len(self.system.parameters)
         return f"<Model {self.label}: {len(self.states)} states, {count} parameters>"
 
+    def _repr_html_(self) -> str:
+        from ensemble.model.notation.card import card
+
+        return str(card(self))
+
     @property
     def label(self) -> str:
         """The name, with the scenario if there is one."""
