@@ -1,0 +1,1 @@
+"""R0 and its parts in closed form, by SymPy."""
