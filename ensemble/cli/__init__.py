@@ -21,8 +21,8 @@ app = typer.Typer(
 for command in (
     studies.run, questions.local, questions.simulate, questions.evaluate, questions.threshold,
     fitting.fit, fitting.calibrate, studies.controls, studies.sweep, studies.export,
-    studies.analyse, modelling.models, modelling.new, modelling.check, modelling.convert,
-    studies.reproduce,
+    studies.analyse, modelling.models, modelling.new, modelling.check, modelling.formula,
+    modelling.convert, studies.reproduce,
 ):  # fmt: skip
     app.command()(command)
 

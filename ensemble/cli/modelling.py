@@ -74,13 +74,13 @@ def _generations(model: "Model") -> None:
     print(f"\nR0, the spectral radius of F V^-1: {found.r0[0]:.8g}" + f" ({caveat})" * bool(caveat))
 
 
-def _write_new(path: Path, text: str, overwrite: bool) -> None:
+def _write_new(path: Path, text: str, overwrite: bool, then: str = "ensemble check") -> None:
     from ensemble.storage import atomic_write
 
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or replace it (--overwrite).")
     atomic_write.write(path, text)
-    print(f"Wrote {path}. Next: ensemble check {path}")
+    print(f"Wrote {path}." + f" Next: {then} {path}" * bool(then))
 
 
 def new(
@@ -99,6 +99,10 @@ def check(
     set: o.Set = None,
     parameters: o.Table = None,
     infected: o.Infected = None,
+    diagram: Annotated[
+        Path | None, Option(metavar="FILE", help="List the flows, and draw them in this .svg file.")
+    ] = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Check a model or an experiment, without running its study."""
     from ensemble.study import budget, dry_run
@@ -115,6 +119,42 @@ def check(
         f"{file} is valid: {len(model.states)} states, {len(model.system.parameters)} parameters."
     )
     print(f"Its study of {outputs} needs {budget.estimate(plan)}.")
+    if diagram:
+        _draw(model, diagram if diagram.suffix else diagram.with_suffix(".svg"), overwrite)
+
+
+def _draw(model: "Model", path: Path, overwrite: bool) -> None:
+    from ensemble.model.notation import arrows, diagram
+
+    if path.suffix.lower() != ".svg":
+        raise InputError(f"The diagram is SVG. Name it {path.with_suffix('.svg')}.")
+    print("\nFlows", *arrows.as_lines(arrows.arrows(written := model.written())), sep="\n  ")
+    if (drawn := diagram.diagram(written)) is None:
+        raise InputError(f"A diagram may have {diagram.MOST} compartments. Strata count only once.")
+    _write_new(path, str(drawn), overwrite, "")
+
+
+def formula(
+    model: o.Source,
+    latex: Annotated[bool, Option("--latex", help="Print LaTeX, for amsmath.")] = False,
+    matrices: Annotated[bool, Option("--matrices", help="Print F and V too.")] = False,
+    seconds: Annotated[float, Option(help="How long SymPy may search.")] = 30,
+    scenario: o.Scenario = None,
+    set: o.Set = None,
+    parameters: o.Table = None,
+    infected: o.Infected = None,
+) -> None:
+    """R0, the disease-free state and the local indices of R0, in closed form."""
+    from ensemble.cli import printing
+    from ensemble.queries.formula import formulas
+    from ensemble.report.formulas import as_latex, as_text
+    from ensemble.report.symbols import Symbols
+
+    found = formulas(loaded := o.model_of(model, scenario, set, parameters, infected), seconds)
+    if latex:
+        print(as_latex(found, Symbols.of(loaded.written()), matrices))
+    else:
+        print(as_text(found, printing.width(), matrices))
 
 
 def convert(
