@@ -55,6 +55,7 @@ class Sampling:
     sampler: str
     samples: int
     seed: int
+    doublings: int = 0  # of the main sample, on the way to a precision
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,23 @@ def unit_points(sampler: str, count: int, width: int, seed: int) -> np.ndarray:
         return engine(d=width, seed=seed).random(count)
 
 
+def blocks(first: int, doublings: int) -> list[slice]:
+    """The rows of a sample that each doubling added, after those that it began with."""
+    ends = [first << k for k in range(doublings + 1)]
+    return list(map(slice, [0, *ends], ends))
+
+
+def doubled_points(sampler: str, first: int, doublings: int, width: int, seed: int) -> np.ndarray:
+    """`unit_points`, such that no doubling moves the points before it."""
+    if sampler != "lhs":
+        return unit_points(sampler, first << doublings, width, seed)
+    # A Latin hypercube has no continuation, so each block is one of its own.
+    each = enumerate(blocks(first, doublings))
+    return np.vstack(
+        [unit_points(sampler, x.stop - x.start, width, seed + k * 2**32) for k, x in each]
+    )
+
+
 def _levels(space: Space, index: np.ndarray, levels: int) -> np.ndarray:
     """A grid reaches both ends of a range. With no ends, it takes the middles of equal shares."""
     bounded = [distributions.is_bounded(d) for d in space.distributions.values()]

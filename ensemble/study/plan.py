@@ -75,7 +75,12 @@ class Plan:
     """A study's jobs. Making one refuses whatever can be seen to be wrong without JAX."""
 
     def __init__(
-        self, model: Model, experiment: Experiment, device: str = "auto", given: Given | None = None
+        self,
+        model: Model,
+        experiment: Experiment,
+        device: str = "auto",
+        given: Given | None = None,
+        doublings: int = 0,
     ) -> None:
         """`given` are the draws that a fit or targets gave. Until then, the ranges stand in."""
         self.model, self.experiment, e = model, experiment, experiment
@@ -88,7 +93,9 @@ class Plan:
         self.targeted = e.targets and Request.of(model, list(e.targets), e.until, e.points, solver)
         preferred = (m.sampler for m in METHODS if m.sampler and m.name in e.methods)
         sampler = e.sampler or next(preferred, "sobol")
-        self.sampling = Sampling(space=self.space, sampler=sampler, samples=e.samples, seed=e.seed)
+        self.sampling = Sampling(
+            space=self.space, sampler=sampler, samples=e.samples, seed=e.seed, doublings=doublings
+        )
         self.methods = self.methods_named(e.methods)
         self.strategies = self._strategies()
         self.designs: dict[str, Design] = {}

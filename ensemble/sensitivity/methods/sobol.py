@@ -1,10 +1,11 @@
 """Sobol indices by SALib's estimators (Saltelli et al. 2010; Jansen 1999), with intervals."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ensemble.errors import notify
 from ensemble.model.document import Strict
@@ -19,7 +20,7 @@ from ensemble.sensitivity.method import (
     blank,
 )
 from ensemble.sensitivity.parameter_space import Space
-from ensemble.sensitivity.sampling import Design, unit_points
+from ensemble.sensitivity.sampling import Design, blocks, doubled_points
 
 RESAMPLES = 100
 _BLOCK = 2**14
@@ -70,7 +71,12 @@ class Sobol(Method):
         """Saltelli's design, and further rows for parameters that constraints tie."""
         given = self.sampling
         main = Saltelli(
-            self.space, given.sampler, given.samples, given.seed, self.keys.second_order
+            self.space,
+            given.sampler,
+            given.samples,
+            given.seed,
+            self.keys.second_order,
+            given.doublings,
         )
         return {"draws": main, "tied": Conditional(main)}
 
@@ -78,13 +84,17 @@ class Sobol(Method):
         """The rows of the pairs."""
         return len(self.space.names) ** 2 * self.keys.second_order
 
+    @property
+    def _base(self) -> int:
+        return self.sampling.samples << self.sampling.doublings
+
     @cached_property
     def _bootstrap(self) -> "Bootstrap":
-        return Bootstrap(self.sampling.samples, self.sampling.seed + 1)
+        return Bootstrap(self._base, self.sampling.seed + 1)
 
     def estimate(self, response: Response) -> Iterator[Rows]:
         """A row for each group, then those of convergence, pairs and tied parameters."""
-        groups, base = list(self.space.groups), self.sampling.samples
+        groups, base = list(self.space.groups), self._base
         y, note = response.complete("draws")
         if y is not None and response.is_constant((y := y.reshape(base, -1))[:, [0, -1]]):
             y, note = None, "the output hardly ever changes; use more samples"
@@ -109,27 +119,39 @@ class Sobol(Method):
             yield Rows(table="sobol_tied", columns={"parameter": names, **own}, note=why)
 
 
+def half_widths(tables: Mapping[str, pd.DataFrame]) -> pd.Series:
+    """For each output, the greatest half-width of a total index's interval; NaN if it has none."""
+    own = [tables[name] for name in ("sobol", "sobol_tied") if "ST" in tables.get(name, ())]
+    rows = pd.concat(own) if own else pd.DataFrame({"output": [], "ST_low": [], "ST_high": []})
+    return ((rows["ST_high"] - rows["ST_low"]) / 2).groupby(rows["output"], sort=False).max()
+
+
 class Saltelli(Design):
     """SALib's design (Saltelli 2002), row for row, but made a stretch at a time.
 
     For each base sample: A, A with each group from B, for second order B with each from A, and B.
     """
 
-    def __init__(self, space: Space, sampler: str, base: int, seed: int, second: bool) -> None:
-        self.space, self.sampler, self.base, self.seed = space, sampler, base, seed
+    def __init__(
+        self, space: Space, sampler: str, first: int, seed: int, second: bool, doublings: int = 0
+    ) -> None:
+        self.space, self.sampler, self.seed = space, sampler, seed
+        self.first, self.doublings, self.base = first, doublings, first << doublings
         own = np.array([np.isin(range(len(space.names)), g) for g in space.groups.values()])
         none = np.zeros_like(own[:1])
         self.from_b = np.concatenate([none, own, *([~own] if second else []), ~none])
         self.stride = len(self.from_b)
-        self.count = base * self.stride
+        self.count = self.base * self.stride
 
     @cached_property
     def points(self) -> np.ndarray:
         """A and B side by side, as [base sample, 2 * parameter]."""
-        unit = unit_points(self.sampler, self.base, 2 * len(self.space.names), self.seed)
+        width = 2 * len(self.space.names)
+        unit = doubled_points(self.sampler, self.first, self.doublings, width, self.seed)
         rng = np.random.default_rng([self.seed, 1])
-        for half in np.hsplit(unit, 2):
-            self.space.constrained(half, rng)
+        for block in blocks(self.first, self.doublings):
+            for half in np.hsplit(unit[block], 2):
+                self.space.constrained(half, rng)
         return unit
 
     def unit(self, rows: np.ndarray) -> np.ndarray:
@@ -156,8 +178,9 @@ class Conditional(Design):
         rng = np.random.default_rng([self.parent.seed, 2])
         a = np.hsplit(self.parent.points, 2)[0]
         result = np.repeat(a[:, None], len(self.members), axis=1)
-        for k, (tie, i) in enumerate(self.members):
-            pending = np.arange(len(a))
+        added = blocks(self.parent.first, self.parent.doublings)
+        for block, (k, (tie, i)) in itertools.product(added, enumerate(self.members)):
+            pending = np.arange(block.start, block.stop)
             # A row that is still pending at the end has no room to move, and keeps its value.
             for _ in range(5_000):
                 trial = a[pending]
@@ -184,8 +207,8 @@ class Bootstrap:
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """The means of x [base sample, k] in each resample, as [resample, k]."""
-        blocks = (slice(i, i + _BLOCK) for i in range(0, len(x), _BLOCK))
-        first, *others = (self.counts[:, b].astype(float) @ x[b] for b in blocks)
+        parts = (slice(i, i + _BLOCK) for i in range(0, len(x), _BLOCK))
+        first, *others = (self.counts[:, b].astype(float) @ x[b] for b in parts)
         return sum(others, first) / len(x)
 
 
