@@ -45,29 +45,38 @@ class Chunks:
 
     def _survey(self) -> tuple[dict[int, Path], list[Path]]:
         """The intact chunks by number, and the damaged files."""
-        intact, damaged = {}, []
+        intact: dict[int, Path] = {}
+        damaged = []
         for file in sorted(self.path.glob("part-*.parquet")):
             number = file.name.split("-")[1]
             if number.isdigit() and file.name == self._name(int(number), file.read_bytes()):
-                intact[int(number)] = file
+                # There are two if a run was stopped just as it lengthened a chunk.
+                other = intact.get(int(number))
+                intact[int(number)] = max(other, file, key=_length) if other else file
             else:
                 damaged.append(file)
         return intact, damaged
 
-    def missing(self) -> list[int]:
-        """The chunks still to be solved, once damaged ones are removed."""
+    def missing(self) -> dict[int, np.ndarray]:
+        """The rows still to be solved, by chunk, once damaged ones are removed.
+
+        A study that has added samples lacks the end of what was its last chunk.
+        """
         intact, damaged = self._survey()
         for file in damaged:
             notify(f"{file.relative_to(self.root)} is damaged, so that chunk is solved again.")
-        for file in [*damaged, *self.path.glob(".partial-*")]:
+        for file in {*self.path.glob("part-*.parquet"), *self.path.glob(".partial-*")} - {
+            *intact.values()
+        }:
             file.unlink()
-        return [number for number in self.numbers if number not in intact]
+        left = {k: self.rows(k)[_length(intact[k]) if k in intact else 0 :] for k in self.numbers}
+        return {number: rows for number, rows in left.items() if len(rows)}
 
     def were_drawn_by(self, inputs: Callable[[np.ndarray], Columns]) -> bool:
         """Whether the inputs of every saved chunk are, but for rounding, what `inputs` gives."""
         for number, file in self._survey()[0].items():
             table = pq.read_table(file)
-            for name, x in inputs(self.rows(number)).items():
+            for name, x in inputs(self.rows(number)[: len(table)]).items():
                 key = f"input:{name}" if f"input:{name}" in table.column_names else name
                 if key not in table.column_names or not np.allclose(table[key], x, 1e-12, 0, True):
                     return False
@@ -93,10 +102,17 @@ class Chunks:
         wrt: Sequence[str],
         found: Solution,
     ) -> None:
-        """Save one chunk: its inputs, values, derivatives to `wrt`, statuses and codes."""
+        """Save a chunk, or its end: inputs, values, derivatives to `wrt`, statuses and codes."""
+        rows = self.rows(number)
+        earlier = (
+            list(self.path.glob(f"part-{number:06}-*")) if len(found.value) < len(rows) else []
+        )
         labels = [column.label for column in columns]
         worded = status_columns.statuses(found.code, [column.output for column in columns])
-        data = {"draw": self.rows(number), **{_input(n, labels): x for n, x in inputs.items()}}
+        data = {
+            "draw": rows[-len(found.value) :],
+            **{_input(n, labels): x for n, x in inputs.items()},
+        }
         data |= dict(zip(labels, found.value.T, strict=True))
         data |= {key: pa.array(texts).cast(pa.string()) for key, texts in worded.items()}
         codes = {f"code:{label}": x for label, x in zip(labels, found.code.T, strict=True)}
@@ -105,17 +121,21 @@ class Chunks:
             data |= dict(zip(_slopes(labels, wrt), slopes, strict=True))
         sink = pa.BufferOutputStream()
         repeated = [*worded, *codes]
-        pq.write_table(
-            pa.table(data | codes), sink, use_dictionary=repeated, write_statistics=False
-        )
+        parts = [*(pq.ParquetFile(file).read() for file in earlier), pa.table(data | codes)]
+        whole = pa.concat_tables([part.select(parts[-1].column_names) for part in parts])
+        pq.write_table(whole, sink, use_dictionary=repeated, write_statistics=False)
         content = sink.getvalue().to_pybytes()
         atomic_write.write(self.path / self._name(number, content), content)
+        for file in earlier:
+            file.unlink()
 
     @cached_property
     def files(self) -> list[Path]:
         """Every chunk's file, in order. A missing or damaged one is refused."""
         intact = self._survey()[0]
-        for number in (number for number in self.numbers if number not in intact):
+        for number in (
+            k for k in self.numbers if k not in intact or _length(intact[k]) < len(self.rows(k))
+        ):
             raise InputError(
                 f"Chunk {number} of {self.path} is damaged or missing. Run the same study into "
                 "the same folder: only that chunk is solved again."
@@ -130,7 +150,8 @@ class Chunks:
     def frame(self, names: Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each draw, with these columns or all but the codes."""
         names = [n for n in self.names if not n.startswith("code:")] if names is None else names
-        return pa.concat_tables(pq.ParquetFile(f).read(names) for f in self.files).to_pandas()
+        whole = pa.concat_tables(pq.ParquetFile(f).read(names) for f in self.files)
+        return whole.slice(0, self.count).to_pandas()  # a later run may have added samples
 
     @cached_property
     def _whole(self) -> pa.Table | None:
@@ -170,6 +191,10 @@ class Chunks:
             block = self.solution(labels[start : start + step], wrt)
             for i in range(block.value.shape[1]):
                 yield block.part(columns=slice(i, i + 1))
+
+
+def _length(file: Path) -> int:
+    return int(pq.read_metadata(file).num_rows)
 
 
 def _slopes(labels: Sequence[str], wrt: Sequence[str]) -> list[str]:

@@ -68,9 +68,9 @@ class SavedDraws:
     def missing(self) -> list[Task]:
         """The chunks that are still to be solved."""
         return [
-            Task(job=self.plan.jobs[name], number=number, rows=store.rows(number))
+            Task(job=self.plan.jobs[name], number=number, rows=rows)
             for name, store in self.stores.items()
-            for number in store.missing()
+            for number, rows in store.missing().items()
         ]
 
     def store(self, task: Task, inputs: Columns, solution: Solution) -> None:
