@@ -56,6 +56,8 @@ class _CommonKeys(Strict):
     outputs: Names | None = None
     methods: _Methods = ["local", "sobol"]
     samples: Annotated[StrictInt, Field(ge=2, le=2**30)] = 1024
+    precision: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    max_samples: Annotated[StrictInt, Field(ge=2, le=2**30)] | None = None
     seed: Annotated[StrictInt, Field(ge=0, lt=2**32 - 1)] = 0
     sampler: Annotated[str, _among("sampler", SAMPLERS)] | None = None
     until: Annotated[float | str, BeforeValidator(_time)] | None = None

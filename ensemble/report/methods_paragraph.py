@@ -1,6 +1,8 @@
 """The paragraph on methods, for a paper."""
 
+from ensemble.report import precision
 from ensemble.sensitivity.methods import TABLES
+from ensemble.storage.manifest import samples_of
 from ensemble.storage.saved_result import Saved
 
 _SAMPLERS = {
@@ -71,10 +73,18 @@ def describe(result: Saved) -> tuple[str, list[str]]:
         sentences.append(f"The ensemble is {study['samples']:,} draws that were given as a table.")
     elif about["sampler"] and set(about["jobs"]) - {"sweep"}:
         sentences.append(
-            f"Parameters were drawn by {_SAMPLERS[about['sampler']]} ({study['samples']:,} base "
+            f"Parameters were drawn by {_SAMPLERS[about['sampler']]} ({samples_of(about):,} base "
             f"samples, seed {study['seed']})"
             + f", subject to {' and '.join(study['constraints'])}" * bool(study["constraints"])
             + "."
+        )
+    if wanted := study.get("precision"):
+        sentences.append(
+            f"The samples were doubled, from {study['samples']:,} to at most "
+            f"{study['max_samples']:,}, "
+            f"until every total index had a 95 % interval within ±{wanted:g}."
+            if not precision.shortfalls(about, result.tables)
+            else f"A precision of ±{wanted:g} in the total indices was sought, and not reached."
         )
     if pairs := study.get("correlations"):
         each = "; ".join(f"{pair}: {value:g}" for pair, value in pairs.items())

@@ -82,6 +82,7 @@ class Manifest(TypedDict):
     experiment: Sections
     model: Sections
     accuracy: NotRequired[Accuracy]
+    doublings: NotRequired[int]  # of the experiment's `samples`, on the way to its `precision`
     added: NotRequired[Added]
     fit: NotRequired[FitEntry]
     events: NotRequired[dict[str, list[float]]]  # when each fires at the baseline
@@ -91,6 +92,11 @@ def main_job(manifest: Manifest) -> str:
     """The name of the job whose draws stand for the study."""
     jobs = manifest["jobs"]
     return next(name for name in ("draws", "sweep", *jobs) if name in jobs)
+
+
+def samples_of(manifest: Manifest) -> int:
+    """The base samples that the study has come to."""
+    return int(manifest["experiment"]["samples"]) << manifest.get("doublings", 0)
 
 
 def read_manifest(folder: Path) -> Manifest:

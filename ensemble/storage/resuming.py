@@ -5,7 +5,9 @@ from pathlib import Path
 
 from ensemble.errors import InputError
 from ensemble.storage import folder, migrations
-from ensemble.storage.manifest import MANIFEST, Manifest, read_manifest, write_manifest
+from ensemble.storage.manifest import MANIFEST, Manifest, read_manifest, samples_of, write_manifest
+
+STOPPING = "precision", "max_samples"  # the keys that decide only how far a study goes
 
 
 def resume_or_start(
@@ -22,9 +24,29 @@ def resume_or_start(
         migrations.carry_over(root, saved, fresh, inputs)
     else:
         require_same(root, saved, fresh)
+        _stop_as(root, saved, fresh)
         return saved
     write_manifest(root, fresh)
     return fresh
+
+
+def _stop_as(root: Path, saved: Manifest, fresh: Manifest) -> None:
+    """Give the saved study the new one's precision, unless that might have stopped it sooner."""
+    before, now = (
+        {k: x["experiment"][k] for k in STOPPING if k in x["experiment"]} for x in (saved, fresh)
+    )
+    if before == now:
+        return
+    if saved.get("doublings") and (
+        now.get("precision", 1) > before["precision"] or now["max_samples"] < samples_of(saved)
+    ):
+        raise InputError(
+            f"{root} holds this study with {samples_of(saved):,} samples, for a precision of "
+            f"{before['precision']:g}. Ask for as much, choose another folder (--out), or replace "
+            "it (--overwrite)."
+        )
+    saved["experiment"] = {k: x for k, x in saved["experiment"].items() if k not in STOPPING} | now
+    write_manifest(root, saved)
 
 
 def existing(root: Path, overwrite: bool) -> Manifest | None:

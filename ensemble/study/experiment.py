@@ -16,10 +16,12 @@ from ensemble.queries import experiment_keys
 from ensemble.queries.experiment_keys import Experiment, Study
 from ensemble.queries.sample import with_ranges
 from ensemble.sensitivity.methods import DEPENDENT
-from ensemble.study import given_keys, scenarios
+from ensemble.study import given_keys, precision, scenarios
 
 # These are applied to the model once, and so are not part of a resolved experiment.
 _APPLIED = {"scenario", "infected", "parameter_table", "parameters", "percent", "distribution"}
+# Whoever last gives one of these decides whether the study has a precision.
+_DECIDING = {"precision", "methods", "fit", "targets", "draws", "correlations"}
 
 
 def describe(
@@ -90,7 +92,10 @@ def describe(
         # What nobody chose for these draws gives way to the method that suits them.
         names = (x if x in DEPENDENT else "shapley" for x in experiment.methods)
         changes["methods"] = list(dict.fromkeys(names))
-    return model, experiment.model_copy(update=changes)
+    experiment = experiment.model_copy(update=changes)
+    last = next((x.model_fields_set for x in (extra, own) if x.model_fields_set & _DECIDING), set())
+    stopping = precision.resolved(experiment, "precision" not in last)
+    return model, experiment.model_copy(update=stopping)
 
 
 def _dated(entry: Entry, model: Model) -> Entry:

@@ -18,8 +18,8 @@ from ensemble.model.document import Document, Sections
 from ensemble.model.model import Model, from_document
 from ensemble.model.strata import base
 from ensemble.queries.experiment_keys import Experiment
-from ensemble.storage import migrations
-from ensemble.storage.manifest import FORMAT, MANIFEST, Manifest
+from ensemble.storage import migrations, resuming
+from ensemble.storage.manifest import FORMAT, MANIFEST, JobEntry, Manifest
 from ensemble.study.plan import Plan
 
 if TYPE_CHECKING:
@@ -68,7 +68,9 @@ def manifest_of(plan: Plan, hardware: "Hardware | None", notices: list[str]) -> 
         name: [f"{x[0]:.9g}" for x in job.columns(np.array([job.count - 1])).values()]
         for name, job in plan.jobs.items()
     }
-    settings = {k: v for k, v in experiment.items() if k not in ("name", "description")}
+    # A study that asks for more precision goes on from the draws of one that asked for less.
+    unbound = "name", "description", *resuming.STOPPING
+    settings = {k: v for k, v in experiment.items() if k not in unbound}
     content = json.dumps([model, settings, probes, ensemble.__version__], sort_keys=True)
     versions = {name: metadata.version(name) for name in _LIBRARIES}
     return {
@@ -86,10 +88,9 @@ def manifest_of(plan: Plan, hardware: "Hardware | None", notices: list[str]) -> 
         "counts": {},
         "notices": list(dict.fromkeys([*plan.model.notes, *notices])),
         "jobs": {
-            name: {
-                "draws": job.count,
-                "chunk": max(1, min(chunk, _CELLS // (job.width + elements))),
-            }
+            name: JobEntry(
+                draws=job.count, chunk=max(1, min(chunk, _CELLS // (job.width + elements)))
+            )
             for name, job in plan.jobs.items()
         },
         "sampler": plan.sampler,
@@ -122,4 +123,5 @@ def plan_of(manifest: Manifest) -> Plan:
     experiment = Document(migrations.experiment_of(manifest), MANIFEST).validated(Experiment)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Notice)  # they are in the manifest already
-        return Plan(from_document(Document(data, MANIFEST)), experiment)
+        model = from_document(Document(data, MANIFEST))
+        return Plan(model, experiment, doublings=manifest.get("doublings", 0))

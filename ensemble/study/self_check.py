@@ -117,8 +117,9 @@ def _compare(
             found["changes"].append("its global indices and perhaps their ranks")
 
 
-def negative_notices(saved: SavedDraws, workers: Workers) -> list[str]:
-    """The notice, given now too, on the first job in which a state goes negative; or none."""
+def with_negative_states(notices: list[str], saved: SavedDraws, workers: Workers) -> list[str]:
+    """The notices, with one on the first job in which a state goes negative, given now too."""
+    notices = [text for text in notices if not text.startswith(negative_states.LEAD)]
     for job in sorted(saved.plan.jobs.values(), key=lambda job: job.name != "draws"):
         store, below = saved.stores[job.name], np.zeros(job.count, bool)
         timed = {output.text for output in job.request.outputs if output.family == "trajectory"}
@@ -129,5 +130,5 @@ def negative_notices(saved: SavedDraws, workers: Workers) -> list[str]:
             arguments = workers.share(saved.plan.model), job.request.solver, job.request.end, first
             why = workers.result(workers.submit(negative_states.explain, *arguments))
             notify(text := negative_states.counted(int(below.sum()), job.count) + why)
-            return [text]
-    return []
+            return list(dict.fromkeys([*notices, text]))
+    return notices

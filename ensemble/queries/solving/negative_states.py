@@ -15,6 +15,8 @@ from ensemble.queries.solving import batches, kernels
 from ensemble.queries.solving.request import POINTS, Solver
 from ensemble.status import Code
 
+LEAD = "A state goes negative in"
+
 
 def notice(model: Model, solver: Solver, end: float, columns: Columns, code: np.ndarray) -> None:
     """Give a notice if any draw of `code`, as [draw, column], had a state below 0."""
@@ -26,7 +28,7 @@ def notice(model: Model, solver: Solver, end: float, columns: Columns, code: np.
 
 def counted(below: int, draws: int) -> str:
     """The lead of the notice, which says in how many draws it happens."""
-    return f"A state goes negative in {below:,} of {draws:,} draws. In the first: " * (draws > 1)
+    return f"{LEAD} {below:,} of {draws:,} draws. In the first: " * (draws > 1)
 
 
 def explain(model: Model, solver: Solver, end: float, columns: Columns) -> str:

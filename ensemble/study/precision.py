@@ -1,0 +1,62 @@
+"""Doubling a study's samples until its total indices are as exact as was asked."""
+
+import warnings
+from pathlib import Path
+
+from ensemble.errors import InputError, Notice
+from ensemble.model.document import Sections
+from ensemble.queries.experiment_keys import Experiment
+from ensemble.storage.manifest import JobEntry, Manifest, write_manifest
+from ensemble.study import budget
+from ensemble.study.plan import Plan
+
+MAX_SAMPLES = 2**16  # unless the experiment says
+
+
+def resolved(experiment: Experiment, inherited: bool) -> Sections:
+    """`precision` and `max_samples` as a saved study has them.
+
+    An `inherited` precision gives way to methods or draws that were chosen after it.
+    """
+    e = experiment
+    if e.precision and "sobol" in e.methods:
+        most = e.max_samples or max(MAX_SAMPLES, e.samples)
+        if most < e.samples:
+            raise InputError(f"`max_samples` is below `samples`, which is {e.samples:,}.")
+        return {"max_samples": most}
+    if e.precision and e.methods and not inherited:
+        raise InputError(
+            f"`precision` is that of Sobol's total indices, and this study has only "
+            f"{', '.join(e.methods)}. Add sobol if the draws are independent, or give `samples` "
+            "instead."
+        )
+    if e.max_samples and not e.precision:
+        raise InputError("`max_samples` limits what `precision` adds. Give that too, or `samples`.")
+    return {"precision": None, "max_samples": None}
+
+
+def doubled(plan: Plan, doublings: int) -> Plan:
+    """The plan, with its first samples doubled so many times."""
+    if doublings == plan.sampling.doublings:
+        return plan
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)  # they were given for the first plan
+        return Plan(plan.model, plan.experiment, plan.request.solver.device, doublings=doublings)
+
+
+def next_plan(plan: Plan, widest: float, root: Path, manifest: Manifest) -> Plan | None:
+    """The plan with twice the samples, entered in the manifest; or None if the study is done."""
+    wanted, most = plan.experiment.precision, plan.experiment.max_samples
+    if not (wanted and most and widest > wanted and 2 * plan.base <= most):
+        return None
+    larger = doubled(plan, plan.sampling.doublings + 1)
+    try:
+        budget.check(budget.estimate(larger), root)
+    except InputError:
+        return None
+    manifest["doublings"], manifest["complete"] = larger.sampling.doublings, False
+    for name, job in manifest["jobs"].items():
+        manifest["jobs"][name] = JobEntry(draws=larger.jobs[name].count, chunk=job["chunk"])
+    manifest.pop("accuracy", None)
+    write_manifest(root, manifest)
+    return larger
