@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ensemble.expressions.parser import plain
+from ensemble.model.notation.names import labels
+from ensemble.model.strata import base
+from ensemble.report import ranking
+from ensemble.report.saved_rows import outputs_of, part
 from ensemble.report.symbols import Symbols
+from ensemble.sensitivity.comparison import percent
 from ensemble.sensitivity.methods import TABLES
 from ensemble.storage.saved_result import Saved
 from ensemble.storage.table_files import OF_STUDY
@@ -28,8 +33,8 @@ _TITLES = {
 }
 # The columns to show, if not all.
 _COLUMNS = {
-    "comparison": "parameter local_index local_rank weighted_rank index_q05 index_q95 "
-    "S1 ST effect global_rank cause",
+    "comparison": "parameter local_index local_place S1 ST effect global_place cause",
+    "sobol": "parameter S1 S1_low S1_high ST ST_low ST_high",
     "controls": "strategy rank linear exact q025 median q975 eliminated eliminated_without",
     "strata": "label value q025 median q975",
     "scenarios": "label value q025 median q975 median_share best",
@@ -37,18 +42,19 @@ _COLUMNS = {
     "parameters": "parameter value low high distribution range unit description",
 }
 _HEADINGS = {
-    "q025": "2.5 %", "q975": "97.5 %", "index_q05": "index 5 %", "index_q95": "index 95 %",
+    "q025": "2.5 %", "q975": "97.5 %", "local_place": "local rank", "global_place": "global rank",
     "p_value": "p", "eliminated_without": "without control", "best": "best in",
     "effect": "Shapley", "ess": "ESS", "rhat": "R-hat",
 }  # fmt: skip
 _OWN_HEADINGS = {
     "fit": {"best": "best", "best_low": "from", "best_high": "to", "low": "2.5 %", "high": "97.5 %"}
 }
-_ORDER = {"comparison": "global_rank"} | {name: t.order for name, t in TABLES.items() if t.order}
+_ORDER = {name: t.order for name, t in TABLES.items() if t.order}
 _TIMES = 4  # of a series, in a table to be read
-_APART = 3  # members of an output by stratum, up to which each has a section of its own
 _CONTACTS, _LABELS = 10, 20  # rows to show
 _ACROSS = 4  # outputs of a sweep side by side
+_TIED = "A span such as 3–5 is a tie: these draws cannot tell those ranks apart."
+_NOT_VARIED = "A parameter without ranks is not varied on its own."
 NAMES = ("output", "parameter", "partner")
 
 
@@ -70,7 +76,11 @@ class View(NamedTuple):
     @property
     def numeric(self) -> list[bool]:
         """Whether each column holds numbers."""
-        return [pd.api.types.is_numeric_dtype(kind) for kind in self.frame.dtypes]
+        return [
+            pd.api.types.is_numeric_dtype(kind)
+            or (self.name == "comparison" and name.endswith("_place"))
+            for name, kind in self.frame.dtypes.items()
+        ]
 
     def cells(self) -> list[list[str]]:
         """The rows, as text."""
@@ -79,9 +89,9 @@ class View(NamedTuple):
             if isinstance(x, str):
                 return x
             if self.name == "controls" and column not in ("rank", "time") and np.isfinite(x):
-                return f"{100 * x:.1f} %" if "eliminated" in column else f"{100 * x + 0.0:+.3g} %"
+                return percent(x) if "eliminated" in column else change(x)
             if self.name == "scenarios" and column in ("median_share", "best") and np.isfinite(x):
-                return f"{100 * x + 0.0:.1f} %"
+                return percent(x) if column == "best" else change(x).lstrip("+")
             share = column.startswith(("S1", "S2", "ST", "effect")) or self.name == "shapley"
             if (
                 (share or column == "rhat")
@@ -89,7 +99,8 @@ class View(NamedTuple):
                 and column != "time"
                 and abs(x) < 10
             ):
-                return f"{x:.3f}"
+                tiny = 0 < abs(x) < 5e-4 and column in ("S1", "S2", "ST", "effect")
+                return "<0.001" if tiny else f"{round(x, 3) + 0.0:.3f}"
             if self.name == "fit" and column != "sd":
                 return number(x, 3 if column == "ess" else 4)
             return number(x, 6 if column in ("value", "time") or self.name == "sweep" else 3)
@@ -110,41 +121,26 @@ def number(x: float, digits: int = 3) -> str:
     return f"{x + 0.0:.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
 
 
+def change(x: float) -> str:
+    """A relative change, in per cent. One that is only rounding is none."""
+    return "0 %" if abs(x) < 1e-10 else f"{100 * x:+.3g} %"
+
+
 def symbols_of(result: Saved) -> Symbols:
     """The symbols of the result's model."""
-    table = result.tables["parameters"]
+    table, states = result.tables["parameters"], labels(result.manifest["model"], "symbol")
     return Symbols(
-        dict(zip(table["parameter"], table["symbol"], strict=True)) if len(table) else {}
+        states | dict(zip(table["parameter"], table["symbol"], strict=True))
+        if len(table)
+        else states
     )
 
 
-def folded(result: Saved) -> dict[str, list[str]]:
-    """The outputs such as I[age]@100 whose members are too many to be shown each on its own."""
-    members = {
-        name: list(x.unique())
-        for kind in ("strata", "scenarios")
-        if kind in result.tables
-        for name, x in result.tables[kind].groupby("output", sort=False)["member"]
-    }
-    return {name: own for name, own in members.items() if len(own) > _APART}
-
-
-def outputs_of(result: Saved, every: bool = False) -> list[str]:
-    """The outputs to show: those that the tables have rows for or, with `every`, the others too."""
-    tables = (table for name, table in result.tables.items() if name not in OF_STUDY)
-    named = [
-        *result.manifest["outputs"] * every,
-        *(x for t in tables for x in t["output"].unique()),
-    ]
-    hidden = {member for members in folded(result).values() for member in members}
-    return [name for name in dict.fromkeys(named) if name not in hidden]
-
-
-def part(result: Saved, name: str, output: str) -> pd.DataFrame:
-    """One output's rows of a table, which may be none. Only a series keeps `time`."""
-    table = result.tables.get(name, pd.DataFrame({"output": []}))
-    rows = table[table["output"] == output]
-    return rows.drop(columns="time") if "time" in rows and rows["time"].isna().all() else rows
+def descriptions_of(result: Saved) -> dict[str, str]:
+    """The model's own words for its quantities. An element has those of its array."""
+    found = labels(result.manifest["model"], "description")
+    names = result.tables["parameters"].get("parameter", ())
+    return {name: found[base(name)] for name in names if base(name) in found} | found
 
 
 def notes_of(rows: pd.DataFrame) -> list[str]:
@@ -195,12 +191,24 @@ def _sweeps(result: Saved) -> Iterator[View]:
         yield View(name="sweep", title=_TITLES["sweep"], output="", frame=own, notes=notes)
 
 
+def rows_to_show(result: Saved, name: str, output: str) -> pd.DataFrame:
+    """One output's rows of a table, as `view` takes them."""
+    return ranking.compared(result, output) if name == "comparison" else part(result, name, output)
+
+
 def view(name: str, rows: pd.DataFrame, output: str = "") -> View:
     """These rows of a table, as they are shown."""
     title, columns = _TITLES[name], _COLUMNS.get(name, "")
     notes = notes_of(rows)
     if name in _ORDER:
-        rows = rows.sort_values(_ORDER[name], ascending=name == "comparison", kind="stable")
+        rows = rows.sort_values(_ORDER[name], ascending=False, kind="stable")
+    if name == "comparison":
+        notes += [_TIED] * bool(rows["global_place"].str.contains(r"\d–").any())
+        notes += [_NOT_VARIED] * bool(
+            (
+                rows["global_rank"].isna() & rows["local_rank"].isna() & rows["local_index"].notna()
+            ).any()
+        )
     if name == "contacts":
         notes += [f"contacts.csv has all {len(rows):,}."] * (len(rows) > _CONTACTS)
         rows = rows.loc[rows["index"].abs().nlargest(_CONTACTS).index]
@@ -226,7 +234,7 @@ def views(result: Saved) -> Iterator[View]:
         yield view("fit", result.tables["fit"])
     for output in outputs_of(result):
         for name in (name for name in _TITLES if name not in OF_STUDY):
-            if len(rows := part(result, name, output)):
+            if len(rows := rows_to_show(result, name, output)):
                 yield view(name, rows, output)
     if "sweep" in result.tables:
         yield from _sweeps(result)

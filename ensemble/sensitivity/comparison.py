@@ -12,7 +12,6 @@ from ensemble.sensitivity.parameter_space import Space
 
 FLOOR = 0.01  # added to every share, so that sampling noise in small ones names no cause
 LEAST_STEP = 1.25  # a step must change a share by this factor to be named as the cause
-LEAST_MOVE = 3  # at an unchanged rank, a share must change by this factor to count as moving
 # For each step, the cause and its words when a share rises, and when it falls.
 _RANGE = (
     ("wide range", "its range is wide for its baseline, compared with the others"),
@@ -181,16 +180,10 @@ def _shares(size: np.ndarray, least: float = 1e-300) -> np.ndarray:
 def _cause(
     before: float, after: float, shares: np.ndarray, steps: Sequence[Sequence[tuple[str, str]]]
 ) -> tuple[str, str]:
-    if not np.isfinite([before, after, *shares]).all():
+    if not np.isfinite([before, after, *shares]).all() or before == after:
         return "", ""
-    change = np.diff(np.log(shares + FLOOR))
-    if direction := int(np.sign(before - after)):
-        moves = f"{'Rises' if direction > 0 else 'Falls'} from rank {before:.0f} to {after:.0f}"
-    elif abs(change.sum()) > np.log(LEAST_MOVE):
-        direction = int(np.sign(change.sum()))
-        moves = f"Keeps rank {before:.0f} but {'gains' if direction > 0 else 'loses'} weight"
-    else:
-        return "", ""
+    change, direction = np.diff(np.log(shares + FLOOR)), int(np.sign(before - after))
+    moves = f"{'Rises' if direction > 0 else 'Falls'} from rank {before:.0f} to {after:.0f}"
     step = int(np.argmax(direction * change))
     if direction * change[step] < np.log(LEAST_STEP):
         # The first step is the least noisy, so it can be judged on smaller shares.
@@ -200,8 +193,18 @@ def _cause(
     if direction * change[step] < np.log(LEAST_STEP):
         return "others moved", f"{moves}, as others move past it."
     cause, words = steps[step][direction < 0]
-    start, end = (f"{100 * x:.{1 if x > 0.01 else 2}f} %" for x in shares[step : step + 2])
+    start, end = (percent(max(x, 1e-9)) for x in shares[step : step + 2])
     return cause, f"{moves}: {words} (its share goes from {start} to {end})."
+
+
+def percent(share: float, decimals: int = 1) -> str:
+    """A share in words. Rounding never makes it none or all."""
+    least = 10.0**-decimals
+    if share in (0, 1):
+        return f"{100 * share:.0f} %"
+    if 0 < 100 * share < least or 100 - least < 100 * share < 100:
+        return f"under {least:g} %" if share < 0.5 else f"over {100 - least:g} %"
+    return f"{100 * share:.{decimals}f} %"
 
 
 def agreement(table: Estimates) -> Estimates:

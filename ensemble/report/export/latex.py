@@ -46,8 +46,8 @@ def _by_output(result: Saved) -> Iterator[View]:
 
 
 def _number(text: str) -> str:
-    if text == "–":
-        return "--"
+    if "–" in text or text.startswith(("under", "over")):
+        return tex_text(text)
     text = re.sub(r"e(-?\d+)", r"\\times 10^{\1}", text).replace(",", "{,}")
     return "$" + text.replace(" %", r"\,\%") + "$"
 

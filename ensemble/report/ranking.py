@@ -1,0 +1,125 @@
+"""The two rankings as a reader should take them: ranks that cannot be told apart are ties."""
+
+import numpy as np
+import pandas as pd
+
+from ensemble.report.saved_rows import latest, part
+from ensemble.sensitivity.comparison import possible_ranks, ranks, share_column
+from ensemble.storage.saved_result import Saved
+
+LEADERS = 3  # the ranks that a sentence names
+_SHARES = "sobol", "efast", "shapley"  # the first of these that a study has gives the global rank
+
+
+def shares(result: Saved, output: str) -> pd.DataFrame:
+    """Each parameter's share of the variance, with `share`, `low` and `high` for any method."""
+    for name in _SHARES:
+        if len(rows := part(result, name, output)):
+            key = share_column(rows)
+            low, high = (rows[f"ST_{x}" if key == "ST" else x] for x in ("low", "high"))
+            return rows.assign(share=rows[key], low=low, high=high)
+    return pd.DataFrame({"parameter": []})
+
+
+def ties(rows: pd.DataFrame) -> pd.DataFrame:
+    """The `first` and `last` rank that each of these `shares` cannot be told from, by parameter.
+
+    Ties are not chained: the first may tie with the second, and the second with the third, while
+    the first is surely ahead of the third.
+    """
+    size = rows["share"].to_numpy()
+    if "rank_low" in rows:
+        best, worst = rows["rank_low"].to_numpy(), rows["rank_high"].to_numpy()
+    else:
+        ends = (rows[x].fillna(rows["share"]).to_numpy() for x in ("low", "high"))
+        best, worst = possible_ranks(*ends)
+    first, last = np.minimum(best, ranks(size)), np.maximum(worst, ranks(size, "max"))
+    return pd.DataFrame({"first": first, "last": last}, rows["parameter"])
+
+
+def label(first: float, last: float) -> str:
+    """A rank as text. A tie gives the places that it takes up, as in 3–5."""
+    return "–" if np.isnan(first) else f"{first:.0f}" + f"–{last:.0f}" * bool(last > first)
+
+
+def compared(result: Saved, output: str) -> pd.DataFrame:
+    """The comparison, in the global order, with its ties, and a cause only for a sure move.
+
+    Any leader by its local index that has no row there gets one, at the end.
+    """
+    table, found, local = (
+        part(result, "comparison", output),
+        shares(result, output),
+        targets(result, output),
+    )
+    if not len(table):
+        return table
+    if "time" in table:
+        each = (_with_ties(own, found[found["time"] == t]) for t, own in table.groupby("time"))
+        table = pd.concat(each)
+    else:
+        table = _with_ties(table, found)
+    lacking = leaders(local, "index")
+    lacking = local[local["parameter"].isin(set(lacking) - set(table["parameter"]))]
+    more = lacking.filter(["output", "parameter", "index", "time"]).rename(
+        columns={"index": "local_index"}
+    )
+    more = more.assign(local_place="–", global_place="–", cause="", explanation="", note="")
+    return pd.concat([table, more], ignore_index=True) if len(more) else table
+
+
+def _with_ties(table: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
+    table = table.join(ties(found), on="parameter").join(
+        found.set_index("parameter")[["share", "low", "high"]], on="parameter"
+    )
+    first, last = table["local_rank"], ranks(table["local_index"].abs().to_numpy(), "max")
+    moved = (last < table["first"]) | (first > table["last"])
+    return table.assign(
+        local_place=list(map(label, first, last)),
+        global_place=list(map(label, table["first"], table["last"])),
+        cause=table["cause"].where(moved, ""),
+        explanation=table["explanation"].where(moved, ""),
+    ).sort_values("global_rank", kind="stable")
+
+
+def targets(result: Saved, output: str) -> pd.DataFrame:
+    """The local indices to choose a target from.
+
+    A joint factor only adds up its parameters' indices, so it is left out of a comparison that
+    does not vary it.
+    """
+    local, table = latest(result, "local", output), part(result, "comparison", output)
+    if not (len(local) and len(table)):
+        return local
+    sums = set(result.manifest["model"].get("joint", ())) - set(table["parameter"])
+    return local[~local["parameter"].isin(sums)]
+
+
+def leaders(rows: pd.DataFrame, column: str, most: int = LEADERS) -> list[str]:
+    """The parameters in the first `most` ranks by the size of a column that has no gaps."""
+    if not (len(rows) and rows[column].notna().all() and rows[column].any()):
+        return []
+    size = rows[column].abs()
+    rank = pd.Series(ranks(size.to_numpy()), rows["parameter"])
+    return list(
+        rank[(rank <= most) & (size > size.max() / 100).to_numpy()].sort_values(kind="stable").index
+    )
+
+
+def worth_measuring(result: Saved, output: str) -> pd.Series:
+    """The largest first-order index by parameter, and any others that may be as large."""
+    rows = shares(result, output)
+    rows = rows[rows["time"] == rows["time"].max()] if "time" in rows else rows
+    if len(rows) < 2 or rows["S1"].isna().any():
+        return pd.Series([], dtype=float)
+    rows = rows.sort_values("S1", ascending=False, kind="stable").set_index("parameter")
+    least = rows["S1_low"].iloc[0] if "S1_low" in rows else np.nan
+    return rows["S1"][rows["S1"] >= (rows["S1"].iloc[0] - 0.03 if np.isnan(least) else least)]
+
+
+def movers(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `compared` with a cause of their own, from those that matter and move far."""
+    rows = table[~table["cause"].isin(["", "negligible", "others moved"])]
+    matters = rows[["local_share", f"{share_column(table)}_share"]].max(axis=1) > 0.01
+    distance = (rows["local_rank"] - rows["global_rank"]).abs() + len(table) * matters
+    return rows.loc[distance.sort_values(ascending=False, kind="stable").index]
