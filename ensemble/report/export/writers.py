@@ -9,8 +9,9 @@ from pathlib import Path
 import pandas as pd
 
 from ensemble.errors import InputError, require
-from ensemble.report import findings, methods_paragraph, tables
+from ensemble.report import cautions, findings, methods_paragraph, saved_rows, tables
 from ensemble.report.export import latex
+from ensemble.report.sentences import worded
 from ensemble.storage import atomic_write, manifest
 from ensemble.storage.saved_result import Saved
 
@@ -98,10 +99,10 @@ def _markdown(result: Saved) -> str:
     ]
     if fit := result.manifest.get("fit"):
         lines += [findings.fit(fit["log_likelihood"], fit["converged"]), ""]
-    for output in tables.outputs_of(result):
-        sentences = [*findings.findings(result, output), *findings.cautions(result, output)]
+    for output in saved_rows.outputs_of(result):
+        sentences = [*findings.findings(result, output), *cautions.cautions(result, output)]
         lines += [f"## Findings: {_plain(output)}", ""]
-        lines += [*(f"- {_plain(findings.worded(sentence))}" for sentence in sentences), ""]
+        lines += [*(f"- {_plain(worded(sentence))}" for sentence in sentences), ""]
     for view in tables.views(result):
         lines += [f"## {view.title}" + f": {_plain(view.output)}" * bool(view.output), ""]
         lines += [*markdown_table(view.headings, view.cells(), view.numeric), ""]

@@ -1,0 +1,151 @@
+"""The three or four sentences with which a report opens."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pandas as pd
+
+from ensemble.report import findings, ranking, tables
+from ensemble.report.saved_rows import latest
+from ensemble.report.sentences import Sentence, listed
+from ensemble.report.tables import number
+from ensemble.sensitivity.comparison import percent
+from ensemble.sensitivity.methods import GLOBAL
+from ensemble.storage.saved_result import Saved
+
+_MOST = 4  # sentences
+_NAMED = 4  # of several parameters that tie
+
+
+class Answer(NamedTuple):
+    """What a study says of its first output."""
+
+    sentences: list[Sentence]
+    outputs: list[str]  # those that they speak of
+    figures: list[tuple[str, str]]  # the outputs and kinds that would show it, the best first
+
+
+def answer(result: Saved) -> Answer:
+    """The first output's value, and then what the study was set up to ask of it."""
+    output = result.manifest["outputs"][0]
+    opening, outputs, figures = [], [], []
+    strata = result.tables.get("strata", pd.DataFrame({"member": []}))
+    if len(patterns := strata[strata["member"] == output]):
+        members = latest(result, "strata", pattern := patterns["output"].iloc[0])
+        opening, outputs, figures = (
+            [*findings.by_stratum(members)],
+            [pattern],
+            [(pattern, "strata")],
+        )
+        size = members.filter(["value", "median"]).dropna(axis=1, how="all")
+        output = members["member"][size.iloc[:, 0].idxmax()] if size.shape[1] else output
+    sentences = [*opening, *_value(result, output)]
+    if best := findings.best_scenario(latest(result, "scenarios", averted := f"averted({output})")):
+        sentences.append(best[0])
+        outputs.append(averted)
+        figures.append((averted, "scenarios"))
+    controls = list(findings.best_control(latest(result, "controls", output)))
+    measuring = list(findings.worth_measuring(result, output)) or list(_leading(result, output))
+    others = [*_target(result, output), *measuring, *_difference(result, output)]
+    if controls:
+        figures += [(output, "controls")] * (not measuring)
+    sentences += [*controls, *others, *_swept(result, output)]
+    kinds = "comparison", "fan", *(t.name for t in GLOBAL), "sweep", "local", "distribution"
+    return Answer(sentences[:_MOST], [*outputs, output], figures + [(output, x) for x in kinds])
+
+
+def _value(result: Saved, output: str) -> Iterator[Sentence]:
+    local, summary = (latest(result, name, output) for name in ("local", "summary"))
+    fitted, parts = "fit" in result.tables, []
+    if len(local) and pd.notna(value := local["value"].iloc[0]):
+        parts.append(
+            (f"at the {'best fit to the data' if fitted else 'baseline'}", f"is {number(value)}")
+        )
+    for s in summary.dropna(subset="mean").itertuples() if len(summary) else ():
+        known = s.draws - s.undefined - s.failed
+        draws = "the posterior" if fitted else "the parameter draws"
+        draws = (
+            f"the {known:,} of {s.draws:,} draws that have a value" if known < s.draws else draws
+        )
+        low, high = number(s.q025), number(s.q975)
+        spread = f"is {low}" if low == high else f"lies between {low} and {high}"
+        if 0 < s.share_above_1 < 1:
+            spread += f", and it is above 1 in {percent(s.share_above_1, 0)}"
+        parts.append((f"in 95 % of {draws}", spread))
+    times = [rows["time"].iloc[0] for rows in (local, summary) if "time" in rows and len(rows)]
+    if parts:
+        (where, what), *others = parts
+        when = f" at time {times[0]:g}" if times else ""
+        rest = "".join(f"; {there} it {that}" for there, that in others)
+        yield f"{where[0].upper()}{where[1:]}, \0{when} {what}{rest}.", [output]
+
+
+def _target(result: Saved, output: str) -> Iterator[Sentence]:
+    """By the local index. A parameter is moved the way that lowers the output."""
+    rows = ranking.targets(result, output)
+    if not (names := ranking.leaders(rows, "index", 1)):
+        return
+    top = rows[rows["parameter"] == names[0]].iloc[0]
+    effect = f"lowers \0 by about {number(abs(top['index']), 2)} %"
+    if len(names) == 1:
+        way = "less" if top["index"] * top["value"] > 0 else "more"
+        yield f"The parameter to target is \0: 1 % {way} of it {effect}.", [*names, output]
+    else:
+        rest = f" (and {len(names) - _NAMED} more)" * (len(names) > _NAMED)
+        who = listed(len(names := names[:_NAMED])) + rest
+        text = f"The parameters to target are {who}, which tie: moving one by 1 % {effect}."
+        yield text, [*names, output]
+
+
+def _leading(result: Saved, output: str) -> Iterator[Sentence]:
+    """By the first global method, where none gives first-order indices."""
+    for table in GLOBAL:
+        measure = table.measure
+        if (
+            measure
+            and measure.name
+            and (names := ranking.leaders(latest(result, table.name, output), measure.column, 2))
+        ):
+            yield (
+                f"Over the ranges it depends most on {listed(len(names[:_NAMED]))}, by "
+                f"{measure.name}.",
+                names[:_NAMED],
+            )
+            return
+
+
+def _difference(result: Saved, output: str) -> Iterator[Sentence]:
+    """Why the rankings differ, told by the parameter that heads either, if it has a cause."""
+    table = findings.compared(result, output)
+    if not len(table) or table["first"].isna().all() or table["local_rank"].isna().all():
+        return
+    movers = ranking.movers(table)
+    heads = [
+        *ranking.worth_measuring(result, output).index[:1],
+        *table["parameter"][table["local_rank"] == 1],
+    ]
+    own = [movers[movers["parameter"] == name] for name in heads]
+    if not len(movers):
+        yield (
+            "The local and the global ranking differ at most where parameters are close, or "
+            "hardly matter.",
+            [],
+        )
+        return
+    row = next(pd.concat([*own, movers]).itertuples())
+    moves, why, _ = findings.move(row)
+    yield (
+        "The rankings differ because targeting asks what a small change does at the baseline, "
+        f"and measuring asks whose uncertainty matters: \0 {moves}, as {why}.",
+        [row.parameter],
+    )
+
+
+def _swept(result: Saved, output: str) -> Iterator[Sentence]:
+    if "sweep" not in result.tables:
+        return
+    table, over = result.tables["sweep"], [x.removeprefix("input:") for x in tables.swept(result)]
+    column = [output, *tables.series_columns(table, output)][-1]
+    if column in table and (values := table[column]).notna().any():
+        ends = f"{number(values.min())} to {number(values.max())}"
+        yield f"Over the sweep of {listed(len(over))}, \0 runs from {ends}.", [*over, column]

@@ -1,0 +1,96 @@
+"""How far to trust a study, in sentences."""
+
+import re
+from collections.abc import Iterator
+
+from ensemble.report import saved_rows, tables
+from ensemble.report.sentences import Sentence, unnamed
+from ensemble.report.tables import number
+from ensemble.sensitivity.methods import GLOBAL
+from ensemble.storage.saved_result import Saved
+
+_OUTCOMES = {"ok": "has a caveat", "undefined": "is undefined", "failed": "failed"}
+
+
+def self_check(result: Saved) -> str:
+    """The sentence on the study's self-check."""
+    if not (checked := result.manifest.get("accuracy")):
+        return "This study was saved without a self-check. Run it again to have one."
+    return (
+        f"Self-check: {checked['draws']:,} draws, the extreme ones included, were solved again "
+        f"more strictly. The largest relative difference is {number(checked['difference'], 2)}."
+    )
+
+
+def inaccuracies(result: Saved, output: str) -> Iterator[Sentence]:
+    """What the self-check found wrong with one output."""
+    checked = result.manifest.get("accuracy")
+    if not checked or not (own := checked["outputs"].get(output)):
+        return
+    if own["changes"]:
+        yield (
+            f"A stricter solve differs by up to a relative {number(own['difference'], 2)}, which "
+            f"changes {', and '.join(own['changes'])}. {checked['advice']}.",
+            [],
+        )
+    if own["unconfirmed"]:
+        yield (
+            f"In {own['unconfirmed']:,} of the {checked['draws']:,} draws that were checked, a "
+            "stricter solve gives it no value. Treat it with care.",
+            [],
+        )
+
+
+def _of_members(result: Saved, members: list[str]) -> Iterator[Sentence]:
+    """Each kind of caution once, for the first member that has it."""
+    kinds: dict[str, list[Sentence]] = {}
+    for member in members:
+        for text, names in _cautions(result, member):
+            kind = re.sub(r"[\d\0][\d\0.,]*|\[[^]]*\]| and ", "", text).replace(" ", "")
+            kinds.setdefault(kind, []).append((f"\0: {text}", [member, *names]))
+    for (text, names), *others in kinds.values():
+        yield text + f" The like holds for {len(others):,} more." * bool(others), names
+
+
+def cautions(result: Saved, output: str) -> Iterator[Sentence]:
+    """Every reason to take care with one output."""
+    if members := saved_rows.folded(result).get(output):
+        yield from _of_members(result, members)
+    yield from _cautions(result, output)
+
+
+def _cautions(result: Saved, output: str) -> Iterator[Sentence]:
+    yield from inaccuracies(result, output)
+    problems = saved_rows.part(result, "problems", output)
+    if len(problems):
+        # What goes wrong in a scenario is told under what that scenario averts.
+        problems = problems[~problems["design"].str.startswith("scenario-")]
+        worst = problems.sort_values("draws", ascending=False, kind="stable")
+        worst = worst.drop_duplicates(["design", "reason"])
+        repeats = worst["design"].str.startswith("control-") & worst.duplicated(["draws", "reason"])
+        worst = worst[~repeats]
+        for p in (
+            worst[~worst["design"].isin(["gradients", "tied", "shapley"])].head(4).itertuples()
+        ):
+            where = (
+                "At the baseline" if p.design == "baseline" else f"In {p.draws:,} of {p.of:,} draws"
+            )
+            if p.design not in ("baseline", "draws"):
+                where += " " + _controls(result).get(p.design, f"of {p.design}")
+            yield unnamed(f"{where} it {_OUTCOMES[p.status]}: {p.reason}.")
+    told = set()
+    for name in (*(table.name for table in GLOBAL), "controls"):
+        for note in tables.notes_of(saved_rows.part(result, name, output))[:2]:
+            if note not in told:
+                told.add(note)
+                yield unnamed(f"{name}: {note}")
+
+
+def _controls(result: Saved) -> dict[str, str]:
+    """In words, what each control's job stands for. Strategies that move alike share one."""
+    study = result.manifest["experiment"]
+    known = result.manifest["model"].get("controls", {}) | study.get("controls", {})
+    names = list(known) if study.get("strategies") == ["all"] else study.get("strategies", [])
+    return {"control-0": "without control"} | {
+        f"control-{k}": f"under {name}" for k, name in enumerate(names, 1)
+    }
