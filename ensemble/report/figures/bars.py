@@ -4,22 +4,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from ensemble.report.figures import canvas
-from ensemble.report.figures.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
+from ensemble.report.figures.canvas import BLUE, ORANGE, PURPLE, RED, SKY
 from ensemble.report.symbols import Symbols, figure_text
-from ensemble.sensitivity.comparison import share_column
 
 MOST = 25
-_CAUSES = {
-    "wide range": (BLUE, "-"),
-    "narrow range": (SKY, "--"),
-    "untypical baseline": (RED, "-"),
-    "interactions": (GREEN, "-."),
-    "dependence": (PURPLE, "-"),
-    "dependence or interactions": (GREEN, "-."),
-}
 
 
 def _rows(labels: list[str], title: str, axis: str, right: float = 0.25) -> tuple[Figure, Axes]:
@@ -69,66 +59,6 @@ def variance(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
     last = rows.get("ST_high", rows["ST"]).fillna(rows["ST"]).tail(3).max()
     axes.set_xlim(right=np.fmax(axes.get_xlim()[1], last / 0.78))
     axes.legend(loc="lower right")
-    return figure
-
-
-def ranks(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
-    """Each parameter's place at every step from the local index to the total index."""
-    key = share_column(rows)
-    places = pd.DataFrame(
-        {
-            step: rows.sort_values(key, ascending=False)[f"{step}_rank"].rank(method="first")
-            for step in ("local", "weighted", "S1", "global")
-        }
-    )
-    shown = min(len(rows), MOST)
-    labels = rows["parameter"].map(symbols.figure)
-    side = canvas.label_width(list(labels)) + 0.55
-    figure, axes = canvas.figure_and_axes(
-        title, 1.45 + 0.21 * max(shown, 4), side, side, 5.2 + 2 * side
-    )
-    for i, place in places.iterrows():
-        row = rows.loc[i]
-        colour, dash = _CAUSES.get(row["cause"], (GREY, "-"))
-        width = (
-            0.7
-            if colour == GREY
-            else 1 + 2 * abs(row["local_rank"] - row["global_rank"]) / len(rows)
-        )
-        axes.plot(range(4), place, dash, color=colour, linewidth=width, marker="o", markersize=3)
-        for x, y, value, way in (
-            (0, place["local"], f"{row['local_index']:+.2f}", -1),
-            (3, place["global"], f"{row[key]:.2f}", 1),
-        ):
-            for text, offset, shade in (
-                ((value, 8, "#555555"), (labels[i], 44, "black")) if y <= shown else ()
-            ):
-                align = "left" if way > 0 else "right"
-                axes.annotate(
-                    text,
-                    (x, y),
-                    (way * offset, 0),
-                    textcoords="offset points",
-                    ha=align,
-                    va="center",
-                    color=shade,
-                )
-    last = "total index" if key == "ST" else "Shapley effect"
-    axes.set_xticks(
-        range(4), ["local index", "weighted by\nuncertainty", "first-order\nindex", last]
-    )
-    axes.set(xlim=(-0.03, 3.03), ylim=(shown + 0.6, -0.9), yticks=[])
-    axes.spines[:].set_visible(False)
-    used = [(cause, *style) for cause, style in _CAUSES.items() if cause in set(rows["cause"])]
-    if used:
-        keys = [Line2D([], [], color=colour, ls=dash, label=cause) for cause, colour, dash in used]
-        figure.legend(
-            handles=keys,
-            loc="upper center",
-            ncols=5,
-            bbox_to_anchor=axes.get_position(),
-            borderaxespad=0,
-        )
     return figure
 
 

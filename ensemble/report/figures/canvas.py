@@ -6,6 +6,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ensemble.errors import InputError
 from ensemble.report.symbols import figure_text
 from ensemble.storage import atomic_write
 
@@ -42,24 +44,60 @@ _STYLE: Any = {
 }
 
 
+_given: ContextVar[Axes | None] = ContextVar("axes", default=None)
+
+
+class Sheet(Figure):
+    """A figure that a notebook shows, though pyplot does not know of it."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        with styled():
+            self.savefig(content := io.BytesIO(), format="png", dpi=200)
+        return content.getvalue(), {"width": round(100 * self.get_figwidth())}
+
+
 @contextmanager
-def styled() -> Iterator[None]:
-    """Our style, for the figures that are drawn within."""
+def styled(axes: Axes | None = None) -> Iterator[None]:
+    """Our style, for the figures that are drawn within; with `axes`, they are drawn there."""
     logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+    if axes is not None and not isinstance(axes, Axes):
+        raise InputError("`ax` is one matplotlib Axes, as from `figure, ax = plt.subplots()`.")
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        yield
+        token = _given.set(axes)
+        try:
+            yield
+        finally:
+            _given.reset(token)
+
+
+def sheet(title: str, width: float, height: float) -> Figure:
+    """A titled figure with no axes yet."""
+    if _given.get():
+        raise InputError("This figure has several panels, and cannot go in one `ax`.")
+    figure = Sheet((width, height))
+    figure.text(0.12 / width, 1 - 0.1 / height, title, va="top", size=10)
+    return figure
+
+
+def figure_of(axes: Axes) -> Figure:
+    """The whole figure that holds these axes."""
+    figure = axes.figure.figure
+    assert isinstance(figure, Figure)
+    return figure
 
 
 def figure_and_axes(
     title: str, height: float = 3.4, left: float = 0.9, right: float = 0.25, width: float = 6.4
 ) -> tuple[Figure, Axes]:
     """A titled figure. Margins are in inches, and fixed: fitting them would draw it twice."""
-    figure = Figure((width, height))
+    if axes := _given.get():
+        axes.set_title(title, loc="left")
+        return figure_of(axes), axes
+    figure = sheet(title, width, height)
     axes = figure.add_axes(
         (left / width, 0.5 / height, 1 - (left + right) / width, 1 - 0.9 / height)
     )
-    figure.text(0.12 / width, 1 - 0.1 / height, title, va="top", size=10)
     return figure, axes
 
 

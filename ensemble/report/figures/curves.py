@@ -103,5 +103,6 @@ def sweep(
     if len(names) > 1:
         axes.set(xlim=grid.columns[[0, -1]], ylim=grid.index[[0, -1]])
     if r0:
-        figure.legend(axes.plot([], [], "--", color=RED), ["$R_0 = 1$"], loc="upper right")
+        key = axes.plot([], [], "--", color=RED), ["$R_0 = 1$"]
+        axes.legend(*key, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return figure

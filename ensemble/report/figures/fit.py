@@ -1,6 +1,7 @@
 """Figures of a fit: the data over the predictive band, priors beside posteriors, and pairs."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,16 +15,24 @@ from ensemble.report.symbols import Symbols, figure_text
 _SERIES, _PAIRED, _DOTS = 12, 6, 1500  # at most
 
 
-def figures(tables: Mapping[str, pd.DataFrame], symbols: Symbols) -> Iterator[tuple[str, Figure]]:
+def figures(
+    tables: Mapping[str, pd.DataFrame], symbols: Symbols
+) -> Iterator[tuple[str, Callable[[], Figure]]]:
     """Each figure of a fit, with the name of its file."""
     series = list(tables["predictive"].groupby("series", sort=False))
     for k, (name, rows) in enumerate(series[:_SERIES]):
         more = f" (series {k + 1} of {len(series)})" * (len(series) > _SERIES)
-        yield "fit_data" + f"{k + 1}" * bool(k), predictive(rows, figure_text(f"{name}{more}"))
+        yield (
+            "fit_data" + f"{k + 1}" * bool(k),
+            partial(predictive, rows, figure_text(f"{name}{more}")),
+        )
     best = tables["fit"].set_index("parameter")["best"]
-    yield "fit_marginals", marginals(tables["marginals"], best, symbols)
+    yield "fit_marginals", partial(marginals, tables["marginals"], best, symbols)
     if len(best) > 1:
-        yield "fit_pairs", pairs(tables["posterior"].set_axis(best.index, axis=1), best, symbols)
+        yield (
+            "fit_pairs",
+            partial(pairs, tables["posterior"].set_axis(best.index, axis=1), best, symbols),
+        )
 
 
 def predictive(rows: pd.DataFrame, name: str) -> Figure:
@@ -49,8 +58,7 @@ def _panels(
 ) -> tuple[Figure, np.ndarray]:
     """A titled grid, with fixed margins. `side` and `gap` are a panel's height and the space."""
     width, height = 6.4, 0.95 + down * side + (down - 1) * gap
-    figure = Figure((width, height))
-    figure.text(0.12 / width, 1 - 0.1 / height, title, va="top", size=10)
+    figure = canvas.sheet(title, width, height)
     margins = {"top": 1 - 0.42 / height, "bottom": 0.53 / height, "hspace": gap / side}
     layout = {"left": 0.04 if gap > 0.3 else 0.13, "right": 0.97, "wspace": 0.12, **margins}
     return figure, figure.subplots(down, across, squeeze=False, gridspec_kw=layout)

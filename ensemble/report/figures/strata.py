@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
@@ -32,7 +33,7 @@ def _label(axis: Axis, labels: Sequence[str], name: str) -> None:
     axis.set_label_text(figure_text(name))
 
 
-def _heat(grid: pd.DataFrame, title: str, scale: str, height: float, left: float) -> Figure:
+def _heat(grid: pd.DataFrame, title: str, scale: str, height: float, left: float) -> Axes:
     figure, axes = canvas.figure_and_axes(title, height, left, 0.55)
     values = grid.to_numpy(float)
     top = np.abs(values[np.isfinite(values)]).max(initial=0) or 1
@@ -46,7 +47,7 @@ def _heat(grid: pd.DataFrame, title: str, scale: str, height: float, left: float
         axes.text(
             j, i, text if np.isfinite(x) else "–", ha="center", va="center", color=shade, size=8
         )
-    return figure
+    return axes
 
 
 def contacts(rows: pd.DataFrame, label: str, symbols: Symbols) -> Figure:
@@ -54,10 +55,10 @@ def contacts(rows: pd.DataFrame, label: str, symbols: Symbols) -> Figure:
     labels, name = list(rows["column"].unique()), symbols.figure(rows["matrix"].iloc[0])
     grid = pd.DataFrame(rows["index"].to_numpy().reshape(len(labels), -1))
     left = canvas.label_width([shorten(x, 14) for x in labels]) + 0.25
-    figure = _heat(grid, f"Which elements of {name} matter to {label}", "local index", 4.6, left)
-    _label(figure.axes[0].xaxis, labels, "column")
-    _label(figure.axes[0].yaxis, labels, "row")
-    return figure
+    axes = _heat(grid, f"Which elements of {name} matter to {label}", "local index", 4.6, left)
+    _label(axes.xaxis, labels, "column")
+    _label(axes.yaxis, labels, "row")
+    return canvas.figure_of(axes)
 
 
 def profile(rows: pd.DataFrame, label: str) -> Figure:
@@ -67,10 +68,10 @@ def profile(rows: pd.DataFrame, label: str) -> Figure:
         column = "median" if "median" in rows else "value"
         grid = rows.pivot(index="label", columns="time", values=column).loc[labels]
         left = canvas.label_width([shorten(x, 14) for x in labels]) + 0.25
-        figure = _heat(grid, label, "median" if "median" in rows else "baseline", 3.8, left)
-        _label(figure.axes[0].xaxis, [f"{time:.4g}" for time in grid.columns], "time")
-        _label(figure.axes[0].yaxis, labels, stratum)
-        return figure
+        axes = _heat(grid, label, "median" if "median" in rows else "baseline", 3.8, left)
+        _label(axes.xaxis, [f"{time:.4g}" for time in grid.columns], "time")
+        _label(axes.yaxis, labels, stratum)
+        return canvas.figure_of(axes)
     figure, axes = canvas.figure_and_axes(label, right=1.3)
     x, few = np.arange(len(labels)), len(labels) <= _TICKS
     if "median" in rows:
@@ -101,7 +102,7 @@ def indices(
     grid = table.pivot(index="parameter", columns="output", values=column)[rows["member"]]
     grid = grid.loc[grid.abs().max(axis=1).nlargest(_PARAMETERS).index]
     names = [symbols.figure(name) for name in grid.index]
-    figure = _heat(grid, title, scale, 1.3 + 0.25 * max(len(grid), 5), canvas.label_width(names))
-    figure.axes[0].set_yticks(range(len(names)), names)
-    _label(figure.axes[0].xaxis, list(rows["label"]), rows["stratum"].iloc[0])
-    return figure
+    axes = _heat(grid, title, scale, 1.3 + 0.25 * max(len(grid), 5), canvas.label_width(names))
+    axes.set_yticks(range(len(names)), names)
+    _label(axes.xaxis, list(rows["label"]), rows["stratum"].iloc[0])
+    return canvas.figure_of(axes)

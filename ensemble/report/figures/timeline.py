@@ -1,25 +1,24 @@
 """Dates and events on a figure's axis of time."""
 
 import datetime
+from collections.abc import Iterable
 
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ensemble.errors import shorten
 from ensemble.report.symbols import figure_text
-from ensemble.storage.manifest import Manifest
 
 _NAMED = 12  # firings, up to which each is named; beyond, only an event's first
 
 
-def mark(figure: Figure, manifest: Manifest, events: bool) -> None:
-    """If the figure runs along time, show dates there, and with `events` the baseline's."""
-    for axes in (x for x in figure.axes if x.get_xlabel() == "time"):
-        if start := manifest["model"].get("start_date"):
+def mark(panels: Iterable[Axes], start: str | None, firings: dict[str, list[float]]) -> None:
+    """On each panel that runs along time, show dates, and the baseline's events."""
+    for axes in (x for x in panels if x.get_xlabel() == "time"):
+        if start:
             _date(axes, datetime.datetime.fromisoformat(start))
-        if events and not axes.images and (firings := manifest.get("events")):
+        if firings and not axes.images:
             _events(axes, firings)
 
 

@@ -1,0 +1,98 @@
+"""The main figure: what to target beside what to measure, for the parameters that lead."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ensemble.errors import shorten
+from ensemble.report.figures import canvas
+from ensemble.report.figures.canvas import BLUE, RED
+from ensemble.report.symbols import Symbols, figure_text
+from ensemble.report.tables import number
+from ensemble.sensitivity.comparison import percent
+
+_ROWS = 7
+# Both halves are in one axes, from 0 to 1, so that the figure can go in a user's own.
+_RIGHT, _LONGEST = 0.52, 0.33
+_PALE = {RED: "#F2C9A8", BLUE: "#B3D5E8"}
+
+
+def _leading(table: pd.DataFrame, named: Collection[str]) -> pd.DataFrame:
+    """Those that the report names, then the best by either ranking, in the global order."""
+    by_local = table["local_index"].abs().rank(ascending=False, method="first")
+    best = np.fmin(by_local, table["global_rank"]) * ~table["parameter"].isin(named)
+    return table[best.rank(method="first") <= _ROWS]
+
+
+def figure(
+    table: pd.DataFrame,
+    targets: Collection[str],
+    measured: Collection[str],
+    label: str,
+    symbols: Symbols,
+    words: Mapping[str, str],
+) -> Figure:
+    """A row for each parameter of `ranking.compared`. `targets` and `measured` stand out."""
+    rows = _leading(table, [*targets, *measured])
+    title = f"What matters to {label}" + f": the leading {len(rows)} of {len(table)}" * (
+        len(rows) < len(table)
+    )
+    found, axes = canvas.figure_and_axes(title, 1.35 + 0.4 * len(rows), 0.12, 0.08, 4.8)
+    axes.set(xlim=(0, 1), ylim=(len(rows) - 0.6, -1.65))
+    axes.set_axis_off()
+    for x, colour, heading, below in (
+        (0, RED, "To target", "change, for 1 % more of it"),
+        (_RIGHT, BLUE, "To measure", "share of the variance"),
+    ):
+        axes.text(x, -1.3, heading, color=colour, weight="bold", size=11)
+        axes.text(x, -0.92, below, color="#444444", size=9)
+    steepest, largest = rows["local_index"].abs().max(), rows[["share", "S1"]].max(axis=None)
+    for y, row in enumerate(rows.itertuples()):
+        name, chosen = symbols.figure(row.parameter), row.parameter in [*targets, *measured]
+        about = figure_text(shorten(words.get(row.parameter, ""), 56))
+        axes.text(
+            0, y - 0.26, f"{about} ({name})" if about else name, weight="bold" if chosen else None
+        )
+        colour = RED if row.parameter in targets else _PALE[RED]
+        end = _bar(axes, 0, y, abs(row.local_index) / steepest, colour)
+        sign = "+" if row.local_index > 0 else "−" if row.local_index < 0 else ""
+        axes.text(end, y, f"{sign}{number(abs(row.local_index), 2)} %", va="center")
+        if np.isnan(row.share):
+            axes.text(
+                _RIGHT, y, "not varied on its own", va="center", color="#666666", style="italic"
+            )
+            continue
+        whole = _bar(axes, _RIGHT, y, max(row.share, 0) / largest, "none", BLUE)
+        alone = _bar(
+            axes,
+            _RIGHT,
+            y,
+            max(row.S1, 0) / largest,
+            BLUE if row.parameter in measured else _PALE[BLUE],
+        )
+        shown = percent(float(np.clip(row.S1, 1e-9, 1)), 0)
+        axes.text(
+            max(whole, alone), y, shown.replace("under ", "<").replace("over ", ">"), va="center"
+        )
+    whole_is = "with its interactions" if "ST" in table else "its Shapley effect"
+    axes.annotate(
+        "Left: the local index, at the baseline. Right: over all draws; filled and\nin figures "
+        f"is the parameter's share alone, and outlined is {whole_is}.",
+        (0, 0),
+        (0, -6),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        va="top",
+        size=7.5,
+        color="#555555",
+    )
+    return found
+
+
+def _bar(axes: Axes, x: float, y: float, length: float, fill: str, edge: str = "none") -> float:
+    """Draw it, and return where text may follow."""
+    axes.barh(y, _LONGEST * length, 0.32, x, facecolor=fill, edgecolor=edge, linewidth=0.7)
+    return x + _LONGEST * length + 0.012
