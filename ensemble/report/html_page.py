@@ -1,49 +1,105 @@
-"""report.html: one file, with no script and no request."""
+"""report.html, which is one file with no script and no request; and a result in a notebook."""
 
 import base64
+import functools
+import re
 from pathlib import Path
+from typing import Any
 
 import jinja2
-from markupsafe import escape
+from markupsafe import Markup, escape
 
-from ensemble.report import findings, methods_paragraph, tables
+from ensemble.errors import shorten
+from ensemble.model.notation.diagram import diagram
+from ensemble.report import cautions, findings, methods_paragraph, precision, saved_rows, tables
+from ensemble.report.answer import answer
 from ensemble.report.figures import selection
+from ensemble.report.sentences import Sentence, unbroken, worded
 from ensemble.storage import atomic_write
 from ensemble.storage.saved_result import Saved
 
 _ROWS = 300
+_WRITTEN = {"flows": ":", "equations": "′ =", "definitions": " ="}  # each section, with its sign
 
 
 def write(result: Saved) -> Path:
     """Write the page and its figures, and return the page's path."""
-    symbols, pictures = tables.symbols_of(result), selection.write(result)
+    pictures, about = selection.write(result), result.manifest
+    drawn = {(p.output, p.kind): p for p in pictures}
     outputs = list(
-        dict.fromkeys([*tables.outputs_of(result), *(p.output for p in pictures if p.output)])
+        dict.fromkeys([*saved_rows.outputs_of(result), *(p.output for p in pictures if p.output)])
     )
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    environment.filters.update(
-        symbol=symbols.html,
-        sentence=lambda sentence: findings.worded(sentence, symbols.html, escape),
-        base64=lambda content: base64.b64encode(content).decode(),
-    )
-    fit = result.manifest.get("fit")
-    text = environment.get_template("page.html").render(
-        result=result,
-        about=result.manifest,
+    fit = about.get("fit")
+    text = _rendered(
+        "page.html",
+        result,
+        lead=next((drawn[key] for key in answer(result).figures if key in drawn), None),
+        diagram=diagram(about["model"]),
+        equations=[
+            f"{k}{sign} {shorten(str(x), 600)}"
+            for name, sign in _WRITTEN.items()
+            for k, x in about["model"].get(name, {}).items()
+        ],
         outputs=outputs,
-        self_check=findings.self_check(result),
+        self_check=cautions.self_check(result),
+        precision=precision.reached(about, result.tables),
         findings={output: list(findings.findings(result, output)) for output in outputs},
-        cautions={output: list(findings.cautions(result, output)) for output in outputs},
+        cautions={output: list(cautions.cautions(result, output)) for output in outputs},
         fit=fit and findings.fit(fit["log_likelihood"], fit["converged"]),
         pictures=pictures,
         views=list(tables.views(result)),
-        names=tables.NAMES,
-        most=_ROWS,
         methods=methods_paragraph.describe(result),
         repeatable=(result.path / "experiment.toml").exists(),
     )
     atomic_write.write(path := result.path / "report.html", text)
     return path
+
+
+def card(result: Saved) -> str:
+    """The report's answer and its main table, for a notebook."""
+    outputs = answer(result).outputs
+    views = [view for view in tables.views(result) if view.output in (*outputs, "")]
+    return _rendered("card.html", result, views=views[: 1 + ("fit" in result.tables)])
+
+
+def _rendered(template: str, result: Saved, **values: Any) -> str:
+    symbols, words, opening = (
+        tables.symbols_of(result),
+        tables.descriptions_of(result),
+        answer(result),
+    )
+
+    told: set[str] = set()
+
+    def in_words(name: str) -> Markup:
+        """A name by its description. An output has that of its state, when it is first named."""
+        if name in told and name in opening.outputs:
+            return symbols.html(name)
+        told.add(name)
+        subject = re.fullmatch(r"([^@(\[]+)(\[[^]]*\])?@.*", name)
+        about = words.get(name) or words.get(subject[1] if subject else "", "")
+        about = about[:1].lower() + about[1:] if about[1:2].islower() else about
+        about = "the basic reproduction number" if name == "R0" and not about else about
+        if not about:
+            return Markup("<b>{}</b>").format(symbols.html(name))
+        return Markup("<b>{}</b> ({})").format(shorten(about.rstrip("."), 100), symbols.html(name))
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters.update(
+        symbol=symbols.html,
+        sentence=functools.partial(worded, name=symbols.html, text=escape),
+        in_words=functools.partial(worded, name=in_words, text=lambda x: escape(unbroken(x))),
+        base64=lambda content: base64.b64encode(content).decode(),
+    )
+    environment.globals.update(names=tables.NAMES, most=_ROWS, words=words)
+    doubts: list[Sentence] = [
+        x for output in opening.outputs for x in cautions.cautions(result, output)
+    ]
+    return environment.get_template(template).render(
+        result=result, about=result.manifest, answer=opening, doubts=doubts, **values
+    )

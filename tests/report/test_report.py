@@ -10,9 +10,11 @@ import pytest
 
 import ensemble
 from ensemble.report import findings
+from ensemble.report.sentences import worded
 from ensemble.report.symbols import Symbols
 
 HOSTILE = r"=1+1 <script>alert(1)</script> a_b 5% R&D $x^$ \input{x} | 日"
+HEADINGS = ["The model", "The evidence", "How far to trust it", "Methods"]
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +47,7 @@ def test_the_page_is_self_contained_and_keeps_text_as_text(result):
     assert "script" not in dict(tags) and HOSTILE in text
     links = [value for _, given in tags for key, value in given.items() if key in ("src", "href")]
     assert len(links) > 10 and all(link.startswith(("data:", "#")) for link in links)
-    assert text.index("Findings") < text.index("Methods")
+    assert [x for x in text if x in HEADINGS] == HEADINGS
     for name in (
         "comparison_R0",
         "local_R0",
@@ -61,7 +63,7 @@ def test_the_page_is_self_contained_and_keeps_text_as_text(result):
 
 def said(output, **keys):
     result = ensemble.run("ross_macdonald", outputs=output, samples=64, quiet=True, **keys)
-    return result, " ".join(map(findings.worded, findings.findings(result, output)))
+    return result, " ".join(map(worded, findings.findings(result, output)))
 
 
 def test_a_summary_counts_only_draws_that_have_a_value():
