@@ -16,22 +16,27 @@ from ensemble.errors import InputError, collected_notices, notify, require
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.document import Sections
 from ensemble.model.outputs import parse_outputs
+from ensemble.report.precision import shortfalls
 from ensemble.report.progress import progress, stages
 from ensemble.sensitivity.methods import NAMES
+from ensemble.sensitivity.methods.sobol import half_widths
 from ensemble.storage import folder, resuming
 from ensemble.storage.atomic_write import write
 from ensemble.storage.locking import locked
-from ensemble.storage.manifest import Added, read_manifest
+from ensemble.storage.manifest import Added, read_manifest, samples_of
 from ensemble.storage.saved_result import Saved
 from ensemble.storage.table_files import to_csv
-from ensemble.study import analysis, budget, conditioning, provenance
+from ensemble.study import analysis, budget, conditioning, precision, provenance
 from ensemble.study.experiment import describe
 from ensemble.study.plan import Plan
 from ensemble.study.saved_draws import SavedDraws
 
 if TYPE_CHECKING:
     from distributed import Client
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
+    from ensemble.engine.cluster import Workers
     from ensemble.fitting.summary import Fit
 
 Place: TypeAlias = str | PathLike[str]
@@ -44,16 +49,45 @@ class Result(Saved):
     def __repr__(self) -> str:
         return f"<Result {self.name}: tables {', '.join(self.tables)}>"
 
+    def _repr_html_(self) -> str:
+        from ensemble.report import html_page
+
+        return html_page.card(self)
+
+    def plot(
+        self, kind: str | None = None, output: str | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """One of the report's figures, such as "comparison", "sobol" or "fan", drawn in any `ax`.
+
+        By default it is the one that the report opens with, and of the first output that has it.
+        """
+        from ensemble.report.figures import selection
+
+        return selection.plot(self, kind, output, ax)
+
+    @property
+    def notices(self) -> list[str]:
+        """What the user was told about the study, to be shown with its numbers."""
+        return [*super().notices, *shortfalls(self.manifest, self.tables)]
+
     def save(self, path: Place, overwrite: bool = False) -> Path:
         """Copy the result to a folder, with its report and figures."""
         target = Path(path).expanduser()
         if target.resolve() == self.path.resolve():
             return self.report().parent
-        if read_manifest(self.path)["identity"] != self.manifest["identity"]:
+        now = read_manifest(self.path)
+        if now["identity"] != self.manifest["identity"] or samples_of(now) != samples_of(
+            self.manifest
+        ):
             raise InputError(f"{self.path} has since been overwritten by another study.")
         with locked(target):
             if saved := resuming.existing(target, overwrite):
                 resuming.require_same(target, saved, self.manifest)
+                if samples_of(saved) > samples_of(self.manifest):
+                    raise InputError(
+                        f"{target} holds this study with more samples. Choose another folder, or "
+                        "overwrite it."
+                    )
             if not folder.copy(self.path, target, self.manifest):
                 Result(target).report()
         return target
@@ -105,7 +139,7 @@ def run(
             model, settings = describe(experiment, keys, set)
             plan = Plan(model, settings, device)
         root = _folder_for(out, settings.name, cleanup := held.enter_context(ExitStack()))
-        budget.check(needs := budget.estimate(plan), root)
+        budget.check(budget.estimate(plan), root)
         dry_run.check_requests(plan, here=scheduler is None)
         fresh = provenance.manifest_of(plan, None if scheduler else devices.find(device), notices)
 
@@ -121,34 +155,52 @@ def run(
         with stages(quiet) as say:
             conditioning.solve(plan, saved, workers, "auto" if scheduler else device, say)
         known = conditioning.finished(plan, saved)
-        draws = SavedDraws(plan := known.plan, root, manifest)
+        plan = precision.doubled(known.plan, manifest.get("doublings", 0))
+        draws = SavedDraws(plan, root, manifest)
         conditioning.record(known, draws, manifest)
 
-        # Solve, and store each chunk as it arrives.
-        with progress(f"{model.label}: {needs}.", needs.solves, quiet) as tell:
-            tasks = draws.missing()
-            tell(done := needs.solves - sum(len(task.rows) for task in tasks))
-            for task, drawn, solution in held.enter_context(
-                closing(execution.solve(plan, tasks, workers))
-            ):
-                draws.store(task, drawn, solution)
-                tell(done := done + len(task.rows))
-
-        # Analyse.
-        if "accuracy" not in manifest:
-            manifest["accuracy"] = self_check.check(draws, workers)
-            told = [*manifest["notices"], *self_check.negative_notices(draws, workers)]
-            manifest["notices"] = list(dict.fromkeys(told))
+        # Solve and analyse: once, or with twice the samples until the precision is met.
+        heading, checked = model.label, "accuracy" in manifest
+        while True:
+            _solve(draws, workers, heading, quiet)
+            if "accuracy" not in manifest:
+                manifest["accuracy"], checked = self_check.check(draws, workers), False
+            tables = _tables(draws, manifest.get("added"))
+            widest = half_widths(tables).max()
+            if not (larger := precision.next_plan(draws.plan, widest, root, manifest)):
+                break
+            heading = f"Known to ±{widest:.3f} so far. With {larger.base:,} samples"
+            draws = SavedDraws(larger, root, manifest)
+        if not checked:
+            manifest["notices"] = self_check.with_negative_states(
+                manifest["notices"], draws, workers
+            )
             if firings := execution.baseline_events(plan, workers):
                 manifest["events"] = firings
-        folder.finish(root, manifest, _tables(draws, manifest.get("added")) | known.tables)
+        folder.finish(root, manifest, tables | known.tables)
 
         # Report.
         result = Result(root)
+        for notice in shortfalls(manifest, tables):
+            notify(notice)
         if report and out is not None:
             result.report()
         weakref.finalize(result, cleanup.pop_all().close)
     return result
+
+
+def _solve(draws: SavedDraws, workers: "Workers", heading: str, quiet: bool) -> None:
+    """Solve what the folder lacks, and store each chunk as it arrives."""
+    from ensemble.study import execution
+
+    needs = budget.estimate(draws.plan)
+    with progress(f"{heading}: {needs}.", needs.solves, quiet) as tell:
+        tasks = draws.missing()
+        tell(done := needs.solves - sum(len(task.rows) for task in tasks))
+        with closing(execution.solve(draws.plan, tasks, workers)) as solved:
+            for task, drawn, solution in solved:
+                draws.store(task, drawn, solution)
+                tell(done := done + len(task.rows))
 
 
 def _folder_for(out: Place | None, name: str, cleanup: ExitStack) -> Path:
