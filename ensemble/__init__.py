@@ -22,15 +22,16 @@ if TYPE_CHECKING:
     from ensemble.model.model import Model
     from ensemble.queries.conditioning.calibrate import calibrate
     from ensemble.queries.evaluate import evaluate
+    from ensemble.queries.formula import formula
     from ensemble.queries.local_sensitivity import local_sensitivity
     from ensemble.queries.sample import sample
-    from ensemble.queries.simulate import Runs, simulate
+    from ensemble.runs import Runs, simulate
 
 __version__ = "0.1.0"
 __all__ = [
     "InputError", "Model", "Notice", "Result", "RunError", "Runs", "analyse", "controls",
     "evaluate", "load_model", "load_result", "local_sensitivity", "run", "sample", "simulate",
-    "sweep", "threshold", "Thresholds", "Fit", "calibrate", "fit",
+    "sweep", "threshold", "Thresholds", "Fit", "calibrate", "fit", "formula",
 ]  # fmt: skip
 
 # Imported on first use, so that `ensemble --help` and reading a result do not wait for JAX.
@@ -49,9 +50,10 @@ _MODULES = {
     "fitting.summary": ("Fit",),
     "queries.conditioning.calibrate": ("calibrate",),
     "queries.evaluate": ("evaluate",),
+    "queries.formula": ("formula",),
     "queries.local_sensitivity": ("local_sensitivity",),
     "queries.sample": ("sample",),
-    "queries.simulate": ("Runs", "simulate"),
+    "runs": ("Runs", "simulate"),
     "formats.loading": ("Model", "load_model"),
 }
 

@@ -57,12 +57,7 @@ def simulate(
     events: bool = False,
     **options: Unpack[Options],
 ) -> Runs:
-    """The states at `times`, or at `points` times from 0 to `until`. Each run starts at time 0.
-
-    With `definitions`, those follow the states, and then any parameter that an event sets.
-    With `events`, the result lists when each fires.
-    `options` are solver, rtol, atol and device.
-    """
+    """The states at `times`. `ensemble.simulate` describes the arguments."""
     model = load_model(model)
     solver = solver_of(model, options)
     if times is None:

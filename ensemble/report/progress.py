@@ -1,20 +1,55 @@
-"""How far a study has come: a bar on a terminal, or a line now and then in a log."""
+"""How far a study has come: a bar on a terminal or in a notebook, or lines in a log."""
 
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
+from markupsafe import Markup
 from rich import progress as bars
 from rich.console import Console
+
+
+class _Cell:
+    """One line of a notebook's output, rewritten in place. It needs no widgets."""
+
+    def __init__(self) -> None:
+        self.handle: Any = None
+        self.shown = 0.0
+
+    def show(self, text: str, done: int | None = None, total: int = 1) -> None:
+        from IPython.display import display
+
+        if time.monotonic() < self.shown + 0.2 and done is not None and done < total:
+            return
+        bar = (
+            ""
+            if done is None
+            else Markup(' <progress value="{}" max="{}"></progress>').format(done, total)
+        )
+        content = {"text/plain": text, "text/html": str(Markup("{}{}").format(text, bar))}
+        if self.handle is None:
+            self.handle = display(content, raw=True, display_id=True)
+        else:
+            self.handle.update(content, raw=True)
+        self.shown = time.monotonic()
+
+
+def _console(quiet: bool) -> Console:
+    return Console(stderr=True, quiet=quiet, markup=False, highlight=False, soft_wrap=True)
 
 
 @contextmanager
 def progress(heading: str, total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
     """Gives the function to call with the number of draws that are done, first at the start."""
-    console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, soft_wrap=True)
+    console = _console(quiet)
+    if console.is_jupyter and not quiet:
+        cell = _Cell()
+        yield lambda done: cell.show(f"{heading} {done:,} solved.", done, total)
+        return
     console.print(heading)
-    live = not quiet and (sys.stderr.isatty() or console.is_jupyter)
+    live = not quiet and sys.stderr.isatty()
     parts = bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
     bar = bars.Progress("Solving", *parts, console=console, transient=True, refresh_per_second=4)
     task, told = bar.add_task("", total=total), [0.0]
@@ -44,8 +79,14 @@ def stages(quiet: bool) -> Iterator[Callable[[str], None]]:
 
     A log gets a line whenever the words before the colon change, and otherwise now and then.
     """
-    console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, soft_wrap=True)
-    live = not quiet and (sys.stderr.isatty() or console.is_jupyter)
+    console = _console(quiet)
+    if console.is_jupyter and not quiet:
+        cell = _Cell()
+        yield cell.show
+        if cell.handle:
+            cell.show("The draws are found.")
+        return
+    live = not quiet and sys.stderr.isatty()
     parts = bars.SpinnerColumn(), bars.TextColumn("{task.description}"), bars.TimeElapsedColumn()
     line = bars.Progress(*parts, console=console, transient=True, refresh_per_second=4)
     task, stage, told = line.add_task(""), "", 0.0

@@ -1,0 +1,133 @@
+"""Trajectories as Python gives them: with a figure, and as labelled arrays."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ensemble.errors import require
+from ensemble.formats.loading import Source, load_model
+from ensemble.model.strata import base, split
+from ensemble.queries import simulate as query
+from ensemble.queries.solving.question import Draws, Options
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+
+@dataclass(frozen=True)
+class Runs(query.Runs):
+    """Trajectories. A failed draw keeps its place, with NaN from where it failed."""
+
+    strata: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the labels of each
+    axes: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the strata of each array
+    start_date: str | None = None
+    _defined: Mapping[str, Callable[[], query.Runs]] = field(default_factory=dict, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_defined": {}}  # a model that is a Python function may not pickle
+
+    def _repr_html_(self) -> str:
+        from markupsafe import Markup
+
+        counts = ", ".join(
+            f"{n:,} {status}" for status, n in self.status.value_counts().items() if n
+        )
+        names = ", ".join(dict.fromkeys(map(base, self.states)))
+        text = (
+            "<p><b>Runs</b> of {}, at {:,} times up to {:g}. Draws: {}.</p><p>See "
+            "<code>.plot()</code>, <code>.to_frame()</code> and <code>.to_xarray()</code>.</p>"
+        )
+        return str(Markup(text).format(names, len(self.times), self.times[-1], counts))
+
+    def plot(self, state: str | Sequence[str] | None = None, ax: "Axes | None" = None) -> "Figure":
+        """States or definitions over time, in any `ax`: for draws, the median and its bands.
+
+        By default it shows every state. A definition that was not kept is solved for now.
+        """
+        from ensemble.report.figures import trajectories
+
+        kept = list(dict.fromkeys(map(base, self.states)))
+        names = kept if state is None else [state] if isinstance(state, str) else state
+        paths = {}
+        for name in names:
+            own = require("state or definition", split(name)[0], [*kept, *self._defined])
+            paths[name] = (self if own in kept else self._defined[own]())[name]
+        return trajectories.figure(self.times, paths, self.start_date, ax)
+
+    def to_xarray(self) -> "Dataset":
+        """A variable for each state, over `draw`, `time` and its strata.
+
+        `status` and `reason` are coordinates along `draw`.
+        """
+        import xarray
+
+        arrays = np.array(list(map(base, self.states)))
+        taken = {*arrays, *self.strata}
+        draw, time, status, reason = (_free(x, taken) for x in ("draw", "time", "status", "reason"))
+        coordinates: dict[str, Any] = {draw: self.status.index.to_numpy(), time: self.times}
+        coordinates |= {
+            k: (draw, x.to_numpy(str)) for k, x in ((status, self.status), (reason, self.reason))
+        }
+        variables = {}
+        for name in dict.fromkeys(arrays.tolist()):
+            own: dict[str, Sequence[str]] = {}
+            for stratum in self.axes.get(name, ()):
+                own[_free(stratum, {*own, *arrays})] = list(self.strata[stratum])
+            values = self.values[:, :, arrays == name]
+            shape = *values.shape[:2], *map(len, own.values())
+            variables[name], coordinates = (
+                ((draw, time, *own), values.reshape(shape)),
+                coordinates | own,
+            )
+        return xarray.Dataset(variables, coordinates)
+
+
+def _free(name: str, taken: set[str]) -> str:
+    return _free(f"{name}_", taken) if name in taken else name
+
+
+def simulate(
+    model: Source,
+    draws: Draws | None = None,
+    times: ArrayLike | None = None,
+    *,
+    until: float | str | None = None,
+    points: int | None = None,
+    definitions: bool = False,
+    events: bool = False,
+    **options: Unpack[Options],
+) -> Runs:
+    """The states at `times`, or at `points` times from 0 to `until`. Each run starts at time 0.
+
+    With `definitions`, those follow the states, and then any parameter that an event sets.
+    With `events`, the result lists when each fires.
+    `options` are solver, rtol, atol and device.
+    """
+    model = load_model(model)
+    found = query.simulate(
+        model,
+        draws,
+        times,
+        until=until,
+        points=points,
+        definitions=definitions,
+        events=events,
+        **options,
+    )
+    again = functools.partial(
+        query.simulate, model, copy.deepcopy(draws), found.times, definitions=True, **options
+    )
+    return Runs(
+        **vars(found),
+        strata=model.strata,
+        axes=model.system.strata.axes,
+        start_date=str(model.file.start_date) if model.file.start_date else None,
+        _defined=dict.fromkeys(model.definitions, functools.cache(again)),
+    )
