@@ -1,6 +1,7 @@
 """Tables and findings on a terminal."""
 
 import io
+import re
 import shutil
 import sys
 import textwrap
@@ -8,27 +9,58 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from ensemble.cli import columns
 from ensemble.cli.options import Formats
 from ensemble.errors import notify
-from ensemble.report import findings, tables
+from ensemble.report import cautions, findings, precision, saved_rows, tables
+from ensemble.report.sentences import unbroken, worded
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage import table_files
 from ensemble.storage.saved_result import Saved
 
-_BRIEF = ["parameter", "local_index", "local_rank", "ST", "effect", "global_rank", "cause"]
+_BRIEF = ["parameter", "local_index", "local_place", "ST", "effect", "global_place", "cause"]
+_LONGEST, _TIMES = 250, 4  # rows of a series, beyond which only so many times are shown
+
+
+def width() -> int:
+    """The columns to fill with text: the terminal's, or 80 if there is none."""
+    return max(40, min(shutil.get_terminal_size().columns, 100))
 
 
 def aligned(
-    headings: Sequence[str], rows: Sequence[Sequence[str]], numeric: Sequence[bool]
+    headings: Sequence[str], rows: Sequence[Sequence[str]], numeric: Sequence[bool], keys: int = 0
 ) -> None:
-    """Print rows in columns. They are never cut to the terminal: half a number is a wrong one."""
-    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
-    for row in (headings, ["-" * width for width in widths], *rows):
-        cells = zip(row, widths, numeric, strict=True)
-        print("  ".join(x.rjust(w) if right else x.ljust(w) for x, w, right in cells).rstrip())
+    """Print rows in columns. `keys` of them name a row: by default the text before any number."""
+    own = [columns.Column(x, [row[k] for row in rows], numeric[k]) for k, x in enumerate(headings)]
+    keys = keys or max(1, min(3, [*numeric, True].index(True)))
+    print(*columns.lines(own, shutil.get_terminal_size().columns, min(keys, len(own))), sep="\n")
 
 
-def table(frame: pd.DataFrame, format: Formats = Formats.table) -> None:
+def by_time(frame: pd.DataFrame, keys: int, format: Formats) -> None:
+    """Print a table in which a series has a column for each time, with a row for each instead.
+
+    Its first `keys` columns name a row. CSV keeps the columns, as the saved table has them.
+    """
+    found = [x for x in map(re.compile(r"(.*@series.*)\[([^][]+)\]").fullmatch, frame) if x]
+    if format == Formats.csv or not found:
+        return table(frame, format, keys)
+    plain = frame.drop(columns=[x[0] for x in found])
+    times = list(dict.fromkeys(x[2] for x in found))
+    if thinned := len(times) * len(frame) > _LONGEST and len(times) > _TIMES:
+        times = [times[round(k * (len(times) - 1) / _TIMES)] for k in range(1, _TIMES + 1)]
+    each = []
+    for time in times:
+        own = frame[[x[0] for x in found if x[2] == time]].rename(
+            columns={x[0]: x[1] for x in found}
+        )
+        when = pd.DataFrame({"time" + "_" * ("time" in frame): float(time)}, frame.index)
+        each.append(pd.concat([plain.iloc[:, :keys], when, own, plain.iloc[:, keys:]], axis=1))
+    table(pd.concat(each).sort_index(kind="stable"), format, keys + 1)
+    if thinned:
+        print(f"\nOnly {_TIMES} times are shown. --format csv gives them all.")
+
+
+def table(frame: pd.DataFrame, format: Formats = Formats.table, keys: int = 0) -> None:
     """Print a table: aligned and without its empty columns, or as CSV."""
     if format == Formats.csv:
         if isinstance(sys.stdout, io.TextIOWrapper):  # data, whatever the console's code page
@@ -41,7 +73,7 @@ def table(frame: pd.DataFrame, format: Formats = Formats.table) -> None:
         [x if isinstance(x, str) else tables.number(x, 6) for x in row]
         for row in frame.itertuples(index=False)
     ]
-    aligned(list(frame.columns), rows, [name not in texts for name in frame.columns])
+    aligned(list(frame.columns), rows, [name not in texts for name in frame.columns], keys)
 
 
 def view(shown: tables.View) -> None:
@@ -51,8 +83,11 @@ def view(shown: tables.View) -> None:
 
 def paragraph(text: str, lead: str = "") -> None:
     """Print text wrapped to the terminal, after `lead`."""
-    width = min(shutil.get_terminal_size().columns, 100)
-    print(textwrap.fill(text, width, initial_indent=lead, subsequent_indent=" " * len(lead)))
+    print(
+        textwrap.fill(
+            unbroken(text), width(), initial_indent=lead, subsequent_indent=" " * len(lead)
+        ).replace("\xa0", " ")
+    )
 
 
 def notes(frame: pd.DataFrame) -> None:
@@ -72,8 +107,8 @@ def checked(difference: float | None, format: Formats) -> None:
 def doubts(result: Saved) -> None:
     """Give a study's self-check warnings as notices, where no summary is printed."""
     for output in result.manifest["outputs"]:
-        for sentence in findings.inaccuracies(result, output):
-            notify(f"{output}: {findings.worded(sentence)}")
+        for sentence in cautions.inaccuracies(result, output):
+            notify(f"{output}: {worded(sentence)}")
 
 
 def fit(frame: pd.DataFrame, log_likelihood: float, converged: bool) -> None:
@@ -90,12 +125,12 @@ def summary(result: Saved) -> None:
     if about := result.manifest.get("fit"):
         print("\nFit\n===")
         fit(result.tables["fit"], about["log_likelihood"], about["converged"])
-    for output in tables.outputs_of(result):
+    for output in saved_rows.outputs_of(result):
         print(f"\n{output}\n{'=' * len(output)}")
         present = {
             n: rows
             for n in result.tables
-            if n not in table_files.OF_STUDY and len(rows := tables.part(result, n, output))
+            if n not in table_files.OF_STUDY and len(rows := tables.rows_to_show(result, n, output))
         }
         main = [n for n in ("comparison", *(t.name for t in GLOBAL), "local") if n in present]
         for name in main[:1] + [
@@ -105,13 +140,17 @@ def summary(result: Saved) -> None:
                 shown = tables.view(name, present[name], output)
                 brief = shown._replace(frame=shown.frame.filter(_BRIEF))
                 view(brief if name == "comparison" else shown)
-                for note in shown.notes * (name != "controls" and name not in main):
+                # A method's notes are among the cautions.
+                told = tables.notes_of(present[name]) if name in (*main, "controls") else []
+                for note in (note for note in shown.notes if note not in told):
                     paragraph(note)
                 print()
-        for lead, sentences in (("- ", findings.findings), ("! ", findings.cautions)):
+        for lead, sentences in (("- ", findings.findings), ("! ", cautions.cautions)):
             for sentence in sentences(result, output):
-                paragraph(findings.worded(sentence), lead)
+                paragraph(worded(sentence), lead)
     counts = ", ".join(f"{count:,} {status}" for status, count in result.manifest["counts"].items())
     print(f"\nDraws: {counts}.")
-    paragraph(findings.self_check(result))
+    paragraph(
+        f"{precision.reached(result.manifest, result.tables)} {cautions.self_check(result)}".strip()
+    )
     print(f"Tables, figures and report: {result.path / 'report.html'}")

@@ -98,7 +98,7 @@ def evaluate(
         o.model_of(model, scenario, set, parameters, infected), draws, output, until=until,
         points=points, solver=solver, rtol=rtol, atol=atol, device=device,
     )  # fmt: skip
-    printing.table(table, format)
+    printing.by_time(table, 1, format)
     printing.checked(table.attrs.get("difference"), format)
     for status, count in table["status"].value_counts().items():
         if status != "ok" and count:

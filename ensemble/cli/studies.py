@@ -42,6 +42,10 @@ def run(
     source: Source,
     out: Annotated[Path | None, Option(metavar="DIR", help="By default results/<name>.")] = None,
     samples: o.Samples = None,
+    precision: Annotated[
+        float | None, Option(help="Double the samples until each total index is known to ± this.")
+    ] = None,
+    max_samples: Annotated[int | None, Option(help="With --precision; by default 65,536.")] = None,
     seed: o.Seed = None,
     output: o.Outputs = None,
     method: Methods = None,
@@ -67,7 +71,7 @@ def run(
         source, out or Path("results/{name}"), samples=samples, seed=seed, outputs=output,
         methods=o.names(method) or None, until=until, points=points, solver=solver, rtol=rtol,
         atol=atol, device=device, scheduler=scheduler, overwrite=overwrite,
-        elements=o.names(elements) or None,
+        elements=o.names(elements) or None, precision=precision, max_samples=max_samples,
         **o.study_keys(scenario, set, parameters, infected),
     )  # fmt: skip
     if format == o.Formats.csv:
@@ -147,7 +151,7 @@ def sweep(
         source, out, outputs=output, sweep=over, methods=[], strategies=[], until=until,
         device=device, overwrite=overwrite, **o.study_keys(scenario, set, parameters, infected),
     )  # fmt: skip
-    printing.table(result.tables["sweep"], format)
+    printing.by_time(result.tables["sweep"], len(over), format)
     printing.doubts(result)
 
 

@@ -1,0 +1,65 @@
+"""Rows of text in columns that fit a terminal. Nothing is cut: half a number is a wrong one."""
+
+import itertools
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+_GAP = 2
+_NARROWEST = 24  # to which a column of prose is wrapped
+
+
+class Column(NamedTuple):
+    """A heading and its cells."""
+
+    heading: str
+    cells: Sequence[str]
+    numeric: bool
+
+    @property
+    def full(self) -> int:
+        """The width at which nothing is wrapped."""
+        return max(map(len, [self.heading, *self.cells]))
+
+    @property
+    def least(self) -> int:
+        """The width with its heading wrapped, and its cells too if they are prose."""
+        longest = max(map(len, self.cells), default=0)
+        words = (len(x) for text in (self.heading, *self.cells) for x in text.split())
+        return max(longest if self.numeric else min(longest, _NARROWEST), *words, 1)
+
+
+def lines(columns: Sequence[Column], width: int, keys: int = 1) -> Iterator[str]:
+    """The table. If it is too wide even when wrapped, it comes in parts that repeat its `keys`."""
+    least = [column.least for column in columns]
+    while keys and sum(least[:keys]) + _GAP * keys > width * 2 / 3:
+        keys -= 1
+    parts = [list(range(keys))]
+    for k in range(keys, len(columns)):
+        if len(parts[-1]) > keys and sum(least[i] + _GAP for i in parts[-1]) + least[k] > width:
+            parts.append(list(range(keys)))
+        parts[-1].append(k)
+    for number, part in enumerate(parts):
+        yield from [""] * bool(number)
+        yield from _part([columns[k] for k in part], [least[k] for k in part], width)
+
+
+def _part(columns: Sequence[Column], widths: list[int], width: int) -> Iterator[str]:
+    spare = max(0, width - sum(widths) - _GAP * (len(widths) - 1))
+    wanted = [column.full - least for column, least in zip(columns, widths, strict=True)]
+    for k in sorted(range(len(widths)), key=wanted.__getitem__):
+        widths[k] += (more := min(spare, wanted[k]))
+        spare -= more
+    rule = ["-" * x for x in widths]
+    for row in ([x.heading for x in columns], rule, *zip(*(x.cells for x in columns), strict=True)):
+        wrapped = (
+            [text] if len(text) <= room else textwrap.wrap(text, room, break_on_hyphens=False)
+            for text, room in zip(row, widths, strict=True)
+        )
+        for line in itertools.zip_longest(*wrapped, fillvalue=""):
+            cells = zip(line, widths, columns, strict=True)
+            yield (
+                (" " * _GAP)
+                .join(x.rjust(w) if own.numeric else x.ljust(w) for x, w, own in cells)
+                .rstrip()
+            )
