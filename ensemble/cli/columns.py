@@ -32,6 +32,10 @@ class Column(NamedTuple):
 def lines(columns: Sequence[Column], width: int, keys: int = 1) -> Iterator[str]:
     """The table. If it is too wide even when wrapped, it comes in parts that repeat its `keys`."""
     least = [column.least for column in columns]
+    if sum(least) + len(least) - 1 <= width:  # better close than in parts
+        gap = _GAP if sum(least) + _GAP * (len(least) - 1) <= width else 1
+        yield from _part(columns, least, width, gap)
+        return
     while keys and sum(least[:keys]) + _GAP * keys > width * 2 / 3:
         keys -= 1
     parts = [list(range(keys))]
@@ -41,11 +45,11 @@ def lines(columns: Sequence[Column], width: int, keys: int = 1) -> Iterator[str]
         parts[-1].append(k)
     for number, part in enumerate(parts):
         yield from [""] * bool(number)
-        yield from _part([columns[k] for k in part], [least[k] for k in part], width)
+        yield from _part([columns[k] for k in part], [least[k] for k in part], width, _GAP)
 
 
-def _part(columns: Sequence[Column], widths: list[int], width: int) -> Iterator[str]:
-    spare = max(0, width - sum(widths) - _GAP * (len(widths) - 1))
+def _part(columns: Sequence[Column], widths: list[int], width: int, gap: int) -> Iterator[str]:
+    spare = max(0, width - sum(widths) - gap * (len(widths) - 1))
     wanted = [column.full - least for column, least in zip(columns, widths, strict=True)]
     for k in sorted(range(len(widths)), key=wanted.__getitem__):
         widths[k] += (more := min(spare, wanted[k]))
@@ -59,7 +63,7 @@ def _part(columns: Sequence[Column], widths: list[int], width: int) -> Iterator[
         for line in itertools.zip_longest(*wrapped, fillvalue=""):
             cells = zip(line, widths, columns, strict=True)
             yield (
-                (" " * _GAP)
+                (" " * gap)
                 .join(x.rjust(w) if own.numeric else x.ljust(w) for x, w, own in cells)
                 .rstrip()
             )

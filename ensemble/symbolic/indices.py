@@ -58,4 +58,6 @@ def local_indices(x: Expr, where: Where, names: Iterable[Symbol]) -> tuple[Where
             return min(found, tidied(rest) + sum(s * tidied(found.diff(s)) for s in used), key=size)
         return abbreviations.shortest(found, {}) if size(found) <= _BRIEF else found
 
-    return {name: tidied(index(x, name)) for name in names}, inner
+    found = {name: tidied(index(x, name)) for name in names}
+    # A name that stands alone shortens nothing.
+    return {k: own.xreplace(inner) if size(own) == 1 else own for k, own in found.items()}, inner

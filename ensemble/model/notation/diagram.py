@@ -32,13 +32,16 @@ def _plain(text: str) -> Label:
 
 
 def _formula(text: str, names: Names) -> Label:
-    """An expression, with its names as symbols and its products without a sign."""
+    """An expression, with its names as symbols and plain products without a sign."""
     svg, width = Markup(""), 0.0
+    # A bare space would make a / b c ambiguous, and run two words together.
+    words = (x for x in _TOKEN.findall(text) if x[0].isalpha() and names.parts(x) == [x])
+    times = "·" if re.search(r"/.*\*", text) or any(words) else "\u2009"
     for k, token in enumerate(_TOKEN.split(text)):
         for part in names.parts(token) if k % 2 and token[0] != "[" else [token]:
             if isinstance(part, str):
                 if not k % 2:
-                    part = part.replace(" * ", "\u2009").replace(" / ", "/").replace("-", "−")
+                    part = part.replace(" * ", times).replace(" / ", "/").replace("-", "−")
                 svg, width = (
                     svg + part,
                     width
@@ -131,7 +134,7 @@ class _Row:
         self.over.sort(key=lambda x: abs(self.x[x[0].source] - self.x[x[0].target]))
         self.arcs = list(self._arcs())
         self.above = _HEIGHT / 2 + 4 + max((_LEVEL * arc[-1] + 16 for arc in self.arcs), default=0)
-        self.below = _HEIGHT / 2 + 12 + _DROP * any("" in ends for ends in self.beside)
+        self.below = _HEIGHT / 2 + 18 + _DROP * any("" in ends for ends in self.beside)
         self.width = max(
             edge,
             below,
