@@ -44,7 +44,7 @@ def answer(result: Saved) -> Answer:
         sentences.append(best[0])
         outputs.append(averted)
         figures.append((averted, "scenarios"))
-    controls = list(findings.best_control(latest(result, "controls", output)))
+    controls = _controls(result, output)
     measuring = list(findings.worth_measuring(result, output)) or list(_leading(result, output))
     others = [*_target(result, output), *measuring, *_difference(result, output)]
     if controls:
@@ -52,6 +52,24 @@ def answer(result: Saved) -> Answer:
     sentences += [*controls, *others, *_swept(result, output)]
     kinds = "comparison", "fan", *(t.name for t in GLOBAL), "sweep", "local", "distribution"
     return Answer(sentences[:_MOST], [*outputs, output], figures + [(output, x) for x in kinds])
+
+
+def in_brief(result: Saved, output: str) -> list[Sentence]:
+    """The same for any other output, or nothing if it only gathers others."""
+    parts = _value, _controls, _target, findings.worth_measuring
+    return [sentence for part in parts for sentence in part(result, output)]
+
+
+def _at_last(result: Saved, output: str) -> str:
+    """The output's name; for a series, that of its value at the last time."""
+    each = (latest(result, name, output) for name in ("local", "summary"))
+    times = [rows["time"].iloc[0] for rows in each if "time" in rows and len(rows)]
+    return output.replace("@series", f"@{times[0]:g}") if times else output
+
+
+def _controls(result: Saved, output: str) -> list[Sentence]:
+    rows = latest(result, "controls", output)
+    return [(text.replace("_", " "), names) for text, names in findings.best_control(rows)]
 
 
 def _value(result: Saved, output: str) -> Iterator[Sentence]:
@@ -68,16 +86,15 @@ def _value(result: Saved, output: str) -> Iterator[Sentence]:
             f"the {known:,} of {s.draws:,} draws that have a value" if known < s.draws else draws
         )
         low, high = number(s.q025), number(s.q975)
+        low = "almost 0" if 0 < s.q025 < 1e-9 * s.q975 else low
         spread = f"is {low}" if low == high else f"lies between {low} and {high}"
         if 0 < s.share_above_1 < 1:
-            spread += f", and it is above 1 in {percent(s.share_above_1, 0)}"
+            spread += f", and in {percent(s.share_above_1, 0)} it is above 1"
         parts.append((f"in 95 % of {draws}", spread))
-    times = [rows["time"].iloc[0] for rows in (local, summary) if "time" in rows and len(rows)]
     if parts:
         (where, what), *others = parts
-        when = f" at time {times[0]:g}" if times else ""
         rest = "".join(f"; {there} it {that}" for there, that in others)
-        yield f"{where[0].upper()}{where[1:]}, \0{when} {what}{rest}.", [output]
+        yield f"{where[0].upper()}{where[1:]}, \0 {what}{rest}.", [_at_last(result, output)]
 
 
 def _target(result: Saved, output: str) -> Iterator[Sentence]:
@@ -89,12 +106,15 @@ def _target(result: Saved, output: str) -> Iterator[Sentence]:
     effect = f"lowers \0 by about {number(abs(top['index']), 2)} %"
     if len(names) == 1:
         way = "less" if top["index"] * top["value"] > 0 else "more"
-        yield f"The parameter to target is \0: 1 % {way} of it {effect}.", [*names, output]
+        yield (
+            f"The parameter to target is \0: 1 % {way} of it {effect}.",
+            [*names, _at_last(result, output)],
+        )
     else:
         rest = f" (and {len(names) - _NAMED} more)" * (len(names) > _NAMED)
         who = listed(len(names := names[:_NAMED])) + rest
         text = f"The parameters to target are {who}, which tie: moving one by 1 % {effect}."
-        yield text, [*names, output]
+        yield text, [*names, _at_last(result, output)]
 
 
 def _leading(result: Saved, output: str) -> Iterator[Sentence]:

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from ensemble.report import saved_rows, tables
 from ensemble.report.sentences import Sentence, unnamed
 from ensemble.report.tables import number
+from ensemble.sensitivity.method import CONSTANT
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage.saved_result import Saved
 
+_GRAVE = "stricter solve", "converged", "goes negative", "is not met", "heavy tail", "it failed"
 _OUTCOMES = {"ok": "has a caveat", "undefined": "is undefined", "failed": "failed"}
 
 
@@ -94,3 +96,12 @@ def _controls(result: Saved) -> dict[str, str]:
     return {"control-0": "without control"} | {
         f"control-{k}": f"under {name}" for k, name in enumerate(names, 1)
     }
+
+
+def by_gravity(result: Saved, outputs: list[str]) -> list[Sentence]:
+    """The study's notices and these outputs' cautions, from those that put an answer in doubt."""
+    found = [unnamed(notice) for notice in result.notices]
+    for output in outputs:
+        own = (x for x in cautions(result, output) if not x[0].endswith(f"{CONSTANT} (at time 0)."))
+        found += [(f"\0: {text}", [output, *names]) for text, names in own]
+    return sorted(found, key=lambda x: [*(word in x[0] for word in _GRAVE), True].index(True))

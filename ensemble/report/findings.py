@@ -15,6 +15,7 @@ from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage.saved_result import Saved
 
 _MOVERS = 4
+_VAGUE = 0.15  # the width of an interval, beyond which its ends are given in place of its middle
 LEAST_WORTH = 0.05  # of the variance, for a parameter to be worth measuring alone
 
 
@@ -75,9 +76,13 @@ def worth_measuring(result: Saved, output: str) -> Iterator[Sentence]:
         yield "No one parameter is worth measuring alone: none holds 5 % of the variance.", []
         return
     rivals = list(first.index[1:4])
+    rows = ranking.shares(result, output)
+    top = rows[rows["parameter"] == first.index[0]].iloc[-1]
+    share = f"about {percent(min(first.iloc[0], 0.99), 0)}"
+    if top.get("S1_high", 0) - top.get("S1_low", 0) > _VAGUE:
+        share = f"from {100 * max(top['S1_low'], 0):.0f} to {percent(min(top['S1_high'], 1), 0)}"
     yield (
-        f"Most worth measuring next is \0: knowing it exactly would remove about "
-        f"{percent(min(first.iloc[0], 0.99), 0)} of the variance"
+        f"Most worth measuring next is \0: knowing it exactly would remove {share} of the variance"
         + f", though {listed(len(rivals), 'or')} may do as much" * bool(rivals)
         + ".",
         [first.index[0], *rivals],
@@ -160,12 +165,12 @@ def best_control(controls: pd.DataFrame) -> Iterator[Sentence]:
     if not len(controls) or controls["exact"].isna().all():
         return
     best, unranked = controls[controls["rank"] == 1], controls[controls["rank"].isna()]
-    text = f"At strength {best['strength'].iloc[0]:g}, "
+    text = f"With each control moving its parameters by {100 * best['strength'].iloc[0]:g} %, "
     if len(unranked):
         text += f"the output has no value under {', '.join(unranked['strategy'])}, "
         text += "which may yet do the most. Of the rest, "
     text += f"{', '.join(best['strategy'])} {'ranks' if len(best) == 1 else 'rank'} first "
-    text += f"of the controls at the baseline, with a change of {change(best['exact'].iloc[0])}"
+    text += f"at the baseline, with a change of {change(best['exact'].iloc[0])}"
     median = controls["median"].round(6)
     if median.notna().all() and median.min() < median[best.index].min():
         top = controls[median == median.min()]

@@ -12,9 +12,9 @@ from markupsafe import Markup, escape
 from ensemble.errors import shorten
 from ensemble.model.notation.diagram import diagram
 from ensemble.report import cautions, findings, methods_paragraph, precision, saved_rows, tables
-from ensemble.report.answer import answer
+from ensemble.report.answer import answer, in_brief
 from ensemble.report.figures import selection
-from ensemble.report.sentences import Sentence, unbroken, worded
+from ensemble.report.sentences import unbroken, worded
 from ensemble.storage import atomic_write
 from ensemble.storage.saved_result import Saved
 
@@ -44,6 +44,7 @@ def write(result: Saved) -> Path:
         self_check=cautions.self_check(result),
         precision=precision.reached(about, result.tables),
         findings={output: list(findings.findings(result, output)) for output in outputs},
+        briefs={output: in_brief(result, output) for output in outputs},
         cautions={output: list(cautions.cautions(result, output)) for output in outputs},
         fit=fit and findings.fit(fit["log_likelihood"], fit["converged"]),
         pictures=pictures,
@@ -73,16 +74,19 @@ def _rendered(template: str, result: Saved, **values: Any) -> str:
 
     def in_words(name: str) -> Markup:
         """A name by its description. An output has that of its state, when it is first named."""
-        if name in told and name in opening.outputs:
+        if name in told and name not in words:
             return symbols.html(name)
         told.add(name)
         subject = re.fullmatch(r"([^@(\[]+)(\[[^]]*\])?@.*", name)
         about = words.get(name) or words.get(subject[1] if subject else "", "")
-        about = about[:1].lower() + about[1:] if about[1:2].islower() else about
+        about = about[:1].lower() + about[1:] if not about[1:2].isupper() else about
         about = "the basic reproduction number" if name == "R0" and not about else about
         if not about:
             return Markup("<b>{}</b>").format(symbols.html(name))
-        return Markup("<b>{}</b> ({})").format(shorten(about.rstrip("."), 100), symbols.html(name))
+        return Markup("<b>{}</b> ({})").format(about, symbols.html(name))
+
+    def kept(text: str) -> Markup:
+        return escape(unbroken(text))
 
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
@@ -92,14 +96,12 @@ def _rendered(template: str, result: Saved, **values: Any) -> str:
     )
     environment.filters.update(
         symbol=symbols.html,
-        sentence=functools.partial(worded, name=symbols.html, text=escape),
-        in_words=functools.partial(worded, name=in_words, text=lambda x: escape(unbroken(x))),
+        sentence=functools.partial(worded, name=symbols.html, text=kept),
+        in_words=functools.partial(worded, name=in_words, text=kept),
         base64=lambda content: base64.b64encode(content).decode(),
     )
     environment.globals.update(names=tables.NAMES, most=_ROWS, words=words)
-    doubts: list[Sentence] = [
-        x for output in opening.outputs for x in cautions.cautions(result, output)
-    ]
+    doubts = cautions.by_gravity(result, opening.outputs)
     return environment.get_template(template).render(
         result=result, about=result.manifest, answer=opening, doubts=doubts, **values
     )

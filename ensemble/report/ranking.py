@@ -59,12 +59,15 @@ def compared(result: Saved, output: str) -> pd.DataFrame:
         table = pd.concat(each)
     else:
         table = _with_ties(table, found)
+    table = table.assign(is_group=~table["parameter"].isin(local["parameter"]))
     lacking = leaders(local, "index")
     lacking = local[local["parameter"].isin(set(lacking) - set(table["parameter"]))]
     more = lacking.filter(["output", "parameter", "index", "time"]).rename(
         columns={"index": "local_index"}
     )
-    more = more.assign(local_place="–", global_place="–", cause="", explanation="", note="")
+    more = more.assign(
+        local_place="–", global_place="–", cause="", explanation="", note="", is_group=False
+    )
     return pd.concat([table, more], ignore_index=True) if len(more) else table
 
 

@@ -1,5 +1,6 @@
 """The saved tables as they are read: fewer columns, few digits, and notes said once."""
 
+import textwrap
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -52,6 +53,7 @@ _OWN_HEADINGS = {
 _ORDER = {name: t.order for name, t in TABLES.items() if t.order}
 _TIMES = 4  # of a series, in a table to be read
 _CONTACTS, _LABELS = 10, 20  # rows to show
+_BRIEF = 56  # characters of a description
 _ACROSS = 4  # outputs of a sweep side by side
 _TIED = "A span such as 3–5 is a tie: these draws cannot tell those ranks apart."
 _NOT_VARIED = "A parameter without ranks is not varied on its own."
@@ -137,8 +139,13 @@ def symbols_of(result: Saved) -> Symbols:
 
 
 def descriptions_of(result: Saved) -> dict[str, str]:
-    """The model's own words for its quantities. An element has those of its array."""
-    found = labels(result.manifest["model"], "description")
+    """The model's own words for its quantities, in brief. An element has those of its array."""
+
+    def brief(text: str) -> str:
+        text = text.partition(", ")[0] if len(text) > _BRIEF else text
+        return textwrap.shorten(text.rstrip("."), _BRIEF, placeholder="…")
+
+    found = {k: brief(x) for k, x in labels(result.manifest["model"], "description").items()}
     names = result.tables["parameters"].get("parameter", ())
     return {name: found[base(name)] for name in names if base(name) in found} | found
 

@@ -18,7 +18,7 @@ _RANGE = (
     ("narrow range", "its range is narrow for its baseline, compared with the others"),
 )
 _DEPENDENCE = (
-    ("dependence", "it varies together with other parameters, and shares in their effect"),
+    ("dependence", "the way the parameters vary together adds to its effect, or offsets theirs"),
     ("dependence", "the way the parameters vary together offsets its effect, or adds to theirs"),
 )
 _BASELINE = (

@@ -173,7 +173,9 @@ def test_constraints_keep_the_design_whole():
 )
 def test_the_cause_is_named(text, inputs, cause):
     table = study(text, inputs).tables["comparison"]
-    assert list(table["cause"]) == [cause.replace("wide", "narrow")] + [cause] * (len(inputs) - 1)
+    moved = table["local_rank"] != table["global_rank"]
+    assert list(table["cause"][moved]) == [cause.replace("wide", "narrow"), cause]
+    assert not table["cause"][~moved].any()
 
 
 def test_a_constraint_narrows_a_range():

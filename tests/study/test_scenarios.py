@@ -67,7 +67,7 @@ def test_it_is_saved_with_its_events_and_analysed_again(result, tmp_path):
     again = ensemble.analyse(result.save(tmp_path / "r"))
     assert again.tables["scenarios"].equals(result.tables["scenarios"])
     assert again.manifest["events"] == {"campaign": [pytest.approx(10)]}
-    assert "early does best in 100.0 %" in (again.path / "report.html").read_text()
+    assert "early does best in 100\xa0%" in (again.path / "report.html").read_text("utf-8")
 
 
 def test_each_draw_has_its_own_event_times(path):

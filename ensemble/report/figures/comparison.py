@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ensemble.errors import shorten
 from ensemble.report.figures import canvas
 from ensemble.report.figures.canvas import BLUE, RED
 from ensemble.report.symbols import Symbols, figure_text
@@ -52,13 +51,14 @@ def figure(
     steepest, largest = rows["local_index"].abs().max(), rows[["share", "S1"]].max(axis=None)
     for y, row in enumerate(rows.itertuples()):
         name, chosen = symbols.figure(row.parameter), row.parameter in [*targets, *measured]
-        about = figure_text(shorten(words.get(row.parameter, ""), 56))
+        about = figure_text(words.get(row.parameter, ""))
         axes.text(
             0, y - 0.26, f"{about} ({name})" if about else name, weight="bold" if chosen else None
         )
         colour = RED if row.parameter in targets else _PALE[RED]
         end = _bar(axes, 0, y, abs(row.local_index) / steepest, colour)
         sign = "+" if row.local_index > 0 else "−" if row.local_index < 0 else ""
+        sign = "±" if row.is_group else sign  # its index is a root of squares
         axes.text(end, y, f"{sign}{number(abs(row.local_index), 2)} %", va="center")
         if np.isnan(row.share):
             axes.text(
