@@ -108,7 +108,10 @@ def test_ready_studies_can_be_planned(path):
     assert plan.experiment.description and plan.jobs
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "python.md", "strata.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["tutorial.md", "python.md", "strata.md", pytest.param("../README.md", marks=pytest.mark.long)],
+)
 @pytest.mark.optimised
 def test_the_manuals_examples_run(cli, page):
     """A TOML block that starts with `# NAME` is saved as that file."""
@@ -122,7 +125,8 @@ def test_the_manuals_examples_run(cli, page):
         elif kind == "python":
             exec(text, scope)
         elif kind == "sh":
-            said = "".join(cli(*shlex.split(line)[1:]).out for line in text.splitlines())
+            commands = (shlex.split(line, comments=True) for line in text.splitlines())
+            said = "".join(cli(*words[1:]).out for words in commands if words[0] != "pip")
         else:
             assert " ".join(text.split()) in " ".join(said.split())
     assert list(Path().glob("**/report.html"))
