@@ -15,7 +15,7 @@ from ensemble.sensitivity.comparison import percent
 
 _ROWS = 7
 # Both halves are in one axes, from 0 to 1, so that the figure can go in a user's own.
-_RIGHT, _LONGEST = 0.52, 0.33
+_RIGHT, _LONGEST = 0.48, 0.29
 _PALE = {RED: "#F2C9A8", BLUE: "#B3D5E8"}
 
 
@@ -73,14 +73,11 @@ def figure(
             max(row.S1, 0) / largest,
             BLUE if row.parameter in measured else _PALE[BLUE],
         )
-        shown = percent(float(np.clip(row.S1, 1e-9, 1)), 0)
-        axes.text(
-            max(whole, alone), y, shown.replace("under ", "<").replace("over ", ">"), va="center"
-        )
-    whole_is = "with its interactions" if "ST" in table else "its Shapley effect"
+        axes.text(max(whole, alone), y, f"{_share(row.S1)} ({_share(row.share)})", va="center")
+    whole_is = "includes its interactions" if "ST" in table else "is its Shapley effect"
     axes.annotate(
-        "Left: the local index, at the baseline. Right: over all draws; filled and\nin figures "
-        f"is the parameter's share alone, and outlined is {whole_is}.",
+        "Left: the local index, at the baseline. Right: over all draws. The filled bar is\n"
+        f"what knowing it would remove; the outline (in brackets) {whole_is}.",
         (0, 0),
         (0, -6),
         xycoords="axes fraction",
@@ -90,6 +87,10 @@ def figure(
         color="#555555",
     )
     return found
+
+
+def _share(x: float) -> str:
+    return percent(float(np.clip(x, 1e-9, 1)), 0).replace("under ", "<").replace("over ", ">")
 
 
 def _bar(axes: Axes, x: float, y: float, length: float, fill: str, edge: str = "none") -> float:
