@@ -100,3 +100,16 @@ def test_a_branch_that_cannot_be_followed_is_reported():
 def test_a_negative_start_is_noticed():
     with pytest.warns(ensemble.Notice, match="S starts below 0"):
         ensemble.evaluate(model("I", "SI", SIS), {"S": [1, -1]}, "R0")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{}, {"N ->": "xi * I"}, {"S -> E": "b * S * I / 2000", "E -> I": "p * E * N / 2000"}],
+    ids=["constant", "falling", "a factor"],
+)
+def test_a_state_that_holds_the_populations_size_hides_nobody(change):
+    flows = {"S -> E": "b * S * I / N", "E -> I": "p * E", "I -> R": "g * I", "I ->": "xi * I"}
+    flows |= {"N ->": 0, "I ->": "0 * I"} if "N ->" not in change else {}
+    found = model("EI", "SEIRN", flows | change).set(R=0, S=1000, N=2000)
+    exact = 0.5 / (0.2 + 0.01 * ("N ->" in change))
+    assert ensemble.evaluate(found, outputs="R0")["R0"][0] == pytest.approx(exact, rel=1e-9)

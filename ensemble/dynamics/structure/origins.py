@@ -74,6 +74,16 @@ def _sources(
     return {infected[k]: int(source[k]) for k in np.flatnonzero(best > 0)}
 
 
+def _sizes(points: RandomPoints, infected: list[int], states: set[int]) -> set[int]:
+    """Those that never change or that a rate divides by, as N may be. Emptying one stops flows."""
+    rates, states = points.system.rates, states - set(infected)
+    still, known = np.all(points(rates) == 0, axis=1), np.isfinite(points(rates, infected))
+    emptied = zip(
+        sorted(states), points.each(rates, sorted(states), "empty", infected), strict=True
+    )
+    return {j for j, values in emptied if still[j] or not np.isfinite(values[known]).all()}
+
+
 def _follow(
     points: RandomPoints, infected: list[int], coupled: set[int], found: dict[int, int]
 ) -> tuple[dict[tuple[int, int], None], dict[int, list[int]]]:
@@ -82,7 +92,8 @@ def _follow(
     Returns the moves between origins, and for each counter the states that feed it.
     """
     system, naive, n = points.system, set(found.values()), len(points.y)
-    others, wanted = [i for i in range(n) if i not in naive], [*system.rates, *system.infections]
+    others = sorted(set(range(n)) - naive - _sizes(points, infected, coupled - naive))
+    wanted = [*system.rates, *system.infections]
 
     def inflows(values: np.ndarray) -> np.ndarray:
         values[infected] -= values[n:]
