@@ -72,3 +72,17 @@ def test_a_models_text_stays_text(written):
     tree = ElementTree.fromstring(diagram(model.written()))
     assert "a<b, c&d" in "".join(tree.itertext()) and "round" in tree.itertext()
     assert "<svg" in (html := model._repr_html_()) and "<script>" not in html
+
+
+@pytest.mark.parametrize(
+    "equations, expected",
+    [
+        ({"I": "-g * I", "A": "-g * A", "R": "g * (I + A)"}, "I>R A>R"),
+        ({"C": "b * S * I", "S": "-b * S * I", "I": "I * (b * S - g)", "R": "g * I"}, "S>I I>R >C"),
+        ({"I": "-g * I", "W": "n * g * I", "R": "(1 - f) * g * I"}, "I>R I> >W"),
+        ({"S": "r * S * (1 - S / K)"}, ">S"),
+    ],
+)
+def test_flows_are_found_however_the_equations_are_factored(equations, expected):
+    found = arrows({"states": equations, "equations": equations})
+    assert {f"{x.source}>{x.target}" for x in found} == set(expected.split())

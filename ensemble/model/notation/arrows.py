@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -33,6 +33,11 @@ class _Term(NamedTuple):
     gain: bool
     factors: tuple[Node, ...]
 
+    def meets(self, other: "_Term") -> bool:
+        """Whether what one state loses by this, another gains."""
+        opposed = self.state != other.state and self.gain != other.gain
+        return opposed and Counter(self.factors) == Counter(other.factors)
+
 
 def arrows(model: Sections) -> list[Arrow]:
     """The model's arrows. Their gains less their losses are exactly its equations."""
@@ -47,12 +52,7 @@ def arrows(model: Sections) -> list[Arrow]:
                 placed.append(Arrow(source, target, text))
             else:
                 moves[source, target].append(node.factors if isinstance(node, Product) else (node,))
-    terms = [
-        _Term(split(state_of(key))[0], gain, factors)
-        for key, text in model.get("equations", {}).items()
-        for gain, factors in _terms(_read(text), states)
-    ]
-    for source, target, factors in _paired(terms, _numbers(model)):
+    for source, target, factors in _paired(_of_equations(model, states), _numbers(model)):
         moves[source, target].append(factors)
     events = [
         Arrow(split(source)[0], split(target)[0], name, event=True)
@@ -70,42 +70,69 @@ def _read(given: object) -> Node:
     return Number(0.0)
 
 
-def _terms(node: Node, states: set[str]) -> Iterator[tuple[bool, tuple[Node, ...]]]:
-    """Each term's sign and factors. (a + b) * S makes two terms, but (1 - a) * S stays one."""
+def _terms(node: Node, opens: Callable[[Node], bool]) -> Iterator[tuple[bool, tuple[Node, ...]]]:
+    """Each term's sign and factors. A sum within a product is multiplied out if it `opens`."""
     match node:
         case Number(0):
             return
         case Negative(operand):
-            yield from ((not gain, own) for gain, own in _terms(operand, states))
+            yield from ((not gain, own) for gain, own in _terms(operand, opens))
         case Sum(terms):
-            yield from (term for x in terms for term in _terms(x, states))
+            yield from (term for x in terms for term in _terms(x, opens))
         case Product(factors):
             found: list[tuple[bool, tuple[Node, ...]]] = [(True, ())]
             for factor in factors:
-                parts = list(_terms(factor, states))
-                rates = len({gain for gain, _ in parts}) == 1 and states.isdisjoint(
-                    names_in(factor)
-                )
-                if len(parts) > 1 and (not rates or len(parts) * len(found) > _MOST_TERMS):
-                    parts = (
-                        [(False, factor.operands)]
-                        if isinstance(factor, Negative)
-                        else [(True, (factor,))]
-                    )
+                parts, negative = list(_terms(factor, opens)), isinstance(factor, Negative)
+                if len(parts) > 1 and not (
+                    opens(factor) and len(parts) * len(found) <= _MOST_TERMS
+                ):
+                    parts = [(not negative, factor.operands if negative else (factor,))]
                 found = [(a == b, x + y) for a, x in found for b, y in parts]
             yield from found
         case _:
             yield True, (node,)
 
 
+def _of_equations(model: Sections, states: set[str]) -> list[_Term]:
+    """(a + b) * S is two terms. g * (I + A) is too, but only if another state has one of them."""
+
+    def of_rates(x: Node) -> bool:
+        signs = {gain for gain, _ in _terms(x, of_rates)}
+        return len(signs) == 1 and states.isdisjoint(names_in(x))
+
+    def pieces(term: _Term) -> list[_Term]:
+        each = _terms(
+            Product(term.factors), lambda x: of_rates(x) or not states.isdisjoint(names_in(x))
+        )
+        return [_Term(term.state, gain == term.gain, own) for gain, own in each]
+
+    whole = [
+        _Term(split(state_of(key))[0], gain, factors)
+        for key, text in model.get("equations", {}).items()
+        for gain, factors in _terms(_read(text), of_rates)
+    ]
+    opened = {term: pieces(term) for term in whole}
+    every = [x for own in opened.values() for x in own]
+    found = []
+    for term in whole:
+        alone = not any(map(term.meets, whole))
+        found += (
+            opened[term]
+            if alone and any(x.meets(y) for x in opened[term] for y in every)
+            else [term]
+        )
+    # Of two equal gains, a counter's comes last: nothing reads it, and nobody leaves it.
+    read = {name for x in found for factor in x.factors for name in names_in(factor)}
+    return sorted(found, key=lambda x: x.state not in read)
+
+
 def _paired(
     terms: list[_Term], numbers: Mapping[str, float]
 ) -> Iterator[tuple[str, str, tuple[Node, ...]]]:
-    """A loss goes to the gain that equals it, or to several that share it out."""
+    """A loss goes to the gain that equals it, or to those that take shares of it."""
     gains, losses = [x for x in terms if x.gain], []
     for loss in (x for x in terms if not x.gain):
-        same = (x for x in gains if Counter(x.factors) == Counter(loss.factors))
-        if gain := next((x for x in same if x.state != loss.state), None):
+        if gain := next(filter(loss.meets, gains), None):
             gains.remove(gain)
             yield loss.state, gain.state, gain.factors
         else:
@@ -113,13 +140,29 @@ def _paired(
     for loss in losses:
         own = Counter(loss.factors)
         parts = [x for x in gains if x.state != loss.state and Counter(x.factors) > own]
-        shares = [_share(list((Counter(x.factors) - own).elements()), numbers) for x in parts]
-        if len(parts) > 1 and math.isclose(sum(shares), 1, abs_tol=1e-12):
-            gains = [x for x in gains if x not in parts]
-            yield from ((loss.state, x.state, x.factors) for x in parts)
+        shares = [Product(tuple((Counter(x.factors) - own).elements())) for x in parts]
+        rest = [_complement(share) for share in shares]
+        if len(parts) > 1 and math.isclose(
+            sum(_share(x, numbers) for x in shares), 1, abs_tol=1e-12
+        ):
+            taken = parts
+        elif left := next(filter(None, rest), None):  # as where (1 - f) recover, and f die
+            taken = [parts[rest.index(left)]]
+            yield loss.state, "", (left, *loss.factors)
         else:
+            taken = []
             yield loss.state, "", loss.factors
+        gains = [x for x in gains if x not in taken]
+        yield from ((loss.state, x.state, x.factors) for x in taken)
     yield from (("", x.state, x.factors) for x in gains)
+
+
+def _complement(share: Product) -> Node | None:
+    """f, if the share is 1 - f."""
+    match share.factors:
+        case (Sum((Number(1), Negative(rest))),):
+            return rest
+    return None
 
 
 def _numbers(model: Sections) -> dict[str, float]:
@@ -128,8 +171,7 @@ def _numbers(model: Sections) -> dict[str, float]:
     return {name: 1 / (math.pi + k) for k, name in enumerate(plain)}
 
 
-def _share(factors: list[Node], numbers: Mapping[str, float]) -> float:
-    node = Product(tuple(factors))
+def _share(node: Node, numbers: Mapping[str, float]) -> float:
     with suppress(KeyError, TypeError, AttributeError, ZeroDivisionError):
         return float(Scope(numbers).value(node))  # type: ignore[arg-type]
     return math.nan
