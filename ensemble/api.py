@@ -166,10 +166,13 @@ def run(
             if "accuracy" not in manifest:
                 manifest["accuracy"], checked = self_check.check(draws, workers), False
             tables = _tables(draws, manifest.get("added"))
-            widest = half_widths(tables).max()
-            if not (larger := precision.next_plan(draws.plan, widest, root, manifest)):
+            if not (larger := precision.next_plan(draws.plan, tables, root, manifest)):
                 break
-            heading = f"Known to ±{widest:.3f} so far. With {larger.base:,} samples"
+            heading = (
+                f"±{half_widths(tables).max():.3f} so far. With {larger.base:,} samples".replace(
+                    "±nan", "No indices"
+                )
+            )
             draws = SavedDraws(larger, root, manifest)
         if not checked:
             manifest["notices"] = self_check.with_negative_states(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from ensemble.errors import shorten
-from ensemble.sensitivity.methods.sobol import half_widths
+from ensemble.sensitivity.methods.sobol import half_widths, too_few
 from ensemble.storage.manifest import Manifest, samples_of
 
 
@@ -14,8 +14,8 @@ def reached(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> str:
     if not len(widths := half_widths(tables).dropna()):
         return ""
     text = (
-        f"From {samples_of(manifest):,} base samples, each total index is known to "
-        f"±{widths.max():.3f} or better (95 %)."
+        f"With {samples_of(manifest):,} base samples, the 95 % interval of each total index is "
+        f"within ±{widths.max():.3f}."
     )
     wanted = manifest["experiment"].get("precision")
     return text + (f" The study asked for ±{wanted:g}." if wanted else "")
@@ -36,6 +36,11 @@ def shortfalls(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> list[s
                 if stuck
                 else "Raise `max_samples`, and run it again to go on."
             )
+        )
+    elif too_few(tables, count, wanted):
+        found.append(
+            f"The precision of ±{wanted:g} is not met for sure: {count:,} samples are too few for "
+            "the intervals to be believed. Raise `max_samples`."
         )
     if len(none := widths[widths.isna()]):
         found.append(

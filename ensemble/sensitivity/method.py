@@ -16,6 +16,7 @@ from ensemble.sensitivity.sampling import Design
 
 Estimates: TypeAlias = dict[str, np.ndarray]  # the columns of a table, each as [row]
 Z = 1.959963984540054  # standard deviations in half of a 95 % interval
+CONDITION = r"[<>][^]]*$"  # finds the name of an output that is true or false, as R0 > 1
 CONSTANT = "the output is constant, so there is no variance to share out"
 
 

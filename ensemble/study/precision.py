@@ -1,11 +1,15 @@
 """Doubling a study's samples until its total indices are as exact as was asked."""
 
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
+
+import pandas as pd
 
 from ensemble.errors import InputError, Notice
 from ensemble.model.document import Sections
 from ensemble.queries.experiment_keys import Experiment
+from ensemble.sensitivity.methods.sobol import half_widths, too_few
 from ensemble.storage.manifest import JobEntry, Manifest, write_manifest
 from ensemble.study import budget
 from ensemble.study.plan import Plan
@@ -44,10 +48,14 @@ def doubled(plan: Plan, doublings: int) -> Plan:
         return Plan(plan.model, plan.experiment, plan.request.solver.device, doublings=doublings)
 
 
-def next_plan(plan: Plan, widest: float, root: Path, manifest: Manifest) -> Plan | None:
+def next_plan(
+    plan: Plan, tables: Mapping[str, pd.DataFrame], root: Path, manifest: Manifest
+) -> Plan | None:
     """The plan with twice the samples, entered in the manifest; or None if the study is done."""
     wanted, most = plan.experiment.precision, plan.experiment.max_samples
-    if not (wanted and most and widest > wanted and 2 * plan.base <= most):
+    if not (wanted and most and 2 * plan.base <= most):
+        return None
+    if not (half_widths(tables).max() > wanted or too_few(tables, plan.base, wanted)):
         return None
     larger = doubled(plan, plan.sampling.doublings + 1)
     try:

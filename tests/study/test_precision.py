@@ -126,3 +126,9 @@ def test_a_files_precision_gives_way_to_other_methods(tmp_path):
 def test_chitnis_to_two_hundredths():
     keys = {"constraints": "psi_v > mu_1v", "outputs": "log(R0)", "precision": 0.02}
     assert widest(ensemble.run("chitnis2008", **keys)) <= 0.02
+
+
+def test_a_rare_event_is_not_taken_as_known():
+    result = run(outputs="R0 > 25", precision=0.2, max_samples=256)
+    assert len(result.draws) == 256 * 7 and any("is not met" in x for x in result.notices)
+    assert run(precision=0.9, samples=2).manifest["doublings"] >= 1

@@ -10,6 +10,8 @@ import pandas as pd
 from ensemble.errors import notify
 from ensemble.model.document import Strict
 from ensemble.sensitivity.method import (
+    CONDITION,
+    CONSTANT,
     Estimates,
     Measure,
     Method,
@@ -24,6 +26,8 @@ from ensemble.sensitivity.sampling import Design, blocks, doubled_points
 
 RESAMPLES = 100
 _BLOCK = 2**14
+_FOR_A_TAIL = 2**12  # base samples
+_RARE = "the output hardly ever changes; use more samples"
 
 
 class Sobol(Method):
@@ -97,7 +101,7 @@ class Sobol(Method):
         groups, base = list(self.space.groups), self._base
         y, note = response.complete("draws")
         if y is not None and response.is_constant((y := y.reshape(base, -1))[:, [0, -1]]):
-            y, note = None, "the output hardly ever changes; use more samples"
+            y, note = None, _RARE
         if y is None:
             found = blank("S1 S1_low S1_high ST ST_low ST_high rank_low rank_high", len(groups))
             yield Rows(table="sobol", columns={"parameter": groups, **found}, note=note)
@@ -124,6 +128,17 @@ def half_widths(tables: Mapping[str, pd.DataFrame]) -> pd.Series:
     own = [tables[name] for name in ("sobol", "sobol_tied") if "ST" in tables.get(name, ())]
     rows = pd.concat(own) if own else pd.DataFrame({"output": [], "ST_low": [], "ST_high": []})
     return ((rows["ST_high"] - rows["ST_low"]) / 2).groupby(rows["output"], sort=False).max()
+
+
+def too_few(tables: Mapping[str, pd.DataFrame], samples: int, precision: float) -> bool:
+    """Whether the intervals cannot yet be believed: resamples know nothing of what was not drawn.
+
+    What no draw of n shows may still hold a share of 3 / n, and a heavy tail far more.
+    """
+    rows = tables["sobol"]
+    unseen = rows["note"].eq(CONSTANT) & rows["output"].str.contains(CONDITION)
+    rare = (unseen | rows["note"].str.contains(f"heavy tail|{_RARE}")).any()
+    return bool(samples < 3 / precision or (rare and samples < _FOR_A_TAIL))
 
 
 class Saltelli(Design):
