@@ -1,15 +1,18 @@
 """The three or four sentences with which a report opens."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ensemble.report import findings, ranking, tables
-from ensemble.report.saved_rows import latest
+from ensemble.report.saved_rows import at_focus
 from ensemble.report.sentences import Sentence, listed
 from ensemble.report.tables import number
 from ensemble.sensitivity.comparison import percent
+from ensemble.sensitivity.method import CONDITION
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage.saved_result import Saved
 
@@ -31,7 +34,7 @@ def answer(result: Saved) -> Answer:
     opening, outputs, figures = [], [], []
     strata = result.tables.get("strata", pd.DataFrame({"member": []}))
     if len(patterns := strata[strata["member"] == output]):
-        members = latest(result, "strata", pattern := patterns["output"].iloc[0])
+        members = at_focus(result, "strata", pattern := patterns["output"].iloc[0])
         opening, outputs, figures = (
             [*findings.by_stratum(members)],
             [pattern],
@@ -40,7 +43,9 @@ def answer(result: Saved) -> Answer:
         size = members.filter(["value", "median"]).dropna(axis=1, how="all")
         output = members["member"][size.iloc[:, 0].idxmax()] if size.shape[1] else output
     sentences = [*opening, *_value(result, output)]
-    if best := findings.best_scenario(latest(result, "scenarios", averted := f"averted({output})")):
+    if best := findings.best_scenario(
+        at_focus(result, "scenarios", averted := f"averted({output})")
+    ):
         sentences.append(best[0])
         outputs.append(averted)
         figures.append((averted, "scenarios"))
@@ -60,21 +65,28 @@ def in_brief(result: Saved, output: str) -> list[Sentence]:
     return [sentence for part in parts for sentence in part(result, output)]
 
 
-def _at_last(result: Saved, output: str) -> str:
-    """The output's name; for a series, that of its value at the last time."""
-    each = (latest(result, name, output) for name in ("local", "summary"))
+def _at_its_time(result: Saved, output: str) -> str:
+    """The output's name; for a series, that of its value at one time."""
+    each = (at_focus(result, name, output) for name in ("local", "summary"))
     times = [rows["time"].iloc[0] for rows in each if "time" in rows and len(rows)]
     return output.replace("@series", f"@{times[0]:g}") if times else output
 
 
 def _controls(result: Saved, output: str) -> list[Sentence]:
-    rows = latest(result, "controls", output)
+    rows = at_focus(result, "controls", output)
     return [(text.replace("_", " "), names) for text, names in findings.best_control(rows)]
 
 
 def _value(result: Saved, output: str) -> Iterator[Sentence]:
-    local, summary = (latest(result, name, output) for name in ("local", "summary"))
+    local, summary = (at_focus(result, name, output) for name in ("local", "summary"))
     fitted, parts = "fit" in result.tables, []
+    if re.search(CONDITION, output) and len(summary) and summary["mean"].notna().all():
+        share = percent(summary["mean"].iloc[0])
+        yield (
+            f"The condition \0 holds in {share} of the draws that have a value.",
+            [_at_its_time(result, output)],
+        )
+        return
     if len(local) and pd.notna(value := local["value"].iloc[0]):
         parts.append(
             (f"at the {'best fit to the data' if fitted else 'baseline'}", f"is {number(value)}")
@@ -94,7 +106,7 @@ def _value(result: Saved, output: str) -> Iterator[Sentence]:
     if parts:
         (where, what), *others = parts
         rest = "".join(f"; {there} it {that}" for there, that in others)
-        yield f"{where[0].upper()}{where[1:]}, \0 {what}{rest}.", [_at_last(result, output)]
+        yield f"{where[0].upper()}{where[1:]}, \0 {what}{rest}.", [_at_its_time(result, output)]
 
 
 def _target(result: Saved, output: str) -> Iterator[Sentence]:
@@ -102,19 +114,17 @@ def _target(result: Saved, output: str) -> Iterator[Sentence]:
     rows = ranking.targets(result, output)
     if not (names := ranking.leaders(rows, "index", 1)):
         return
-    top = rows[rows["parameter"] == names[0]].iloc[0]
-    effect = f"lowers \0 by about {number(abs(top['index']), 2)} %"
+    rows = rows.set_index("parameter").loc[names[:_NAMED]]
+    effect = f"lowers \0 by about {number(abs(rows['index'].iloc[0]), 2)} %"
+    ways = ["less" if x > 0 else "more" for x in rows["index"] * rows["value"]]
     if len(names) == 1:
-        way = "less" if top["index"] * top["value"] > 0 else "more"
-        yield (
-            f"The parameter to target is \0: 1 % {way} of it {effect}.",
-            [*names, _at_last(result, output)],
-        )
+        text = f"The parameter to target is \0: 1 % {ways[0]} of it {effect}."
     else:
-        rest = f" (and {len(names) - _NAMED} more)" * (len(names) > _NAMED)
-        who = listed(len(names := names[:_NAMED])) + rest
-        text = f"The parameters to target are {who}, which tie: moving one by 1 % {effect}."
-        yield text, [*names, _at_last(result, output)]
+        rows = rows.iloc[np.argsort(ways, kind="stable")]
+        each = (f"1 % {x} of {listed(ways.count(x), 'or')}" for x in sorted(set(ways)))
+        count = f"{len(names):,} parameters" if len(names) > _NAMED else "Several parameters"
+        text = f"{count} tie as the one to target: {', or '.join(each)}, {effect}."
+    yield text, [*rows.index, _at_its_time(result, output)]
 
 
 def _leading(result: Saved, output: str) -> Iterator[Sentence]:
@@ -124,7 +134,7 @@ def _leading(result: Saved, output: str) -> Iterator[Sentence]:
         if (
             measure
             and measure.name
-            and (names := ranking.leaders(latest(result, table.name, output), measure.column, 2))
+            and (names := ranking.leaders(at_focus(result, table.name, output), measure.column, 2))
         ):
             yield (
                 f"Over the ranges it depends most on {listed(len(names[:_NAMED]))}, by "
@@ -154,9 +164,11 @@ def _difference(result: Saved, output: str) -> Iterator[Sentence]:
         return
     row = next(pd.concat([*own, movers]).itertuples())
     moves, why, _ = findings.move(row)
+    lead = "Below the top, the" if len(heads) > len(set(heads)) else "The"
     yield (
-        "The rankings differ because targeting asks what a small change does at the baseline, "
-        f"and measuring asks whose uncertainty matters: \0 {moves}, as {why}.",
+        f"{lead} two rankings differ, because a target is judged by a small change at the "
+        "baseline, "
+        f"and a measurement over the whole ranges: by its full share, \0 {moves}, as {why}.",
         [row.parameter],
     )
 

@@ -26,12 +26,12 @@ def _top(rows: pd.DataFrame, column: str, what: str) -> Iterator[Sentence]:
 
 def findings(result: Saved, output: str) -> Iterator[Sentence]:
     """What the study found of one output."""
-    rows = functools.partial(saved_rows.latest, result, output=output)
+    rows = functools.partial(saved_rows.at_focus, result, output=output)
     local, summary = rows("local"), rows("summary")
     if times := [
         table["time"].iloc[0] for table in (local, summary) if "time" in table and len(table)
     ]:
-        yield f"These findings are for the last time, {times[0]:g}.", []
+        yield f"These findings are for time {times[0]:g}.", []
     if len(local) and pd.notna(value := local["value"].iloc[0]):
         flipped = " As that is negative, a local index has the opposite sign to the effect."
         yield f"At the baseline it is {number(value, 5)}.{flipped * bool(value < 0)}", []
@@ -63,9 +63,8 @@ def _together(result: Saved, local: pd.DataFrame, ranked: pd.DataFrame) -> Itera
 
 
 def compared(result: Saved, output: str) -> pd.DataFrame:
-    """The comparison as it is shown; of a series, at its last time."""
-    table = ranking.compared(result, output)
-    return table[table["time"] == table["time"].max()] if "time" in table else table
+    """The comparison as it is shown; of a series, at one time."""
+    return saved_rows.at_one_time(result, ranking.compared(result, output), output)
 
 
 def worth_measuring(result: Saved, output: str) -> Iterator[Sentence]:
@@ -73,11 +72,14 @@ def worth_measuring(result: Saved, output: str) -> Iterator[Sentence]:
     if not len(first := ranking.worth_measuring(result, output)):
         return
     if first.iloc[0] < LEAST_WORTH:
-        yield "No one parameter is worth measuring alone: none holds 5 % of the variance.", []
+        yield (
+            "No one parameter is shown to be worth measuring: none has 5 % of the variance alone.",
+            [],
+        )
         return
     rivals = list(first.index[1:4])
-    rows = ranking.shares(result, output)
-    top = rows[rows["parameter"] == first.index[0]].iloc[-1]
+    rows = saved_rows.at_one_time(result, ranking.shares(result, output), output)
+    top = rows[rows["parameter"] == first.index[0]].iloc[0]
     share = f"about {percent(min(first.iloc[0], 0.99), 0)}"
     if top.get("S1_high", 0) - top.get("S1_low", 0) > _VAGUE:
         share = f"from {100 * max(top['S1_low'], 0):.0f} to {percent(min(top['S1_high'], 1), 0)}"

@@ -128,7 +128,7 @@ def as_text(found: Formulas, width: int, matrices: bool = False) -> str:
 
 def _checked(found: Formulas) -> str:
     at = " Values are at the baseline." * (found.r0 is not None)
-    return f"Each formula agrees with the numerical result.{at}"
+    return f"Each formula shown agrees with the numerical result.{at}"
 
 
 def as_latex(found: Formulas, symbols: Symbols, matrices: bool = False) -> str:

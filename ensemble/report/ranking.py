@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ensemble.report.saved_rows import latest, part
+from ensemble.report.saved_rows import at_focus, at_one_time, part
 from ensemble.sensitivity.comparison import possible_ranks, ranks, share_column
 from ensemble.storage.saved_result import Saved
 
 LEADERS = 3  # the ranks that a sentence names
+ROUNDING = 1e-7  # a local index below this is the solver's error
 _SHARES = "sobol", "efast", "shapley"  # the first of these that a study has gives the global rank
 
 
@@ -17,7 +18,9 @@ def shares(result: Saved, output: str) -> pd.DataFrame:
         if len(rows := part(result, name, output)):
             key = share_column(rows)
             low, high = (rows[f"ST_{x}" if key == "ST" else x] for x in ("low", "high"))
-            return rows.assign(share=rows[key], low=low, high=high)
+            # Alone, a parameter cannot hold more than with its interactions: the rest is noise.
+            alone = rows["S1"].mask((rows["S1"] > high) & (key == "ST"), rows[key])
+            return rows.assign(share=rows[key], low=low, high=high, alone=alone)
     return pd.DataFrame({"parameter": []})
 
 
@@ -73,7 +76,7 @@ def compared(result: Saved, output: str) -> pd.DataFrame:
 
 def _with_ties(table: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
     table = table.join(ties(found), on="parameter").join(
-        found.set_index("parameter")[["share", "low", "high"]], on="parameter"
+        found.set_index("parameter")[["share", "alone"]], on="parameter"
     )
     first, last = table["local_rank"], ranks(table["local_index"].abs().to_numpy(), "max")
     moved = (last < table["first"]) | (first > table["last"])
@@ -91,7 +94,7 @@ def targets(result: Saved, output: str) -> pd.DataFrame:
     A joint factor only adds up its parameters' indices, so it is left out of a comparison that
     does not vary it.
     """
-    local, table = latest(result, "local", output), part(result, "comparison", output)
+    local, table = at_focus(result, "local", output), part(result, "comparison", output)
     if not (len(local) and len(table)):
         return local
     sums = set(result.manifest["model"].get("joint", ())) - set(table["parameter"])
@@ -103,6 +106,8 @@ def leaders(rows: pd.DataFrame, column: str, most: int = LEADERS) -> list[str]:
     if not (len(rows) and rows[column].notna().all() and rows[column].any()):
         return []
     size = rows[column].abs()
+    if column == "index" and size.max() < ROUNDING:
+        return []
     rank = pd.Series(ranks(size.to_numpy()), rows["parameter"])
     return list(
         rank[(rank <= most) & (size > size.max() / 100).to_numpy()].sort_values(kind="stable").index
@@ -111,13 +116,13 @@ def leaders(rows: pd.DataFrame, column: str, most: int = LEADERS) -> list[str]:
 
 def worth_measuring(result: Saved, output: str) -> pd.Series:
     """The largest first-order index by parameter, and any others that may be as large."""
-    rows = shares(result, output)
-    rows = rows[rows["time"] == rows["time"].max()] if "time" in rows else rows
-    if len(rows) < 2 or rows["S1"].isna().any():
+    rows = at_one_time(result, shares(result, output), output)
+    if len(rows) < 2 or rows["alone"].isna().any():
         return pd.Series([], dtype=float)
-    rows = rows.sort_values("S1", ascending=False, kind="stable").set_index("parameter")
-    least = rows["S1_low"].iloc[0] if "S1_low" in rows else np.nan
-    return rows["S1"][rows["S1"] >= (rows["S1"].iloc[0] - 0.03 if np.isnan(least) else least)]
+    rows = rows.sort_values("alone", ascending=False, kind="stable").set_index("parameter")
+    top = rows.iloc[0]
+    margin = np.nan_to_num(top["S1"] - top.get("S1_low", np.nan), nan=0.03)
+    return rows["alone"][rows["alone"] >= top["alone"] - margin]
 
 
 def movers(table: pd.DataFrame) -> pd.DataFrame:

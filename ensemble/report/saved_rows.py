@@ -6,6 +6,7 @@ from ensemble.storage.saved_result import Saved
 from ensemble.storage.table_files import OF_STUDY
 
 _APART = 3  # members of an output by stratum, up to which each has a section of its own
+_DIED_AWAY = 0.05  # of its peak
 
 
 def folded(result: Saved) -> dict[str, list[str]]:
@@ -37,7 +38,19 @@ def part(result: Saved, name: str, output: str) -> pd.DataFrame:
     return rows.drop(columns="time") if "time" in rows and rows["time"].isna().all() else rows
 
 
-def latest(result: Saved, name: str, output: str) -> pd.DataFrame:
-    """As `part`, but of a series only its last time."""
-    rows = part(result, name, output)
-    return rows[rows["time"] == rows["time"].max()] if "time" in rows else rows
+def at_focus(result: Saved, name: str, output: str) -> pd.DataFrame:
+    """As `part`, but of a series only the time that its findings are for."""
+    return at_one_time(result, part(result, name, output), output)
+
+
+def at_one_time(result: Saved, rows: pd.DataFrame, output: str) -> pd.DataFrame:
+    """A series' rows at its last time or, if it has all but died away by then, at its peak."""
+    if "time" not in rows:
+        return rows
+    time = rows["time"].max()
+    for name, column in (("summary", "median"), ("local", "value")):
+        if "time" in (own := part(result, name, output)):
+            path = own.groupby("time")[column].first().abs()
+            if path.iloc[-1] < _DIED_AWAY * path.max() and path.idxmax() > path.index[0]:
+                time = path.idxmax()
+    return rows[rows["time"] == time]

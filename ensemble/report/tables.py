@@ -118,7 +118,7 @@ def number(x: float, digits: int = 3) -> str:
     """The number to so many digits, or a dash if there is none."""
     if pd.isna(x):
         return "–"
-    if 10**digits <= abs(x) < 1e9:
+    if 10**digits - 0.5 <= abs(x) < 1e9:
         return f"{x:,.0f}"
     return f"{x + 0.0:.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
 

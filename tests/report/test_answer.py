@@ -89,3 +89,26 @@ def test_a_figure_goes_in_the_axes_that_are_given(product):
     for arguments, message in ((["sobel"], "'sobol'"), (["sobol", "y@2"], "'y@1'")):
         with pytest.raises(ensemble.InputError, match=message):
             product.plot(*arguments)
+
+
+def opening(source, output, **keys):
+    result = ensemble.run(source, outputs=output, samples=64, quiet=True, **keys)
+    return result, " ".join(map(worded, answer(result).sentences))
+
+
+def test_a_negative_output_is_drawn_by_the_effect(product):
+    result, text = opening(product.path / "model.toml", "log(y@1)", set={"e": 0.5})
+    assert "target is a: 1 % less" in text
+    assert "+2.2 %" in [x.get_text() for x in result.plot().axes[0].texts]  # 3 / ln 4
+
+
+def test_a_condition_is_told_by_how_often_it_holds():
+    result, text = opening("ross_macdonald", "R0 > 3")
+    assert f"holds in {percent(result.draws['R0 > 3'].mean())} of the draws" in text
+
+
+def test_an_outbreak_is_judged_at_its_peak_and_rounding_is_no_target(own):
+    result, text = opening(own("sir"), ["I@series", "N@series"], until=300, points=31)
+    runs = ensemble.simulate(own("sir"), until=300, points=31)
+    assert f"of it lowers I@{runs.times[runs['I'].argmax()]:g} by" in text
+    assert not ranking.leaders(ranking.targets(result, "N@series"), "index")

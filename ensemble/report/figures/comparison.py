@@ -35,7 +35,7 @@ def figure(
     words: Mapping[str, str],
 ) -> Figure:
     """A row for each parameter of `ranking.compared`. `targets` and `measured` stand out."""
-    rows = _leading(table, [*targets, *measured])
+    rows = _leading(table, [*list(targets)[: _ROWS // 2], *measured])
     title = f"What matters to {label}" + f": the leading {len(rows)} of {len(table)}" * (
         len(rows) < len(table)
     )
@@ -44,11 +44,14 @@ def figure(
     axes.set_axis_off()
     for x, colour, heading, below in (
         (0, RED, "To target", "change, for 1 % more of it"),
-        (_RIGHT, BLUE, "To measure", "share of the variance"),
+        (_RIGHT, BLUE, "To measure", "share of the variance (full share)"),
     ):
         axes.text(x, -1.3, heading, color=colour, weight="bold", size=11)
         axes.text(x, -0.92, below, color="#444444", size=9)
-    steepest, largest = rows["local_index"].abs().max(), rows[["share", "S1"]].max(axis=None)
+    steepest, largest = (
+        rows["local_index"].abs().max() or 1,
+        rows[["share", "alone"]].max(axis=None),
+    )
     for y, row in enumerate(rows.itertuples()):
         name, chosen = symbols.figure(row.parameter), row.parameter in [*targets, *measured]
         about = figure_text(words.get(row.parameter, ""))
@@ -70,14 +73,14 @@ def figure(
             axes,
             _RIGHT,
             y,
-            max(row.S1, 0) / largest,
+            max(row.alone, 0) / largest,
             BLUE if row.parameter in measured else _PALE[BLUE],
         )
-        axes.text(max(whole, alone), y, f"{_share(row.S1)} ({_share(row.share)})", va="center")
+        axes.text(max(whole, alone), y, f"{_share(row.alone)} ({_share(row.share)})", va="center")
     whole_is = "includes its interactions" if "ST" in table else "is its Shapley effect"
     axes.annotate(
         "Left: the local index, at the baseline. Right: over all draws. The filled bar is\n"
-        f"what knowing it would remove; the outline (in brackets) {whole_is}.",
+        f"what knowing it would remove; the outline, its full share, {whole_is}.",
         (0, 0),
         (0, -6),
         xycoords="axes fraction",

@@ -86,9 +86,12 @@ def _mark(panels: list[Axes], result: Saved, output: str) -> None:
 
 def _comparison(result: Saved, output: str, symbols: Symbols) -> Figure:
     first = ranking.worth_measuring(result, output)
+    table, local = ranking.compared(result, output), ranking.targets(result, output)
+    # The index of a negative output has the opposite sign to the effect.
+    effect = table["local_index"] * (-1 if local["value"].iloc[0] < 0 else 1)
     return comparison.figure(
-        ranking.compared(result, output),
-        ranking.leaders(ranking.targets(result, output), "index", 1),
+        table.assign(local_index=effect.mask(effect.abs() < ranking.ROUNDING, 0.0)),
+        ranking.leaders(local, "index", 1),
         list(first[first >= findings.LEAST_WORTH].index[:1]),
         symbols.figure(output),
         symbols,
