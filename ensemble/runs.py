@@ -49,17 +49,31 @@ class Runs(query.Runs):
     def plot(self, state: str | Sequence[str] | None = None, ax: "Axes | None" = None) -> "Figure":
         """States or definitions over time, in any `ax`: for draws, the median and its bands.
 
-        By default it shows every state. A definition that was not kept is solved for now.
+        By default it shows every state; `I[age]` gives a line for each age. A definition that was
+        not kept is solved for now.
         """
         from ensemble.report.figures import trajectories
 
         kept = list(dict.fromkeys(map(base, self.states)))
         names = kept if state is None else [state] if isinstance(state, str) else state
-        paths = {}
+        paths: dict[str, np.ndarray] = {}
         for name in names:
             own = require("state or definition", split(name)[0], [*kept, *self._defined])
-            paths[name] = (self if own in kept else self._defined[own]())[name]
+            runs = self if own in kept else self._defined[own]()
+            paths |= self._by_label(runs, name)
         return trajectories.figure(self.times, paths, self.start_date, ax)
+
+    def _by_label(self, runs: query.Runs, name: str) -> dict[str, np.ndarray]:
+        """One path, or for a name such as I[age] one for each label, summed over other strata."""
+        array, subscripts = split(name)
+        axes = list(self.axes.get(array, ()))
+        if len(subscripts) != 1 or (stratum := subscripts[0]) not in axes:
+            return {name: runs[name]}
+        values = runs.values[:, :, [base(x) == array for x in runs.states]]
+        values = values.reshape(*values.shape[:2], *(len(self.strata[x]) for x in axes))
+        each = np.moveaxis(values, 2 + axes.index(stratum), 0)
+        totals = each.sum(tuple(range(3, each.ndim)))
+        return {f"{array}[{x}]": own for x, own in zip(self.strata[stratum], totals, strict=True)}
 
     def to_xarray(self) -> "Dataset":
         """A variable for each state, over `draw`, `time` and its strata.

@@ -54,6 +54,6 @@ def test_runs_draw_a_definition_and_count_what_failed(runs):
     assert runs.plot("total", ax=axes) is figure
     assert axes.lines[0].get_ydata()[1:] == pytest.approx(3 * np.exp([-2, -4]), rel=1e-5)
     assert "1 left out" in axes.get_title("left")
-    assert len(runs.plot(["y[old]", "y[young]"]).axes[0].lines) == 2
+    assert [x.get_ydata()[0] for x in runs.plot("y[age]").axes[0].lines] == [1, 2]
     with pytest.raises(ensemble.InputError, match="'total'"):
         runs.plot("totl")

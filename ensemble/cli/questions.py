@@ -98,7 +98,9 @@ def evaluate(
         o.model_of(model, scenario, set, parameters, infected), draws, output, until=until,
         points=points, solver=solver, rtol=rtol, atol=atol, device=device,
     )  # fmt: skip
-    printing.by_time(table, 1, format)
+    # Rows need a name where a series or a wide table repeats them.
+    named = draws and format == o.Formats.table and "draw" not in table
+    printing.by_time(table.reset_index(names="draw") if named else table, 1, format)
     printing.checked(table.attrs.get("difference"), format)
     for status, count in table["status"].value_counts().items():
         if status != "ok" and count:

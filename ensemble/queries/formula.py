@@ -23,6 +23,7 @@ from ensemble.symbolic.translation import Equations, translate
 SECONDS = 30.0
 PARTS = ("R0", "disease_free", "indices", "F", "V")
 _MOST_STATES = 120
+_NO_SLOPE = "none could be confirmed, as happens where R0 is 0 or two of its terms tie"
 _UNCONFIRMED = "the one that was found does not agree with the numbers"
 
 
@@ -138,6 +139,9 @@ def formulas(model: Model, seconds: float = SECONDS, wanted: str = "indices") ->
     # A state on which no rate depends keeps its start, unless it counts up for ever.
     idle = {s: starts[s] for s, x in linear.rates.items() if s not in coupled and x == 0}
     _confirm(found, derived, reference, equations, dict.fromkeys(linear.empty, sympy.S.Zero) | idle)
+    used = abbreviations.needed([found.r0], found.where).values() if found.r0 is not None else ()
+    if any(Symbol(f"{state}(0)") in x.free_symbols for state in linear.empty for x in used):
+        found.caveats.append("Those who start infected or immune count as susceptible in R0.")
     if wanted == "indices" and found.r0 is not None:
         found.inner = derived.get("inner", {})
         _confirm_indices(found, derived.get("indices"), reference)
@@ -210,7 +214,7 @@ def _confirm_indices(found: Formulas, indices: Where | None, reference: checks.R
     if several := isinstance(found.r0, sympy.Max):
         reference.rows = [0]
     if not reference.has_indices(indices, where := found.where | found.inner):
-        found.why = _UNCONFIRMED
+        found.why = _UNCONFIRMED if found.value and not several else _NO_SLOPE
         return
     baseline = abbreviations.extended(reference.points[0], where)
     found.indices = indices
