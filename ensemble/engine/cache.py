@@ -19,13 +19,15 @@ import platformdirs
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
+from ensemble.engine import client
+
+Program = Compiled | client.Loaded  # either takes one array, and gives arrays by name
+
 _LIMIT = 2**30  # bytes
 _DIGEST = 32
 
 
-def compiled(
-    identity: str, arguments: tuple[object, ...], device: jax.Device, make: Callable[[], Compiled]
-) -> Compiled:
+def compiled(identity: str, device: jax.Device, make: Callable[[], Program]) -> Program:
     """The executable that `identity` stands for: as it was saved before, or from `make`."""
     if (folder := private_folder("kernels")) is None:
         return make()
@@ -33,27 +35,38 @@ def compiled(
     key = repr((about, device.id, os.environ.get("XLA_FLAGS"), _processor(), identity))
     entry = folder / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
     with suppress(Exception):  # whatever is wrong with it, compiling puts it right
-        return _load(entry, arguments, device)
+        return _load(entry, device)
     fresh = make()
     with suppress(Exception):
-        code, _, results = serialize_executable.serialize(fresh)
-        names = json.dumps(list(results.unflatten(range(results.num_leaves))))
-        _save(entry, names.encode() + b"\n" + code)
+        _save(entry, _content(fresh))
     return fresh
+
+
+def _content(program: Program) -> bytes:
+    """A line that says who made the program and names its results, and then its code."""
+    if isinstance(program, client.Loaded):
+        maker, names, code = "client", program.names, program.saved()
+    else:
+        code, _, results = serialize_executable.serialize(program)
+        maker, names = "jax", list(results.unflatten(range(results.num_leaves)))
+    return json.dumps([maker, names]).encode() + b"\n" + code
 
 
 def _digest(entry: Path, content: bytes) -> bytes:
     return hashlib.sha256(entry.name.encode() + content).digest()
 
 
-def _load(entry: Path, arguments: tuple[object, ...], device: jax.Device) -> Compiled:
+def _load(entry: Path, device: jax.Device) -> Program:
     content = entry.read_bytes()
     if _digest(entry, content[_DIGEST:]) != content[:_DIGEST]:
         raise ValueError("damaged")
     with suppress(OSError):
         os.utime(entry)
-    names, _, code = content[_DIGEST:].partition(b"\n")
-    given, results = map(jax.tree.structure, [(arguments, {}), dict.fromkeys(json.loads(names), 0)])
+    head, _, code = content[_DIGEST:].partition(b"\n")
+    maker, names = json.loads(head)
+    if maker == "client":
+        return client.load(code, names, device)
+    given, results = map(jax.tree.structure, [((0,), {}), dict.fromkeys(names, 0)])
     return serialize_executable.deserialize_and_load(code, given, results, device.client, [device])
 
 

@@ -1,6 +1,5 @@
 """A kernel as an executable for chunks of a fixed size, compiled once."""
 
-import functools
 import math
 import threading
 import time
@@ -13,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.stages import Compiled, Lowered
+from jax.stages import Lowered
 
 from ensemble import _settings
-from ensemble.engine import cache, fingerprint, fusion
+from ensemble.engine import cache, client, fingerprint, fusion
+from ensemble.engine.cache import Program
 from ensemble.engine.devices import Hardware
 
 Arrays = dict[str, np.ndarray]
@@ -84,7 +84,26 @@ def chunked(kernel: Kernel) -> Callable[[Array, Array, object], dict[str, Array]
     return solve_chunk
 
 
-def _compile(kernel: Kernel, device: jax.Device, arguments: tuple[object, ...]) -> Compiled:
+def flat(arguments: tuple[object, ...]) -> np.ndarray:
+    """All the arguments' numbers as one array of doubles, which goes to a device in one piece."""
+    return np.concatenate([np.ravel(x) for x in jax.tree.leaves(arguments)], dtype=float)
+
+
+def of_flat(
+    function: Callable[..., dict[str, Array]], like: tuple[object, ...]
+) -> Callable[[Array], dict[str, Array]]:
+    """The function, taking `flat` of arguments with the shapes and types of those in `like`."""
+    leaves, nesting = jax.tree.flatten(like)
+
+    def unpacked(numbers: Array) -> dict[str, Array]:
+        parts = zip(jnp.split(numbers, np.cumsum([*map(np.size, leaves)])), leaves, strict=False)
+        own = [part.reshape(np.shape(x)).astype(np.result_type(x)) for part, x in parts]
+        return function(*jax.tree.unflatten(nesting, own))
+
+    return unpacked
+
+
+def _compile(kernel: Kernel, device: jax.Device, arguments: tuple[object, ...]) -> Program:
     """The kernel's code. It is saved by its fingerprint or, if it has none, by its traced text."""
     options = _settings.compiler_options(device)
     leaves, nesting = jax.tree.flatten(arguments)
@@ -93,19 +112,24 @@ def _compile(kernel: Kernel, device: jax.Device, arguments: tuple[object, ...]) 
 
     place = _placing(device)
 
-    def lower(function: Callable[..., object]) -> Lowered:
-        return jax.jit(function, in_shardings=place, out_shardings=place).lower(*arguments)
+    def lower(function: Callable[[Array], object]) -> Lowered:
+        return jax.jit(function, in_shardings=place, out_shardings=place).lower(flat(arguments))
 
-    def build(lowered: Lowered, more: Options) -> Compiled:
-        every: Options = {**options, **more}
-        make = functools.partial(lowered.compile, every)
-        if own:
-            return make()
-        return cache.compiled(f"{about} {more} {lowered.as_text()}", arguments, device, make)
+    def build(lowered: Lowered, more: Options, rolled: bool = False) -> Program:
+        def make() -> Program:
+            every: Options = {**options, **more}
+            if rolled:
+                with suppress(Exception):
+                    return client.compile_rolled(lowered, every, device)
+            return lowered.compile(every)
 
-    def fresh() -> Compiled:
+        return (
+            make() if own else cache.compiled(f"{about} {more} {lowered.as_text()}", device, make)
+        )
+
+    def fresh() -> Program:
         kernel.prepare()
-        inner = jax.jit(chunked(kernel))
+        inner = of_flat(jax.jit(chunked(kernel)), arguments)
         if device.platform != "cpu":
             return build(lower(inner), {})
         # Another release of JAX may refuse any of these, which costs only speed.
@@ -114,14 +138,14 @@ def _compile(kernel: Kernel, device: jax.Device, arguments: tuple[object, ...]) 
                 from ensemble.engine import rewriting  # a saved kernel need not wait for MLIR
 
                 rewriting.rewrite(whole.compiler_ir())
-                return build(whole, fusion.OPTIONS)
+                return build(whole, fusion.OPTIONS, rolled=True)
             with suppress(jax.errors.JaxRuntimeError):  # anew, since a rewrite edits in place
                 return build(lower(fusion.fused(inner)), fusion.OPTIONS)
         with suppress(jax.errors.JaxRuntimeError):
             return build(lower(inner), fusion.UNFUSED)
         return build(lower(inner), {})
 
-    return cache.compiled(f"{about} {own}", arguments, device, fresh) if own else fresh()
+    return cache.compiled(f"{about} {own}", device, fresh) if own else fresh()
 
 
 class Executable:
@@ -130,7 +154,7 @@ class Executable:
     def __init__(self, kernel: Kernel, groups: int, lanes: int) -> None:
         self.kernel, self.groups, self.lanes = kernel, groups, lanes
         self.size = groups * lanes
-        self._compiled: dict[jax.Device, Compiled] = {}
+        self._compiled: dict[jax.Device, Program] = {}
         self._lock, self._pace = threading.Lock(), math.inf
 
     def seconds(self, count: int) -> float:
@@ -144,11 +168,11 @@ class Executable:
         arguments = groups, np.int64(-(-len(rows) // self.lanes)), shared
         with _settings.own_jax():
             compiled, start = self._for(device, arguments), time.perf_counter()
-            results = {key: np.asarray(x) for key, x in compiled(*arguments).items()}
+            results = {key: np.asarray(x) for key, x in compiled(flat(arguments)).items()}
         self._pace = (time.perf_counter() - start) / arguments[1]
         return {key: x.reshape(self.size, *x.shape[2:])[: len(rows)] for key, x in results.items()}
 
-    def _for(self, device: jax.Device, arguments: tuple[object, ...]) -> Compiled:
+    def _for(self, device: jax.Device, arguments: tuple[object, ...]) -> Program:
         with self._lock:
             if device not in self._compiled:
                 self._compiled[device] = _compile(self.kernel, device, arguments)

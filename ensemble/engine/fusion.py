@@ -10,7 +10,6 @@ from collections.abc import Callable
 import jax
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.flatten_util import ravel_pytree
 
 # Neither a call into a library nor any of these operations can be part of such a kernel.
 OPTIONS: dict[str, str | int] = {
@@ -30,13 +29,14 @@ UNFUSED: dict[str, str | int] = {
 _MARKED = re.compile(r"call @[^(]+\(%\w+\) .*xla_cpu_small_call")
 
 
-def fused(function: Callable[..., dict[str, Array]]) -> Callable[..., dict[str, Array]]:
-    """The function, marked for XLA to compile as one kernel."""
+def fused(function: Callable[[Array], dict[str, Array]]) -> Callable[[Array], dict[str, Array]]:
+    """The function, marked for XLA to compile as one kernel.
 
-    def marked(*arguments: object) -> dict[str, Array]:
-        # As one array: XLA aborts the process if an argument of the call turns out to be unused.
-        flat, unflatten = ravel_pytree(arguments)
-        results = jax.jit(lambda flat: function(*unflatten(flat)))(flat)
+    It must take one array: XLA aborts the process if an argument turns out to be unused.
+    """
+
+    def marked(flat: Array) -> dict[str, Array]:
+        results = jax.jit(function)(flat)
         key = min(results)
         first = set_xla_metadata(results[key], xla_cpu_small_call="true", inlineable="false")
         return {**results, key: first}

@@ -1,17 +1,21 @@
 """The loops of a lowered program, in the forms for which XLA makes good CPU code.
 
 Left alone, it computes a shared term again for each row that uses it, and makes scalar or masked
-code for a concatenation, a choice by lane, and nested sums. The arithmetic is not changed.
+code for a concatenation, a choice by lane, and a sum over rows. Only the order of
+a sum's terms changes.
 """
+
+from functools import reduce
 
 import numpy as np
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 
 _DEAR = 4  # operations, which cost about as much as storing their result
-_UNROLLED = 8  # the most parts or terms that XLA computes within one loop over the lanes
-_WIDE = 32  # lanes; a loop over fewer is unrolled before it can be vectorised
-_LONG = 2**11  # numbers in such lanes, beyond which one long loop beats several short ones
+_UNROLLED = 8  # the most parts that XLA computes within one loop over the lanes
+_TERMS = 16  # the most rows that are reduced in one pass
+_WIDE = 32  # lanes, below which a choice by lane is as quick as arithmetic on bits
+_LONG = 2**11  # numbers in fewer lanes, beyond which one long loop beats several short ones
 _FREE = {"slice", "reshape", "broadcast_in_dim", "constant", "convert", "transpose", "iota"}
 _CHEAP = {"add", "subtract", "multiply", "negate", "abs", "maximum", "minimum", "sign"}
 _CHEAP |= {"select", "compare", "and", "or", "not", "call"}
@@ -31,6 +35,16 @@ def _kind(op: "ir.OpView | ir.Block") -> str:
 def _is_real(x: ir.Value) -> bool:
     """Whether it is an array of doubles, and not just one."""
     return isinstance(x.type.element_type, ir.F64Type) and x.type.rank > 0
+
+
+def _size(x: ir.Value) -> int:
+    return int(np.prod(x.type.shape))
+
+
+def _slice(x: ir.Value, axis: int, first: int, count: int) -> ir.Value:
+    low, high = [0] * x.type.rank, list(x.type.shape)
+    low[axis], high[axis] = first, first + count
+    return stablehlo.slice(x, low, high, [1] * x.type.rank)
 
 
 class _Rewriter:
@@ -55,8 +69,8 @@ class _Rewriter:
                     self.block(region.blocks[0], True)
             elif kind == "call":
                 self.function(op.attributes["callee"].value, looped)
-            if looped and kind == "reduce" and _is_real(op.results[0]):
-                self.reduction(op, following)
+            if looped and kind == "reduce":
+                self.by_terms(op)
             elif looped:
                 cost = sum(costs.get(x, 0) for x in op.operands)
                 with ir.InsertionPoint(following):
@@ -64,7 +78,12 @@ class _Rewriter:
 
     def value(self, op: ir.OpView, x: ir.Value, cost: int) -> int:
         """What it takes to compute x again, once rewritten. Its operands take `cost`."""
-        if (kind := _kind(op)) in _FREE:
+        spread = (kind := _kind(op)) == "broadcast_in_dim" and _size(x) > _size(op.operands[0])
+        if spread and cost >= _DEAR:
+            with ir.InsertionPoint(op):
+                op.operands[0] = self.stored(op.operands[0])
+            return 0
+        if kind in _FREE:
             return cost
         if kind == "concatenate" and cost:
             self.by_rows(op)
@@ -72,20 +91,37 @@ class _Rewriter:
             return 0
         cost += _DEAR if kind == "call" else 1
         users = [_kind(use.owner) for use in x.uses]
-        narrow = x.type.shape[-1] < _WIDE and np.prod(x.type.shape) > _LONG
+        narrow = x.type.shape[-1] < _WIDE and _size(x) > _LONG
         if len(users) > 1 and (cost >= _DEAR or users.count("slice") > 1) and not narrow:
             self.store(x)
             return 0
         return cost
 
-    def reduction(self, op: ir.OpView, following: ir.OpView) -> None:
-        """Keep a sum out of any other, and a long one apart from its terms."""
+    def by_terms(self, op: ir.OpView) -> None:
+        """A reduction over rows, as operations on whole rows. XLA's own goes lane by lane."""
         terms, total = op.operands[0], op.results[0]
-        if np.prod(terms.type.shape) > _UNROLLED * np.prod(total.type.shape):
-            with ir.InsertionPoint(op):
-                op.operands[0] = self.stored(terms)
-        with ir.InsertionPoint(following):
-            self.store(total)
+        axes, body = list(op.attributes["dimensions"]), list(op.regions[0].blocks[0].operations)
+        if len(body) != 2 or terms.type.rank - 1 in axes or 0 in terms.type.shape:
+            return
+
+        def join(a: ir.Value, b: ir.Value) -> ir.Value:
+            return ir.Operation.create(body[0].operation.name, [a.type], [a, b]).result
+
+        def rows(x: ir.Value, axis: int) -> list[ir.Value]:
+            """At most a few single rows that reduce to the same as x."""
+            count = x.type.shape[axis]
+            if count <= _TERMS:
+                return [_slice(x, axis, k, 1) for k in range(count)]
+            x, size = self.stored(x), count // _UNROLLED
+            folded = reduce(join, (_slice(x, axis, k * size, size) for k in range(_UNROLLED)))
+            rest = (_slice(x, axis, k, 1) for k in range(size * _UNROLLED, count))
+            return [*rows(self.stored(folded), axis), *rest]
+
+        with ir.InsertionPoint(op):
+            for axis in axes:
+                terms = self.stored(reduce(join, rows(terms, axis)))
+            start = stablehlo.broadcast_in_dim(total.type, op.operands[1], [])
+            total.replace_all_uses_with(join(start, stablehlo.reshape(total.type, terms)))
 
     def stored(self, x: ir.Value) -> ir.Value:
         """x, which XLA must now compute once and keep: it cannot see through this call."""

@@ -10,7 +10,7 @@ import pytest
 import ensemble
 from ensemble import _settings
 from ensemble.dynamics import fallbacks
-from ensemble.engine import cache, fingerprint
+from ensemble.engine import cache, client, fingerprint
 
 DECAY = 'states = { x = 1 }\nparameters = { k = 1 }\nequations = { x = "-k * x" }\n'
 
@@ -21,17 +21,22 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache" / "kernels"
 
 
-def times(factor):
+def times(factor, rolled=True):
     """2 times the factor by a cached kernel, and whether that had to be compiled."""
-    made, arguments = [], (np.float64(2),)
+    made, two, cpu = [], np.float64(2), jax.devices("cpu")[0]
 
     def make():
         made.append(True)
-        return jax.jit(lambda x: {"y": factor * x}).lower(*arguments).compile()
+        lowered = jax.jit(lambda x: {"y": factor * x, "x": -x}).lower(two)
+        return client.compile_rolled(lowered, {}, cpu) if rolled else lowered.compile()
 
     with _settings.own_jax():
-        kernel = cache.compiled(f"times {factor}", arguments, jax.devices("cpu")[0], make)
-        return float(kernel(*arguments)["y"]), bool(made)
+        return float(cache.compiled(f"times {factor}", cpu, make)(two)["y"]), bool(made)
+
+
+@pytest.mark.parametrize("rolled", [True, False])
+def test_either_kind_of_program_is_saved(folder, rolled):
+    assert [times(3, rolled), times(3, rolled)] == [(6, True), (6, False)]
 
 
 @pytest.mark.parametrize("damage", ["empty", "cut", "one bit", "another kernel"])

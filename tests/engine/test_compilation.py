@@ -62,10 +62,9 @@ def test_a_kernel_is_fused_unless_it_calls_a_library(own):
         system, system.observed(system.states), (), TIMES, 0, "Tsit5", 1e-6, None
     )[0]
     with _settings.own_jax():
-        lower = jax.jit(fusion.fused(chunked(kernel))).lower
-        assert fusion.is_safe(
-            lower(np.ones((1, len(system.inputs), 8)), 1, Shared(shared)).as_text()
-        )
+        given = np.ones((1, len(system.inputs), 8)), 1, Shared(shared)
+        lower = jax.jit(fusion.fused(compilation.of_flat(chunked(kernel), given))).lower
+        assert fusion.is_safe(lower(compilation.flat(given)).as_text())
         lower = jax.jit(fusion.fused(lambda x: {"inverse": jax.numpy.linalg.inv(x)})).lower
         assert not fusion.is_safe(lower(np.eye(3)).as_text())
 

@@ -6,9 +6,19 @@ from jax import lax
 
 import ensemble
 from ensemble import _settings
-from ensemble.engine import fusion, rewriting
+from ensemble.engine import client, compilation, fusion, rewriting
 
 pytestmark = pytest.mark.optimised
+CPU = jax.devices("cpu")[0]
+
+
+def rewritten(loop, *given):
+    """The results of the loop once rewritten, and its text."""
+    with _settings.own_jax():
+        flat = compilation.flat(given)
+        lowered = jax.jit(fusion.fused(compilation.of_flat(loop, given))).lower(flat)
+        rewriting.rewrite(lowered.compiler_ir())
+        return client.compile_rolled(lowered, fusion.OPTIONS, CPU)(flat), lowered.as_text()
 
 
 def test_a_rewritten_loop_gives_numpys_values_to_the_bit():
@@ -36,13 +46,8 @@ def test_a_rewritten_loop_gives_numpys_values_to_the_bit():
         random.normal(size=(12, 4, 32)),
         random.random(32) < 0.5,
     )
-    with _settings.own_jax():
-        lowered = jax.jit(fusion.fused(loop)).lower(y, z, odd, mask)
-        before = lowered.as_text()
-        rewriting.rewrite(lowered.compiler_ir())
-        for form in ("call @stored", "dynamic_update_slice", "bitcast_convert"):
-            assert form in lowered.as_text() and form not in before
-        found = lowered.compile(fusion.OPTIONS)(y, z, odd, mask)
+    found, text = rewritten(loop, y, z, odd, mask)
+    assert all(form in text for form in ("call @stored", "dynamic_update_slice", "bitcast_convert"))
     for _ in range(5):
         y, z, mask = step(np, y, z, mask)
         odd = np.where(mask, odd, odd[::-1])
@@ -50,22 +55,65 @@ def test_a_rewritten_loop_gives_numpys_values_to_the_bit():
         assert np.asarray(found[name]).tobytes() == exact.tobytes()
 
 
-@pytest.mark.parametrize("refused", [False, True])
-def test_kernels_are_rewritten_and_do_without_if_that_fails(written, monkeypatch, refused):
-    texts, real = [], jax.stages.Lowered.compile
+@pytest.mark.parametrize("rows", [1, 2, 16, 17, 40, 135, 1000])
+def test_a_rewritten_reduction_takes_every_term_once(rows):
+    def reductions(xp, x):
+        return {
+            "sum": x.sum(0),
+            "both": x.sum((0, 1)),
+            "inner": x.prod(1),
+            "lanes": x.sum(2),
+            "max": xp.where(x == 900, np.nan, x).max(0),
+            "min": x.min((0, 1)),
+            "any": (x > 990).any(0),
+            "all": (x > -990).all(0),
+            "argmax": x.argmax(0),
+        }
 
-    def spy(lowered, options):
-        compiled = real(lowered, options)
-        texts.append(lowered.as_text())
-        return compiled
+    def loop(x):
+        start = jax.tree.map(jnp.zeros_like, reductions(jnp, x))
+        return lax.fori_loop(0, 3, lambda k, _: reductions(jnp, x - 2 + k), start)
+
+    # Whole numbers, whose sums are exact in any order. 900 makes a NaN.
+    x = np.random.default_rng(rows).integers(-999, 999, (rows, 3, 8)).astype(float)
+    x[-1, 0, 0] = 900
+    found, text = rewritten(loop, x)
+    with np.errstate(all="ignore"):
+        for name, exact in reductions(np, x).items():
+            np.testing.assert_array_equal(found[name], exact, name)
+    assert "call @stored" in text
+
+
+def test_the_client_takes_the_option_that_leaves_loops_rolled(tmp_path):
+    options = {"xla_dump_to": str(tmp_path)}
+    client.compile_rolled(jax.jit(lambda x: {"y": 2 * x}).lower(np.ones(8)), options, CPU)
+    (used,) = tmp_path.glob("*.debug_options")
+    assert "xla_cpu_disable_loop_unrolling" in used.read_text()
+
+
+@pytest.mark.parametrize("refuser", [None, "client", "rewriting"])
+def test_kernels_do_without_what_jax_refuses(written, monkeypatch, refuser):
+    made = []
+
+    def spy(owner, name):
+        real = getattr(owner, name)
+
+        def compile(lowered, *given):
+            program = real(lowered, *given)
+            made.append((name, lowered.as_text()))
+            return program
+
+        monkeypatch.setattr(owner, name, compile)
 
     monkeypatch.setenv("ENSEMBLE_CACHE", "off")
-    monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
-    if refused:
-        monkeypatch.setattr(rewriting, "ir", None)
-    x = f"x{int(refused)}"  # a kernel of its own
+    spy(jax.stages.Lowered, "compile"), spy(client, "compile_rolled")
+    if refuser:
+        monkeypatch.setattr(*{"client": (client, "np"), "rewriting": (rewriting, "ir")}[refuser], 0)
+    x = f"x_{refuser}"  # a kernel of its own
     model = written(f'states = {{ {x} = 1 }}\nparameters = {{ k = 1 }}\nequations.{x} = "-k * {x}"')
     found = ensemble.simulate(model, {"k": [1, 2]}, [1])[x][:, 0]
     np.testing.assert_allclose(found, np.exp([-1, -2]), rtol=1e-6)
-    assert ["call @stored" in text for text in texts] == [not refused]
-    assert "xla_cpu_small_call" in texts[0]
+    ((maker, text),) = made
+    assert maker == ("compile" if refuser else "compile_rolled")
+    assert ("call @stored" in text) == (refuser != "rewriting")
+    assert "xla_cpu_small_call" in text

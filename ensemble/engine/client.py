@@ -1,0 +1,56 @@
+"""A program compiled by XLA's client itself, for the one option that `jax.jit` cannot pass on.
+
+LLVM unrolls a short loop over lanes before it vectorises, and so leaves it scalar. With no
+unrolling, a few lanes run as well as many, and a kernel with derivatives fits the nearest cache.
+The flag for that is process-wide, and would change the user's own code.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.stages import Lowered
+
+
+class Loaded(NamedTuple):
+    """Machine code from one array to named arrays, called as a compiled JAX function is."""
+
+    code: Any  # XLA's LoadedExecutable
+    names: list[str]
+    device: jax.Device
+
+    def __call__(self, flat: np.ndarray) -> dict[str, Array]:
+        """The results, by name."""
+        results = self.code.execute_sharded([jax.device_put(flat, self.device)])
+        arrays = results.disassemble_into_single_device_arrays()
+        return {name: x for name, (x,) in zip(self.names, arrays, strict=True)}
+
+    def saved(self) -> bytes:
+        """The code, for `load`."""
+        return bytes(self.device.client.serialize_executable(self.code))
+
+
+def load(saved: bytes, names: list[str], device: jax.Device) -> Loaded:
+    """The program that was saved."""
+    return Loaded(device.client.deserialize_executable(saved, [device], None), names, device)
+
+
+def compile_rolled(lowered: Lowered, options: Mapping[str, Any], device: jax.Device) -> Loaded:
+    """The program with its loops left rolled. It raises if this release of JAX will not."""
+    from jax.extend import backend
+
+    plain = backend.get_compile_options(
+        1, 1, np.array([[device]]), env_options_overrides=dict(options), backend=device.client
+    )
+    # Protocol buffers merge when joined. The path is executable_build_options, debug_options,
+    # xla_backend_extra_options and key.
+    extra = b"xla_cpu_disable_loop_unrolling"
+    for tag in (b"\x0a", b"\xa2\x1f", b"\x1a", b"\x1a"):
+        extra = tag + bytes([len(extra)]) + extra
+    every = type(plain).ParseFromString(plain.SerializeAsString() + extra)
+    code = device.client.compile_and_load(lowered.as_text(), [device], every)
+    if len(code.get_parameter_layouts()) != 1:
+        raise TypeError("JAX has made arguments of the program's constants.")
+    return Loaded(code, sorted(lowered.out_info), device)
