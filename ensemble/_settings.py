@@ -1,5 +1,6 @@
 """The settings that our own work runs under. None of them reaches the rest of the process."""
 
+import functools
 import os
 import sys
 from collections.abc import Iterator
@@ -33,6 +34,16 @@ def own_jax() -> Iterator[None]:
         jax.transfer_guard("allow"),
     ):
         yield
+
+
+@functools.cache
+def vector_lanes() -> int:
+    """How many doubles fill one of the processor's vectors: 8 with AVX-512, and else taken as 4."""
+    import numpy as np
+
+    found = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    names = [*found.get("baseline", ()), *found.get("found", ())]
+    return 8 if any(name.startswith(("AVX512", "X86_V4")) for name in names) else 4
 
 
 def cores() -> int:
