@@ -13,7 +13,7 @@ from ensemble.arrays import Value, Values
 from ensemble.expressions.array_nodes import Axis, Pick, Shape, Total, shape_of
 from ensemble.expressions.nodes import Node
 
-_FEW = 8  # terms, up to which a sum is quicker term by term than as a matrix product
+_FEW = 12  # terms, up to which a sum is quicker term by term than as a matrix product
 
 
 class Scaled(NamedTuple):
