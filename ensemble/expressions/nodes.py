@@ -30,7 +30,7 @@ class Node:
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         return type(self), vars(self)["_values"]  # another process hashes text differently
 
-    @property
+    @cached_property
     def operands(self) -> tuple["Node", ...]:
         """The nodes that this one is computed from."""
         each = (x for v in vars(self)["_values"] for x in (v if isinstance(v, tuple) else [v]))
