@@ -21,7 +21,7 @@ from ensemble.model.hidden_states import with_hidden
 from ensemble.model.outputs.output import ReproductionNumber
 from ensemble.model.system import System
 from ensemble.numerics.integration.step_size import StepControl
-from ensemble.numerics.linear_algebra import LARGE, OWN_PRODUCT
+from ensemble.numerics.linear_algebra import LARGE
 from ensemble.numerics.solvers import choice
 from ensemble.numerics.solvers.rodas4 import Rodas4
 from ensemble.numerics.solvers.tsit5 import Tsit5
@@ -35,7 +35,7 @@ _MANY = 32  # directions
 # The vectors of lanes, for at most so many numbers in each lane. More pay less for each loop, but
 # outgrow the nearest cache.
 _VECTORS = (16, 8), (32, 4), (64, 2)
-# The lanes of a kernel that stays in parts, and so pays more for each.
+# The lanes for diffrax's solvers, whose kernels stay in parts and so pay more for each loop.
 _WIDTHS = (16, 64), (1_000, 32), (4_000, 16)
 # How far below its own peak a state is followed.
 _SHALLOW, _DEEP, _DEEPEST = 1e-10, 1e-60, 1e-250
@@ -73,13 +73,16 @@ def _kernel(
     system, carried = compute.system, min(directions, 64)
     n = len(system.compartments)
     working = n * (n if implicit else 4) * (1 + carried * looped * (n <= LARGE or not implicit))
-    width = next((lanes for most, lanes in _WIDTHS if working <= most), 8)
     own = not isinstance(compute, Trajectory) or isinstance(compute.solver, Tsit5 | Rodas4)
-    if own and (n <= OWN_PRODUCT or not implicit):
+    if n > LARGE and (implicit or (directions and working > 8_000)):
+        width = 1  # stratified states are a vector already
+    elif n > LARGE:
+        width = 8 if own and not directions and n <= 500 else 32 if n <= 800 else 16
+    elif own:
         vectors = next((count for most, count in _VECTORS if working <= most), 1)
         width = vectors * _settings.vector_lanes()
-    if n > LARGE:  # stratified states are a vector already
-        width = 1 if implicit or (directions and working > 8_000) else 32 if n <= 800 else 16
+    else:
+        width = next((lanes for most, lanes in _WIDTHS if working <= most), 8)
     if system.delays and not isinstance(compute, Reproduction):
         slots = getattr(compute, "slots", 2048)
         width, working = 1, working + slots * size_of(system.delays) * (1 + carried)

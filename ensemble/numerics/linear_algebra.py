@@ -16,7 +16,7 @@ from jax import Array, lax
 from ensemble.numerics.lanes import Matrix, Scalar, Vector, largest, total
 
 LARGE = 40  # rows, beyond which a matrix is large
-OWN_PRODUCT = 16  # rows, beyond which a matrix product is left to XLA
+_OWN_PRODUCT = 16  # rows, beyond which a matrix product is left to XLA
 
 
 def identity(n: int) -> Matrix | np.ndarray:
@@ -35,9 +35,9 @@ def apply(a: Matrix | np.ndarray, x: Vector | np.ndarray) -> Vector:
 
 def product(a: Matrix, b: Matrix) -> Matrix:
     """The matrix product."""
-    if len(b) > OWN_PRODUCT and a.shape[-1] == b.shape[-1] == 1:
+    if len(b) > _OWN_PRODUCT and a.shape[-1] == b.shape[-1] == 1:
         return jnp.matmul(a[..., 0], b[..., 0])[..., None]
-    if len(b) > OWN_PRODUCT:
+    if len(b) > _OWN_PRODUCT:
         return jnp.einsum("ijl,jkl->ikl", a, b)
     return jnp.sum(a[:, :, None] * b, 1)
 
