@@ -128,6 +128,14 @@ def test_a_root_empties_in_finite_time(written):
     assert_allclose(slope[:, 0], [-2, 0, 0, 0, 0], atol=1e-5)
 
 
+def test_every_draw_keeps_its_derivative_when_a_root_empties(written):
+    model = model_of(written, {"x": 9, "area": 0}, {"k": 2}, {"x": "-k * sqrt(x)", "area": "x"})
+    k = np.linspace(1.9, 4, 100)
+    found = ensemble.local_sensitivity(model, "area@5", {"k": k})
+    assert_allclose(found["value"], 18 / k, rtol=1e-6)
+    assert_allclose(found["derivative"], -18 / k**2, rtol=1e-6)
+
+
 def test_a_delay_brings_a_brief_pulse_back(written):
     rates = {"x": "delay(max(0, 1 - abs(t - a) / w), T)"}
     model = model_of(written, {"x": 1}, {"a": 100, "w": 0.5, "T": 77}, rates)

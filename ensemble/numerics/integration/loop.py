@@ -157,7 +157,9 @@ class Integrator(Generic[Memory]):
         loose = floor
         if problem.jumps:
             # A state that reaches 0 in a finite time, or leaves it, has no relative accuracy there.
-            loose = jnp.where(t1 - t0 < 1e-11 * t0, jnp.maximum(floor, 1e-9 * old.peak), floor)
+            # Its derivatives have less still, as their rates jump.
+            share = jnp.where(t1 - t0 < 1e-13 * t0, 1e-4, 1e-9)
+            loose = jnp.where(t1 - t0 < 1e-11 * t0, jnp.maximum(floor, share * old.peak), floor)
         squared = step_size.squared_error(error, y0, y1, loose)
         step = self._judge(step._replace(memory=memory), squared, wanted, code, active)
         step = problem.accepted(step, self.path(step), active & step.accepted, floor)
