@@ -13,12 +13,13 @@ CPU = jax.devices("cpu")[0]
 
 
 def rewritten(loop, *given):
-    """The results of the loop once rewritten, and its text."""
+    """The results of the loop once rewritten, and its text before and after."""
     with _settings.own_jax():
         flat = compilation.flat(given)
         lowered = jax.jit(fusion.fused(compilation.of_flat(loop, given))).lower(flat)
+        before = lowered.as_text()
         rewriting.rewrite(lowered.compiler_ir())
-        return client.compile_rolled(lowered, fusion.OPTIONS, CPU)(flat), lowered.as_text()
+        return client.compile_rolled(lowered, fusion.OPTIONS, CPU)(flat), before, lowered.as_text()
 
 
 def test_a_rewritten_loop_gives_numpys_values_to_the_bit():
@@ -46,8 +47,9 @@ def test_a_rewritten_loop_gives_numpys_values_to_the_bit():
         random.normal(size=(12, 4, 32)),
         random.random(32) < 0.5,
     )
-    found, text = rewritten(loop, y, z, odd, mask)
-    assert all(form in text for form in ("call @stored", "dynamic_update_slice", "bitcast_convert"))
+    found, before, text = rewritten(loop, y, z, odd, mask)
+    for form in ("call @stored", "dynamic_update_slice", "bitcast_convert"):
+        assert form in text and form not in before
     for _ in range(5):
         y, z, mask = step(np, y, z, mask)
         odd = np.where(mask, odd, odd[::-1])
@@ -77,7 +79,7 @@ def test_a_rewritten_reduction_takes_every_term_once(rows):
     # Whole numbers, whose sums are exact in any order. 900 makes a NaN.
     x = np.random.default_rng(rows).integers(-999, 999, (rows, 3, 8)).astype(float)
     x[-1, 0, 0] = 900
-    found, text = rewritten(loop, x)
+    found, _, text = rewritten(loop, x)
     with np.errstate(all="ignore"):
         for name, exact in reductions(np, x).items():
             np.testing.assert_array_equal(found[name], exact, name)
