@@ -73,7 +73,7 @@ def _kernel(
     system, carried = compute.system, min(directions, 64)
     n = len(system.compartments)
     working = n * (n if implicit else 4) * (1 + carried * looped * (n <= LARGE or not implicit))
-    own = not isinstance(compute, Trajectory) or isinstance(compute.solver, Tsit5 | Rodas4)
+    own = not isinstance(compute, Trajectory) or type(compute.solver) in choice.SOLVERS.values()
     if n > LARGE and (implicit or (directions and working > 8_000)):
         width = 1  # stratified states are a vector already
     elif n > LARGE:
