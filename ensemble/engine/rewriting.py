@@ -143,7 +143,8 @@ class _Rewriter:
     def by_rows(self, op: ir.OpView) -> None:
         """A concatenation of single rows, as each one written into its place."""
         whole, axis = op.result.type, op.attributes["dimension"].value
-        if not 2 < whole.shape[axis] == len(op.operands) <= _UNROLLED or axis == whole.rank - 1:
+        single = all(part.type.shape[axis] == 1 for part in op.operands)
+        if not single or not 2 < len(op.operands) <= _UNROLLED or axis == whole.rank - 1:
             return
 
         def number(x: np.generic) -> ir.Value:

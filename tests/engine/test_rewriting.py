@@ -119,3 +119,14 @@ def test_kernels_do_without_what_jax_refuses(written, monkeypatch, refuser):
     assert maker == ("compile" if refuser else "compile_rolled")
     assert ("call @stored" in text) == (refuser != "rewriting")
     assert "xla_cpu_small_call" in text
+
+
+def test_an_output_does_not_depend_on_an_empty_part_beside_it(written):
+    model = written(
+        'infected = ["I"]\nstates = { S = 90, I = 10 }\nparameters = { beta = 0.4, gamma = 0.1 }\n'
+        '[flows]\n"S -> I" = "beta * S * I / 100"\n"I -> S" = "gamma * I"\n'
+    )
+    table = ensemble.evaluate(model, {"beta": np.full(100, 0.4)}, ["S@9", "I@9", "Rt@9"])
+    infected = 75 / (1 + 6.5 * np.exp(-0.3 * 9))  # logistic growth
+    exact = [100 - infected, infected, 4 * (1 - infected / 100)]
+    np.testing.assert_allclose(table[["S@9", "I@9", "Rt@9"]], [exact] * 100, rtol=1e-6)
