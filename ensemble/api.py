@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
+from ensemble import waiting
+from ensemble.engine import builds
 from ensemble.errors import InputError, collected_notices, notify, require
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.document import Sections
@@ -96,7 +98,8 @@ class Result(Saved):
         """Write report.html and the figures into the result's folder."""
         from ensemble.report import html_page
 
-        return html_page.write(self)
+        with waiting.watched(), waiting.doing("Drawing the figures and writing the report"):
+            return html_page.write(self)
 
     def export(self, path: Place) -> Path:
         """Write the tables to one file: .xlsx, .tex, .md or .json."""
@@ -134,6 +137,9 @@ def run(
 
     scheduler = client or scheduler
     with ExitStack() as held:
+        held.enter_context(waiting.watched(quiet))
+        ledger = held.enter_context(builds.recorded())
+
         # Describe and plan. Whatever can be seen to be wrong is refused before a file is touched.
         with collected_notices() as notices:
             model, settings = describe(experiment, keys, set)
@@ -164,7 +170,9 @@ def run(
         while True:
             _solve(draws, workers, heading, quiet)
             if "accuracy" not in manifest:
-                manifest["accuracy"], checked = self_check.check(draws, workers), False
+                with waiting.doing("Checking some draws by a stricter solve"):
+                    manifest["accuracy"], checked = self_check.check(draws, workers), False
+            provenance.note_builds(manifest, ledger)
             tables = _tables(draws, manifest.get("added"))
             if not (larger := precision.next_plan(draws.plan, tables, root, manifest)):
                 break
@@ -180,6 +188,7 @@ def run(
             )
             if firings := execution.baseline_events(plan, workers):
                 manifest["events"] = firings
+        provenance.note_builds(manifest, ledger)
         folder.finish(root, manifest, tables | known.tables)
 
         # Report.
@@ -224,7 +233,8 @@ def _folder_for(out: Place | None, name: str, cleanup: ExitStack) -> Path:
 def _tables(draws: SavedDraws, added: Added | None) -> dict[str, pd.DataFrame]:
     outputs, methods = (added["outputs"], added["methods"]) if added else ([], [])
     parsed = parse_outputs(outputs, draws.plan.model.system) if outputs else ()
-    return analysis.tables(draws, parsed, methods)
+    with waiting.watched(), waiting.doing("Working out the indices and tables"):
+        return analysis.tables(draws, parsed, methods)
 
 
 def analyse(path: Place, outputs: Names = (), methods: Names = ()) -> Result:
@@ -273,7 +283,7 @@ def fit(
         found = conditioning.of_folder(result.path, result.manifest).fit
         assert found is not None
         return found
-    with stages(quiet) as say:
+    with stages(quiet) as say, waiting.watched(quiet), builds.recorded():
         found = conditioning.fit_alone(model, settings, device, say)
     for notice in [*model.notes, *found.notices]:
         notify(notice)
@@ -325,10 +335,12 @@ def threshold(model: Source, parameter: str, between: Sequence[float]) -> Thresh
     For a model with a `period`: where the periodic R0 is 1, and the means of the stable cycle.
     """
     from ensemble.queries.periodic_thresholds import PeriodicScan
+    from ensemble.queries.solving.question import asking
     from ensemble.queries.thresholds import Scan
 
     model = load_model(model)
-    scan = (PeriodicScan if model.system.period else Scan)(model, parameter, between)
+    with asking(f"Following the model along {parameter}"):
+        scan = (PeriodicScan if model.system.period else Scan)(model, parameter, between)
     symbol = model.quantities[scan.name].symbol
     return Thresholds(
         points=scan.points,

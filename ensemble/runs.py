@@ -122,7 +122,7 @@ def simulate(
 
     With `definitions`, those follow the states, and then any parameter that an event sets.
     With `events`, the result lists when each fires.
-    `options` are solver, rtol, atol and device.
+    `options` are solver, rtol, atol, device and engine.
     """
     model = load_model(model)
     found = query.simulate(

@@ -1,5 +1,6 @@
 import contextlib
 import io
+import math
 import os
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from hypothesis import settings
 from long_study import STUDY
 
 import ensemble
-from ensemble import _settings
+from ensemble import _settings, waiting
 from ensemble.cli import invoke
 from ensemble.engine import compilation
 
@@ -23,8 +24,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-users", action="store_true", help="compile every test as for users")
+
+
 def pytest_configure(config):
     """Workers and subprocesses share one cache of compilations, which is not the user's."""
+    waiting.PATIENCE = math.inf  # what a test prints must not depend on the machine's speed
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
@@ -50,7 +56,7 @@ def cli(tmp_path, monkeypatch):
 def pytest_runtest_protocol(item):
     """Most models here are solved once, and compile several times as fast with no optimiser."""
     with pytest.MonkeyPatch.context() as patch:
-        if not item.get_closest_marker("optimised"):
+        if not item.get_closest_marker("optimised") and not item.config.getoption("--as-users"):
             options = {"xla_backend_optimization_level": 0}
             patch.setattr(_settings, "compiler_options", lambda device: options)
             patch.setattr(compilation, "_executables", UNOPTIMISED)

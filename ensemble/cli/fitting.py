@@ -28,6 +28,7 @@ def fit(
     device: o.Device = "auto",
     overwrite: o.Overwrite = False,
     format: o.Format = o.Formats.table,
+    engine: o.Engine = None,
 ) -> None:
     """Fit a model to data: the best fit with its limits, and the posterior."""
     from ensemble.cli import printing
@@ -35,7 +36,8 @@ def fit(
     try:
         found = ensemble.fit(
             experiment, out, samples=samples, seed=seed, solver=solver, rtol=rtol, atol=atol,
-            device=device, overwrite=overwrite, **o.study_keys(scenario, set, parameters, infected),
+            device=device, engine=engine, overwrite=overwrite,
+            **o.study_keys(scenario, set, parameters, infected),
         )  # fmt: skip
     except KeyboardInterrupt:
         again = ", without --overwrite," * overwrite
@@ -70,6 +72,7 @@ def calibrate(
     atol: o.Atol = None,
     device: o.Device = "auto",
     format: o.Format = o.Formats.table,
+    engine: o.Engine = None,
 ) -> None:
     """In each draw, the value of a parameter that gives an output its target."""
     from ensemble.cli import printing
@@ -83,5 +86,6 @@ def calibrate(
     table = ensemble.calibrate(
         o.model_of(model, scenario, set, parameters, infected), targets, o.names(adjust), draws,
         between=between, until=until, solver=solver, rtol=rtol, atol=atol, device=device,
+        engine=engine,
     )  # fmt: skip
     printing.table(table, format)

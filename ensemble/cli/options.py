@@ -56,6 +56,7 @@ Points = Annotated[int | None, Option(help="The number of saved times; by defaul
 Samples = Annotated[int | None, Option(help="The number of base samples.")]
 Seed = Annotated[int | None, Option(help="Fixes every random choice.")]
 Device = Annotated[str, Option(help="auto, cpu, gpu, or one of them such as gpu:1.")]
+Engine = Annotated[str | None, Option(help="fast (the default), plain or diffrax.")]
 Solver = Annotated[str | None, Option(help="Tsit5 (the default), Rodas4 or any diffrax solver.")]
 Rtol = Annotated[float | None, Option(help="Relative tolerance; by default 1e-7.")]
 Atol = Annotated[float | None, Option(help="Absolute tolerance; by default it follows each state.")]

@@ -27,6 +27,7 @@ def local(
     atol: o.Atol = None,
     device: o.Device = "auto",
     format: o.Format = o.Formats.table,
+    engine: o.Engine = None,
 ) -> None:
     """Local indices, dx/dp * p/x, at the baseline."""
     from ensemble.cli import printing
@@ -34,7 +35,7 @@ def local(
     loaded = o.model_of(model, scenario, set, parameters, infected)
     table = ensemble.local_sensitivity(
         loaded, output, wrt=o.names(wrt) or None, start_values=start_values, until=until,
-        points=points, solver=solver, rtol=rtol, atol=atol, device=device,
+        points=points, solver=solver, rtol=rtol, atol=atol, device=device, engine=engine,
         elements=o.names(elements),
     )  # fmt: skip
     printing.table(table if format == o.Formats.csv else table.drop(columns="note"), format)
@@ -56,6 +57,7 @@ def simulate(
     atol: o.Atol = None,
     device: o.Device = "auto",
     format: o.Format = o.Formats.table,
+    engine: o.Engine = None,
 ) -> None:
     """The states and definitions over time."""
     from ensemble.cli import printing
@@ -63,6 +65,7 @@ def simulate(
     runs = ensemble.simulate(
         o.model_of(model, scenario, set, parameters, infected), until=until, points=points,
         definitions=True, events=events, solver=solver, rtol=rtol, atol=atol, device=device,
+        engine=engine,
     )  # fmt: skip
     table = runs.to_frame().reset_index("time") if runs.events is None else runs.events
     printing.table(table.drop(columns=["draw"] * events).reset_index(drop=True), format)
@@ -90,13 +93,14 @@ def evaluate(
     atol: o.Atol = None,
     device: o.Device = "auto",
     format: o.Format = o.Formats.table,
+    engine: o.Engine = None,
 ) -> None:
     """Outputs for each row of your own table of draws."""
     from ensemble.cli import printing
 
     table = ensemble.evaluate(
         o.model_of(model, scenario, set, parameters, infected), draws, output, until=until,
-        points=points, solver=solver, rtol=rtol, atol=atol, device=device,
+        points=points, solver=solver, rtol=rtol, atol=atol, device=device, engine=engine,
     )  # fmt: skip
     # Rows need a name where a series or a wide table repeats them.
     named = draws and format == o.Formats.table and "draw" not in table

@@ -63,6 +63,7 @@ def run(
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A dask scheduler.")] = None,
     overwrite: o.Overwrite = False,
     format: o.Format = o.Formats.table,
+    engine: o.Engine = None,
 ) -> None:
     """Run a study into a result folder, or go on with one that was stopped."""
     from ensemble.cli import printing
@@ -70,7 +71,7 @@ def run(
     result = _study(
         source, out or Path("results/{name}"), samples=samples, seed=seed, outputs=output,
         methods=o.names(method) or None, until=until, points=points, solver=solver, rtol=rtol,
-        atol=atol, device=device, scheduler=scheduler, overwrite=overwrite,
+        atol=atol, device=device, engine=engine, scheduler=scheduler, overwrite=overwrite,
         elements=o.names(elements) or None, precision=precision, max_samples=max_samples,
         **o.study_keys(scenario, set, parameters, infected),
     )  # fmt: skip
@@ -99,6 +100,7 @@ def controls(
     device: o.Device = "auto",
     overwrite: o.Overwrite = False,
     format: o.Format = o.Formats.table,
+    engine: o.Engine = None,
 ) -> None:
     """Rank control strategies: by the local index, exactly, and over the ranges."""
     from ensemble.cli import printing
@@ -106,7 +108,7 @@ def controls(
 
     result = _study(
         source, out, outputs=output, strength=strength, strategies=o.names(strategy) or "all",
-        methods=[], sweep={}, samples=samples, seed=seed, until=until, device=device,
+        methods=[], sweep={}, samples=samples, seed=seed, until=until, device=device, engine=engine,
         overwrite=overwrite, **o.study_keys(scenario, set, parameters, infected),
     )  # fmt: skip
     if format == o.Formats.csv:
@@ -138,6 +140,7 @@ def sweep(
     device: o.Device = "auto",
     overwrite: o.Overwrite = False,
     format: o.Format = o.Formats.table,
+    engine: o.Engine = None,
 ) -> None:
     """Outputs over a grid of one or two parameters; with --out, a curve or heat map too."""
     from ensemble.cli import printing
@@ -149,7 +152,8 @@ def sweep(
         over[name] = {"range": ends.split(":") if ends else None, "points": steps, "log": log}
     result = _study(
         source, out, outputs=output, sweep=over, methods=[], strategies=[], until=until,
-        device=device, overwrite=overwrite, **o.study_keys(scenario, set, parameters, infected),
+        device=device, engine=engine, overwrite=overwrite,
+        **o.study_keys(scenario, set, parameters, infected),
     )  # fmt: skip
     printing.by_time(result.tables["sweep"], len(over), format)
     printing.doubts(result)

@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from ensemble.arrays import Value
+from ensemble.dynamics import agreement
 from ensemble.dynamics.evaluation import Inputs
-from ensemble.numerics.integration.step_size import DIRECTIONS
+from ensemble.numerics.integration.step_size import DIRECTIONS, StepControl
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.status import Code
 
@@ -36,6 +37,17 @@ class Shared(NamedTuple):
     chosen: Array | np.ndarray | None = None  # the inputs to differentiate by, if not the first
 
 
+class Computation(Protocol):
+    """What a kernel computes, without its derivatives."""
+
+    @property
+    def label(self) -> str:
+        """What that is, in the user's words."""
+
+    def __call__(self, inputs: Inputs, settings: Any, /) -> Answer:
+        """The columns for a group of draws."""
+
+
 _Pair = tuple[Vector, Vector | None]  # a value, and its cross-check
 _BLOCK = 64  # directions that are carried at once
 
@@ -44,12 +56,16 @@ _BLOCK = 64  # directions that are carried at once
 class Kernel:
     """A computation over lanes, with its derivatives by autodiff."""
 
-    compute: Callable[..., Answer]  # of the `Inputs` and its settings
+    compute: Computation
     directions: int  # how many inputs to differentiate by
     lanes: int  # draws side by side on a CPU
     footprint: int  # roughly, numbers held per draw while it is solved
     adjoint: bool = False  # in reverse mode, whose cost is by the column and not by the direction
-    fuses: bool = True  # whether compiling it as one piece of code is worth the wait
+
+    @property
+    def label(self) -> str:
+        """What it computes, in the user's words."""
+        return f"{self.compute.label} with derivatives" if self.directions else self.compute.label
 
     def prepare(self) -> None:
         """Import diffrax, which must not happen within a trace."""
@@ -78,6 +94,20 @@ class Kernel:
             extra["negative"] = answer.negative[None]
         code = answer.code.astype(jnp.int8)
         return {"value": answer.value, "code": code, "cost": answer.cost, **extra}
+
+    def disagreement(
+        self,
+        found: agreement.Arrays,
+        rows: np.ndarray,
+        shared: Shared,
+        plainly: Callable[[Shared], agreement.Arrays],
+    ) -> str:
+        """How `found` differs from what `plainly(shared)` gives for these rows, or "" if not."""
+        chosen = np.arange(self.directions) if shared.chosen is None else shared.chosen
+        scale = np.where(rows == 0, 1, np.abs(rows))[:, chosen]
+        return agreement.disagreement(
+            found, lambda factor: plainly(_tightened(shared, factor)), scale
+        )
 
     def _forward(
         self,
@@ -131,6 +161,18 @@ class Kernel:
         slopes = slope(0), None if pair[1] is None else slope(1)
         spoilt = jnp.isfinite(answer.value) & ~jnp.isfinite(slopes[0]).all(0)
         return slopes, answer._replace(code=jnp.where(spoilt, Code.NO_ADJOINT, answer.code))
+
+
+def _tightened(shared: Shared, factor: float) -> Shared:
+    """The same settings, with a factor on their tolerances."""
+
+    def is_control(setting: object) -> bool:
+        return isinstance(setting, StepControl)
+
+    def tightened(x: Any) -> Any:
+        return x._replace(rtol=factor * x.rtol, atol=factor * x.atol) if is_control(x) else x
+
+    return shared._replace(settings=jax.tree.map(tightened, shared.settings, is_leaf=is_control))
 
 
 def _checked(slope: Array, other: Array | None, answer: Answer) -> Array:

@@ -227,7 +227,6 @@ def periodic(
             directions=directions,
             lanes=width,
             footprint=100 * n * (n + directions),
-            fuses=not (directions or own.system.events),  # those would compile for minutes
         )
         return Attempt(kernel, StepControl(*np.array(control, float)), after)
 

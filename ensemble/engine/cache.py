@@ -10,64 +10,86 @@ import os
 import platform
 import sys
 import tempfile
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import platformdirs
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 from ensemble.engine import client
 
-Program = Compiled | client.Loaded  # either takes one array, and gives arrays by name
+Code = Compiled | client.Loaded  # either takes one array, and gives arrays by name
 
 _LIMIT = 2**30  # bytes
 _DIGEST = 32
 
 
-def compiled(identity: str, device: jax.Device, make: Callable[[], Program]) -> Program:
-    """The executable that `identity` stands for: as it was saved before, or from `make`."""
-    if (folder := private_folder("kernels")) is None:
-        return make()
-    about = jax.__version__, jax.lib.__version__, device.client.platform_version, device.device_kind
-    key = repr((about, device.id, os.environ.get("XLA_FLAGS"), _processor(), identity))
-    entry = folder / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
-    with suppress(Exception):  # whatever is wrong with it, compiling puts it right
-        return _load(entry, device)
-    fresh = make()
-    with suppress(Exception):
-        _save(entry, _content(fresh))
-    return fresh
+class Packed(NamedTuple):
+    """Machine code as bytes."""
+
+    maker: str  # "jax" or "client"
+    names: list[str]  # of its results
+    content: bytes
 
 
-def _content(program: Program) -> bytes:
-    """A line that says who made the program and names its results, and then its code."""
-    if isinstance(program, client.Loaded):
-        maker, names, code = "client", program.names, program.saved()
-    else:
-        code, _, results = serialize_executable.serialize(program)
-        maker, names = "jax", list(results.unflatten(range(results.num_leaves)))
-    return json.dumps([maker, names]).encode() + b"\n" + code
+def pack(code: Code) -> Packed:
+    """The code as it is saved. It raises if this release of JAX will not give it."""
+    if isinstance(code, client.Loaded):
+        return Packed("client", code.names, code.saved())
+    from jax.experimental import serialize_executable  # unstable, so the caller guards it
+
+    content, _, results = serialize_executable.serialize(code)
+    return Packed("jax", list(results.unflatten(range(results.num_leaves))), content)
+
+
+def unpack(packed: Packed, device: jax.Device) -> Code:
+    """The code, ready to be called. It raises if this release of JAX will not take it."""
+    if packed.maker == "client":
+        return client.load(packed.content, packed.names, device)
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    given, results = map(jax.tree.structure, [((0,), {}), dict.fromkeys(packed.names, 0)])
+    return deserialize_and_load(packed.content, given, results, device.client, [device])
+
+
+class Entry:
+    """The file for the code that `identity` stands for, on this processor and this JAX."""
+
+    def __init__(self, folder: Path, identity: str, device: jax.Device) -> None:
+        about = jax.__version__, jax.lib.__version__, device.client.platform_version
+        place = device.device_kind, device.id, os.environ.get("XLA_FLAGS"), _processor()
+        key = repr((about, place, identity))
+        self.path = folder / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
+
+    def read(self) -> tuple[dict[str, Any], Packed] | None:
+        """What was noted of the code, and the code. None if the file is missing or damaged."""
+        try:
+            content = self.path.read_bytes()
+        except OSError:
+            return None
+        if _digest(self.path, content[_DIGEST:]) != content[:_DIGEST]:
+            return None
+        with suppress(OSError):
+            os.utime(self.path)
+        head, _, code = content[_DIGEST:].partition(b"\n")
+        notes, maker, names = json.loads(head)
+        return notes, Packed(maker, names, code)
+
+    def write(self, notes: dict[str, Any], packed: Packed) -> None:
+        """Save the code after one line of notes on it."""
+        head = json.dumps([notes, packed.maker, packed.names]).encode()
+        _save(self.path, head + b"\n" + packed.content)
+
+    def drop(self) -> None:
+        """Remove the file, if it is there and may be removed."""
+        with suppress(OSError):
+            self.path.unlink()
 
 
 def _digest(entry: Path, content: bytes) -> bytes:
     return hashlib.sha256(entry.name.encode() + content).digest()
-
-
-def _load(entry: Path, device: jax.Device) -> Program:
-    content = entry.read_bytes()
-    if _digest(entry, content[_DIGEST:]) != content[:_DIGEST]:
-        raise ValueError("damaged")
-    with suppress(OSError):
-        os.utime(entry)
-    head, _, code = content[_DIGEST:].partition(b"\n")
-    maker, names = json.loads(head)
-    if maker == "client":
-        return client.load(code, names, device)
-    given, results = map(jax.tree.structure, [((0,), {}), dict.fromkeys(names, 0)])
-    return serialize_executable.deserialize_and_load(code, given, results, device.client, [device])
 
 
 def _save(entry: Path, content: bytes) -> None:
@@ -75,11 +97,12 @@ def _save(entry: Path, content: bytes) -> None:
     with tempfile.NamedTemporaryFile(dir=entry.parent, suffix=".kernel", delete=False) as file:
         file.write(_digest(entry, content) + content)
     os.replace(file.name, entry)
-    sizes = {path: path.stat() for path in entry.parent.glob("*.kernel")}
-    total = 0
-    for path in sorted(sizes, key=lambda path: -sizes[path].st_mtime):
-        if (total := total + sizes[path].st_size) > _LIMIT:
-            path.unlink()
+    with suppress(FileNotFoundError):  # another process is making room too
+        sizes = {path: path.stat() for path in entry.parent.glob("*.kernel")}
+        total = 0
+        for path in sorted(sizes, key=lambda path: -sizes[path].st_mtime):
+            if (total := total + sizes[path].st_size) > _LIMIT:
+                path.unlink()
 
 
 def private_folder(name: str) -> Path | None:

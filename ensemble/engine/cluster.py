@@ -1,5 +1,6 @@
 """Who solves the chunks of a study: threads here, or the workers of a dask cluster."""
 
+import contextvars
 import functools
 import logging
 import pickle
@@ -7,9 +8,10 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import ensemble
+from ensemble.engine import builds
 from ensemble.errors import InputError, RunError, notify
 
 if TYPE_CHECKING:
@@ -33,7 +35,7 @@ class Local:
 
     def submit(self, function: Callable[..., Outcome], *arguments: object) -> Future[Outcome]:
         """Start a task."""
-        return self.pool.submit(function, *arguments)
+        return self.pool.submit(contextvars.copy_context().run, function, *arguments)
 
     def result(self, future: Future[Outcome]) -> Outcome:
         """Wait for a task's outcome."""
@@ -66,15 +68,18 @@ class Cluster:
 
         return cloudpickle.dumps(item)
 
-    def submit(self, function: Callable[..., Outcome], *arguments: object) -> Future[Outcome]:
-        """Start a task, whose first argument is shared."""
+    def submit(self, function: Callable[..., Outcome], *arguments: object) -> Future[Any]:
+        """Start a task, whose first argument is shared. Only `result` can read its future."""
         with _lost():
             return self.executor.submit(_on_worker, ensemble.__version__, function, *arguments)
 
-    def result(self, future: Future[Outcome]) -> Outcome:
+    def result(self, future: Future[Any]) -> Any:
         """Wait for a task's outcome."""
         with _lost():
-            return future.result()
+            outcome, made = future.result()
+        for build in made:
+            builds.record(build)
+        return outcome
 
 
 Workers: TypeAlias = Local | Cluster
@@ -88,10 +93,11 @@ def _unpacked(packed: bytes) -> object:
 
 def _on_worker(
     version: str, function: Callable[..., Outcome], shared: bytes, *arguments: object
-) -> Outcome:
+) -> tuple[Outcome, set[builds.Build]]:
     if version != ensemble.__version__:
         raise RunError(f"A worker has malaria-ensemble {ensemble.__version__}, not {version}.")
-    return function(_unpacked(shared), *arguments)
+    with builds.recorded(tells=False) as ledger:
+        return function(_unpacked(shared), *arguments), ledger.builds
 
 
 @contextmanager

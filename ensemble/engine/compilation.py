@@ -1,161 +1,44 @@
-"""A kernel as an executable for chunks of a fixed size, compiled once."""
+"""A kernel as an executable for chunks of a fixed size: plain, or optimised and checked by that."""
 
+import contextvars
 import math
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, Protocol
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.stages import Lowered
 
-from ensemble import _settings
-from ensemble.engine import cache, client, fingerprint, fusion
-from ensemble.engine.cache import Program
+from ensemble import _settings, waiting
+from ensemble.engine import programs
+from ensemble.engine.builds import Build, cause
 from ensemble.engine.devices import Hardware
+from ensemble.engine.kernel import Arrays, Kernel, flat, layout
+from ensemble.engine.programs import Program
+from ensemble.engine.source import Source
 
-Arrays = dict[str, np.ndarray]
-Options = dict[str, Any]
-_CPU_CHUNK = 512
-_WIDEST = 2**16
+Arguments = tuple[np.ndarray, np.int64, object]
 _KEPT = 64
-
-
-class Kernel(Protocol):
-    """A hashable function from [input, lane] to arrays that end in a lane axis."""
-
-    @property
-    def lanes(self) -> int:
-        """How many draws go side by side on a CPU."""
-
-    @property
-    def footprint(self) -> int:
-        """Roughly how many numbers it holds for each draw."""
-
-    @property
-    def fuses(self) -> bool:
-        """Whether to compile it as one piece of CPU code, where that can be done."""
-
-    def prepare(self) -> None:
-        """Import whatever only tracing it needs."""
-
-    def __call__(self, rows: Array, shared: Any) -> dict[str, Array]:
-        """The results for a group of draws, by name."""
-
-
-def _placing(device: jax.Device) -> jax.sharding.Sharding:
-    newer = getattr(jax.sharding, "make_single_device_sharding", None)
-    return (newer or jax.sharding.SingleDeviceSharding)(device)
-
-
-def layout(kernel: Kernel, hardware: Hardware, results: int) -> tuple[int, int]:
-    """Groups in a chunk and lanes in a group, for a kernel that gives `results` numbers a draw."""
-    if hardware.wide:
-        fits = hardware.memory // (8 * (kernel.footprint + 2 * results))
-        return 1, int(np.clip(2 ** (max(fits, 1).bit_length() - 1), 8, _WIDEST))
-    draws = min(_CPU_CHUNK, 2**18 // results, 2**23 // kernel.footprint)
-    return max(1, draws // kernel.lanes), kernel.lanes
-
-
-def chunked(kernel: Kernel) -> Callable[[Array, Array, object], dict[str, Array]]:
-    """The kernel over the first `count` groups of [group, input, lane], giving [group, lane, ...].
-
-    `count` is data, so one executable serves a single draw and a full chunk.
-    """
-
-    def solve_chunk(groups: Array, count: Array, shared: object) -> dict[str, Array]:
-        @jax.jit  # so that it is traced once, for its shapes and for the loop
-        def one(inputs: Array) -> dict[str, Array]:
-            return {k: jnp.moveaxis(x, -1, 0) for k, x in kernel(inputs, shared).items()}
-
-        def fill(i: Array, results: dict[str, Array]) -> dict[str, Array]:
-            found = one(lax.dynamic_index_in_dim(groups, i, keepdims=False))
-            return {k: lax.dynamic_update_index_in_dim(results[k], found[k], i, 0) for k in found}
-
-        shapes = one.eval_shape(jax.ShapeDtypeStruct(groups.shape[1:], groups.dtype))
-        blank = {k: jnp.zeros((len(groups), *x.shape), x.dtype) for k, x in shapes.items()}
-        return lax.fori_loop(0, count, fill, blank)
-
-    return solve_chunk
-
-
-def flat(arguments: tuple[object, ...]) -> np.ndarray:
-    """All the arguments' numbers as one array of doubles, which goes to a device in one piece."""
-    return np.concatenate([np.ravel(x) for x in jax.tree.leaves(arguments)], dtype=float)
-
-
-def of_flat(
-    function: Callable[..., dict[str, Array]], like: tuple[object, ...]
-) -> Callable[[Array], dict[str, Array]]:
-    """The function, taking `flat` of arguments with the shapes and types of those in `like`."""
-    leaves, nesting = jax.tree.flatten(like)
-
-    def unpacked(numbers: Array) -> dict[str, Array]:
-        parts = zip(jnp.split(numbers, np.cumsum([*map(np.size, leaves)])), leaves, strict=False)
-        own = [part.reshape(np.shape(x)).astype(np.result_type(x)) for part, x in parts]
-        return function(*jax.tree.unflatten(nesting, own))
-
-    return unpacked
-
-
-def _compile(kernel: Kernel, device: jax.Device, arguments: tuple[object, ...]) -> Program:
-    """The kernel's code. It is saved by its fingerprint or, if it has none, by its traced text."""
-    options = _settings.compiler_options(device)
-    leaves, nesting = jax.tree.flatten(arguments)
-    about = repr((options, str(nesting), [(np.shape(x), np.result_type(x).str) for x in leaves]))
-    own = fingerprint.of(kernel)
-
-    place = _placing(device)
-
-    def lower(function: Callable[[Array], object]) -> Lowered:
-        return jax.jit(function, in_shardings=place, out_shardings=place).lower(flat(arguments))
-
-    def build(lowered: Lowered, more: Options, rolled: bool = False) -> Program:
-        def make() -> Program:
-            every: Options = {**options, **more}
-            if rolled:
-                with suppress(Exception):
-                    return client.compile_rolled(lowered, every, device)
-            return lowered.compile(every)
-
-        return (
-            make() if own else cache.compiled(f"{about} {more} {lowered.as_text()}", device, make)
-        )
-
-    def fresh() -> Program:
-        kernel.prepare()
-        inner = of_flat(jax.jit(chunked(kernel)), arguments)
-        if device.platform != "cpu":
-            return build(lower(inner), {})
-        # Another release of JAX may refuse any of these, which costs only speed.
-        if kernel.fuses and fusion.is_safe((whole := lower(fusion.fused(inner))).as_text()):
-            with suppress(Exception):
-                from ensemble.engine import rewriting  # a saved kernel need not wait for MLIR
-
-                rewriting.rewrite(whole.compiler_ir())
-                return build(whole, fusion.OPTIONS, rolled=True)
-            with suppress(jax.errors.JaxRuntimeError):  # anew, since a rewrite edits in place
-                return build(lower(fusion.fused(inner)), fusion.OPTIONS)
-        with suppress(jax.errors.JaxRuntimeError):
-            return build(lower(inner), fusion.UNFUSED)
-        return build(lower(inner), {})
-
-    return cache.compiled(f"{about} {own}", device, fresh) if own else fresh()
+_ENOUGH = 4  # draws with a value on which optimised code must agree, before its trial ends
 
 
 class Executable:
-    """A kernel for chunks of `groups` times `lanes` draws, compiled for each device when needed."""
+    """A kernel for chunks of `groups` times `lanes` draws, compiled plainly for each device."""
+
+    name = "plain"
 
     def __init__(self, kernel: Kernel, groups: int, lanes: int) -> None:
         self.kernel, self.groups, self.lanes = kernel, groups, lanes
         self.size = groups * lanes
+        self._sources: dict[jax.Device, Source] = {}
         self._compiled: dict[jax.Device, Program] = {}
         self._lock, self._pace = threading.Lock(), math.inf
+
+    @property
+    def build(self) -> Build:
+        """How it was compiled, once it has been called."""
+        return next(iter(self._compiled.values())).build
 
     def seconds(self, count: int) -> float:
         """How long this many draws would take, at the pace of the last call."""
@@ -166,29 +49,145 @@ class Executable:
         padded = rows[np.minimum(np.arange(self.size), len(rows) - 1)]
         groups = padded.reshape(self.groups, self.lanes, -1).swapaxes(1, 2).copy()
         arguments = groups, np.int64(-(-len(rows) // self.lanes)), shared
-        with _settings.own_jax():
-            compiled, start = self._for(device, arguments), time.perf_counter()
-            results = {key: np.asarray(x) for key, x in compiled(flat(arguments)).items()}
-        self._pace = (time.perf_counter() - start) / arguments[1]
+        program = self._program(device, arguments)
+        try:
+            results = self._run(program, arguments)
+        except Exception:
+            if program.packed is None:
+                raise
+            results = self._run(self._program(device, arguments, broken=program), arguments)
         return {key: x.reshape(self.size, *x.shape[2:])[: len(rows)] for key, x in results.items()}
 
-    def _for(self, device: jax.Device, arguments: tuple[object, ...]) -> Program:
+    def all_of(self, rows: np.ndarray, shared: object, device: jax.Device) -> Arrays:
+        """Results for any number of rows, on this thread."""
+        starts = range(0, len(rows), self.size)
+        parts = [self(rows[at : at + self.size], shared, device) for at in starts]
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+    def _run(self, program: Program, arguments: Arguments) -> Arrays:
+        with _settings.own_jax():
+            start = time.perf_counter()
+            results = {key: np.asarray(x) for key, x in program.code(flat(arguments)).items()}
+        self._pace = (time.perf_counter() - start) / arguments[1]
+        return results
+
+    def _program(
+        self, device: jax.Device, arguments: Arguments, broken: Program | None = None
+    ) -> Program:
+        """The code for this device. Saved code that is `broken` is dropped and compiled again."""
         with self._lock:
-            if device not in self._compiled:
-                self._compiled[device] = _compile(self.kernel, device, arguments)
+            if self._compiled.get(device) is broken:
+                with _settings.own_jax():
+                    self._compiled[device] = self._obtain(device, arguments, afresh=bool(broken))
             return self._compiled[device]
 
+    def _obtain(self, device: jax.Device, arguments: Arguments, afresh: bool) -> Program:
+        source = self._sources.setdefault(device, Source(self.kernel, device, arguments))
+        with waiting.doing(f"Loading the code for {self.kernel.label}"):
+            entry = source.entry(self.name)
+            if entry and afresh:
+                entry.drop()
+            elif entry and (saved := programs.load(source, entry)):
+                return saved
+        with waiting.doing(f"Compiling {self.kernel.label}, which is done once for a model"):
+            return self._compile(source, arguments)
 
-_executables: OrderedDict[object, Executable] = OrderedDict()
+    def _compile(self, source: Source, arguments: Arguments) -> Program:
+        program = programs.plain(source)
+        if entry := source.entry(self.name):
+            programs.save(program, entry)
+        return program
+
+
+class Optimised(Executable):
+    """The same kernel, made quick on a CPU. Its results stand only once `confirms` says so."""
+
+    name = "optimised"
+
+    def __init__(self, plain: Executable) -> None:
+        super().__init__(plain.kernel, plain.groups, plain.lanes)
+        self.plain, self._sources = plain, plain._sources
+        self.rejected = ""  # why it has been given up
+        self.trial_size = max(self.lanes, _ENOUGH)
+        self._trial = threading.Lock()
+
+    def __call__(self, rows: np.ndarray, shared: object, device: jax.Device) -> Arrays:
+        """Results for up to `size` rows. Once it is rejected, they are the plain ones."""
+        if not self.rejected:
+            try:
+                return super().__call__(rows, shared, device)
+            except jax.errors.JaxRuntimeError as error:
+                self.rejected = f"it failed ({cause(error)})"
+        return self.plain(rows, shared, device)
+
+    def _compile(self, source: Source, arguments: Arguments) -> Program:
+        # The trial needs the plain code, so compile it alongside. Any error recurs in the trial.
+        alongside = ThreadPoolExecutor(1)
+        alongside.submit(
+            contextvars.copy_context().run, self.plain._program, source.device, arguments
+        )
+        alongside.shutdown(wait=False)
+        return programs.optimised(source)
+
+    def confirms(
+        self, rows: np.ndarray, values: np.ndarray, shared: object, device: jax.Device
+    ) -> bool:
+        """Whether the `values` that it gave these rows may stand.
+
+        Until it has agreed with the plain code on enough draws, some of these are tried on both.
+        """
+        with self._trial:
+            if not self.rejected and self._compiled[device].agreed < _ENOUGH:
+                with waiting.doing(f"Checking the optimised code for {self.kernel.label}"):
+                    self._try(rows[_sample(values, self.trial_size)], shared, device)
+            return not self.rejected
+
+    def _try(self, rows: np.ndarray, shared: object, device: jax.Device) -> None:
+        # The rows are repeated until they fill every lane and begin a second group.
+        order = np.arange(max(len(rows), self.lanes + 1)) % len(rows)
+        found = self.all_of(rows[order], shared, device)
+
+        def plainly(shared: object) -> Arrays:
+            return {key: x[order] for key, x in self.plain.all_of(rows, shared, device).items()}
+
+        difference = self.kernel.disagreement(found, rows[order], shared, plainly)
+        self.rejected = self.rejected or difference
+        with _settings.own_jax():
+            program, entry = self._compiled[device], self._sources[device].entry(self.name)
+            if self.rejected:
+                if entry:
+                    entry.drop()
+                return
+            valued = int(np.isfinite(found["value"][: len(rows)]).any(1).sum())
+            program.agreed += valued
+            # Code that has only failed draws as the plain code does is saved still on trial.
+            if entry and (valued or not entry.path.exists()):
+                programs.save(program, entry)
+
+
+def _sample(values: np.ndarray, size: int) -> np.ndarray:
+    """The places of `size` draws from end to end. All but one have a value, if enough do."""
+    valued = np.isfinite(values).any(1)
+    having, lacking = np.flatnonzero(valued), np.flatnonzero(~valued)
+
+    def spread(places: np.ndarray, count: int) -> np.ndarray:
+        return places[np.linspace(0, len(places) - 1, min(count, len(places))).astype(int)]
+
+    chosen = spread(having, size - min(len(lacking), 1))
+    return np.concatenate([chosen, spread(lacking, size - len(chosen))])
+
+
+_executables: OrderedDict[object, Optimised] = OrderedDict()
 _guard = threading.Lock()
 
 
-def executable(kernel: Kernel, shared: object, hardware: Hardware, results: int) -> Executable:
-    """The kernel's executable for this hardware. The latest are kept."""
+def executable(kernel: Kernel, shared: object, hardware: Hardware, results: int) -> Optimised:
+    """The kernel's optimised executable, which holds its plain one. The latest are kept."""
     shape = layout(kernel, hardware, results)
     key = kernel, shape, tuple(np.shape(x) for x in jax.tree.leaves(shared))
     with _guard:
-        found = _executables.setdefault(key, Executable(kernel, *shape))
+        if (found := _executables.get(key)) is None:
+            found = _executables[key] = Optimised(Executable(kernel, *shape))
         _executables.move_to_end(key)
         if len(_executables) > _KEPT:
             _executables.popitem(last=False)

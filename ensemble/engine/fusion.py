@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import jax
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 
 # Neither a call into a library nor any of these operations can be part of such a kernel.
 OPTIONS: dict[str, str | int] = {
@@ -27,6 +26,8 @@ UNFUSED: dict[str, str | int] = {
     "xla_cpu_use_fusion_emitters": False,
 }
 _MARKED = re.compile(r"call @[^(]+\(%\w+\) .*xla_cpu_small_call")
+# Operations, counting a function once for each call. The time to fuse grows faster than they do.
+LARGEST = 20_000
 
 
 def fused(function: Callable[[Array], dict[str, Array]]) -> Callable[[Array], dict[str, Array]]:
@@ -34,6 +35,7 @@ def fused(function: Callable[[Array], dict[str, Array]]) -> Callable[[Array], di
 
     It must take one array: XLA aborts the process if an argument turns out to be unused.
     """
+    from jax.experimental.xla_metadata import set_xla_metadata  # unstable, so the caller guards it
 
     def marked(flat: Array) -> dict[str, Array]:
         results = jax.jit(function)(flat)
@@ -44,14 +46,21 @@ def fused(function: Callable[[Array], dict[str, Array]]) -> Callable[[Array], di
     return marked
 
 
-def is_safe(program: str) -> bool:
-    """Whether the lowered text of a `fused` function can be compiled as one kernel."""
-    products = (x for x in _PRODUCT.finditer(program) if "batching" not in x[0])
-    return (
-        bool(_MARKED.search(program))
-        and not _UNFUSABLE.search(program)
-        and all(map(_is_tiled, products))
-    )
+def is_marked(text: str) -> bool:
+    """Whether the mark of a `fused` function has reached its lowered text."""
+    return bool(_MARKED.search(text))
+
+
+def obstacle(text: str, operations: int) -> str:
+    """Why the program with this lowered text is not to be fused, or "" if it may be."""
+    if operations > LARGEST:
+        return "it is too large to fuse"
+    if _UNFUSABLE.search(text):
+        return "it calls a library"
+    products = (x for x in _PRODUCT.finditer(text) if "batching" not in x[0])
+    if not all(map(_is_tiled, products)):
+        return "it multiplies large matrices"
+    return ""
 
 
 def _is_tiled(product: re.Match[str]) -> bool:

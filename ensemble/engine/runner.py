@@ -1,20 +1,25 @@
 """A kernel over any number of draws, on every core, with further attempts for those that fail."""
 
+import contextvars
 import queue
 import threading
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import jax
 import numpy as np
 
-from ensemble.engine import cost_ordering
-from ensemble.engine.compilation import Arrays, Executable, Kernel, executable
+from ensemble.engine import builds, cost_ordering
+from ensemble.engine.compilation import Executable, Optimised, executable
 from ensemble.engine.devices import Hardware
+from ensemble.engine.kernel import Arrays, Kernel
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+# When kernels are optimised. A search solves few draws at a time, but does so thousands of times.
+Optimising = Literal["never", "for many draws", "always"]
+Shapes = dict[str, tuple[int, ...]]  # of the arrays that are wanted, for one draw
 _PILOT = 256
 _BRIEF = 3e-3  # seconds of work that are not worth sharing out
 _SORTED = 2**16  # draws ordered at a time
@@ -23,9 +28,9 @@ _SORTED = 2**16  # draws ordered at a time
 class Runner:
     """One request's way to the hardware. Once any part of it raises, the rest stop too."""
 
-    def __init__(self, hardware: Hardware, repeated: bool = False) -> None:
+    def __init__(self, hardware: Hardware, optimising: Optimising, repeated: bool = False) -> None:
         """A request is `repeated` if its kernels have been compiled already."""
-        self.hardware, self.repeated = hardware, repeated
+        self.hardware, self.optimising, self.repeated = hardware, optimising, repeated
         self._stopped = threading.Event()
         self._idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
         for device in hardware.workers:
@@ -38,9 +43,9 @@ class Runner:
         # A thread costs more than a small solve, but lets Ctrl-C through while a kernel compiles.
         if len(items := list(items)) == 1 and self.repeated:
             return [work(items[0])]
-        pool = ThreadPoolExecutor(threads)
+        pool, context = ThreadPoolExecutor(threads), contextvars.copy_context()
         try:
-            return list(pool.map(work, items))
+            return list(pool.map(lambda item: context.copy().run(work, item), items))
         except BaseException:
             self._stopped.set()
             raise
@@ -51,7 +56,7 @@ class Runner:
         self,
         attempts: Sequence[tuple[Kernel, object, Collection[int]]],
         rows: np.ndarray,
-        shapes: dict[str, tuple[int, ...]],
+        shapes: Shapes,
     ) -> Arrays:
         """The arrays named in `shapes`, and `code`, each as [draw, column or 1, ...].
 
@@ -66,12 +71,39 @@ class Runner:
                     results[key][again] = np.where(mask, new, results[key][again])
         return results
 
-    def _map(
-        self, kernel: Kernel, shared: object, rows: np.ndarray, shapes: dict[str, tuple[int, ...]]
-    ) -> Arrays:
+    def _map(self, kernel: Kernel, shared: object, rows: np.ndarray, shapes: Shapes) -> Arrays:
+        """The kernel's results: the optimised ones if they may stand, and else the plain ones."""
         size = sum(int(np.prod(shape)) for shape in shapes.values())
         # The layout must not depend on whether cheap derivatives are kept, or it would recompile.
-        solve = executable(kernel, shared, self.hardware, size if size > 512 else 512)
+        fast = executable(kernel, shared, self.hardware, size if size > 512 else 512)
+        reason = self._why_plain(fast, len(rows))
+        if not reason and not fast.rejected:
+            results = self._sweep(fast, shared, rows, shapes)
+            if fast.confirms(rows, results["value"], shared, self.hardware.devices[0]):
+                builds.record(fast.build)
+                return results
+        results = self._sweep(fast.plain, shared, rows, shapes)
+        rejected = "" if reason else fast.rejected
+        builds.record(fast.plain.build._replace(reason=reason, rejected=rejected))
+        return results
+
+    def _why_plain(self, fast: Optimised, draws: int) -> str:
+        """Why these draws are not for the optimised code, or "" if they are."""
+        if self.optimising == "never":
+            return "it was asked for, or is a check"
+        if self.hardware.wide:
+            return "our optimising is for a CPU"
+        if self.optimising == "for many draws" and draws <= fast.trial_size:
+            return "it has few draws"  # no more than a trial would solve plainly anyway
+        return ""
+
+    def _sweep(
+        self,
+        solve: Executable,
+        shared: object,
+        rows: np.ndarray,
+        shapes: Shapes,
+    ) -> Arrays:
         results = {key: np.empty((len(rows), *shape)) for key, shape in shapes.items()}
         costs, codes = np.empty(len(rows)), []
 

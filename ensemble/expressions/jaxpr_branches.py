@@ -1,19 +1,23 @@
 """A traced JAX function, run with its switches in the open: levels go in, and gaps come out."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from ensemble.arrays import Value
 from ensemble.expressions import branches
 from ensemble.expressions.branches import LevelKind, SwitchKind
+
+if TYPE_CHECKING:  # JAX moves these between releases, so a solve does not import them
+    from jax.core import ShapedArray
+    from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _COMPARISONS = dict(zip(("lt", "le", "gt", "ge", "eq", "ne"), branches.COMPARE, strict=True))
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "checkpoint", "remat")
@@ -50,13 +54,13 @@ class Interpreter:
 
     def __call__(self, closed: Jaxpr | ClosedJaxpr, arguments: Sequence[Traced]) -> list[Traced]:
         """The results of a jaxpr."""
-        jaxpr = closed if isinstance(closed, Jaxpr) else closed.jaxpr
+        jaxpr = cast("Jaxpr", getattr(closed, "jaxpr", closed))
         constants = getattr(closed, "consts", ())
         known = dict(zip(jaxpr.constvars, map(Traced, constants), strict=True))
         known.update(zip(jaxpr.invars, arguments, strict=True))
 
         def read(variable: Var | Literal) -> Traced:
-            return Traced(variable.val) if isinstance(variable, Literal) else known[variable]
+            return Traced(variable.val) if hasattr(variable, "val") else known[variable]
 
         for equation in jaxpr.eqns:
             results = self._equation(jaxpr, equation, [read(v) for v in equation.invars])
@@ -87,7 +91,7 @@ class Interpreter:
             elif arrays and jnp.issubdtype(jnp.result_type(arrays[0]), jnp.floating):
                 found = self._switch(name, equation.params, arrays, reads)
         if found is not None:
-            shape = cast(ShapedArray, equation.outvars[0].aval)
+            shape = cast("ShapedArray", equation.outvars[0].aval)
             outputs = [jnp.broadcast_to(found, shape.shape).astype(shape.dtype)]
         else:
             outputs = _bind(jaxpr, equation, arrays)
@@ -179,7 +183,7 @@ def _inner(equation: JaxprEqn) -> Iterator[Jaxpr | ClosedJaxpr]:
 def _may_jump(equation: JaxprEqn) -> bool:
     if inner := list(_inner(equation)):
         return any(_may_jump(own) for jaxpr in inner for own in jaxpr.eqns)
-    kinds = (cast(ShapedArray, v.aval).dtype for v in equation.invars)
+    kinds = (cast("ShapedArray", v.aval).dtype for v in equation.invars)
     floats = any(jnp.issubdtype(kind, jnp.floating) for kind in kinds)
     return floats and equation.primitive.name in (*_JUMPING, *_UNSEEN)
 

@@ -7,9 +7,10 @@ import pandas as pd
 
 from ensemble.formats.loading import Source, load_model
 from ensemble.queries.solving import status_columns
-from ensemble.queries.solving.question import Draws, Options, answer, columns_of, request_of
+from ensemble.queries.solving.question import Draws, Options, answer, asking, columns_of, request_of
 
 
+@asking("Solving")
 def evaluate(
     model: Source,
     draws: Draws | None = None,
@@ -21,7 +22,7 @@ def evaluate(
 ) -> pd.DataFrame:
     """A row for each draw: `status`, a column for each output, and `reason`.
 
-    What `draws` leaves out keeps its baseline. `options` are solver, rtol, atol and device.
+    What `draws` leaves out keeps its baseline. `options` are solver, rtol, atol, device and engine.
     """
     model = load_model(model)
     request = request_of(model, outputs, until, points, options)

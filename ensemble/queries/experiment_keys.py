@@ -17,6 +17,7 @@ from ensemble.sensitivity.methods import METHODS, NAMES
 
 FORMAT = 1
 SAMPLERS = ("sobol", "lhs", "random", "grid")
+ENGINES = ("fast", "plain")
 
 
 def _among(kind: str, valid: tuple[str, ...]) -> BeforeValidator:
@@ -75,6 +76,7 @@ class _CommonKeys(Strict):
     solver: str = "Tsit5"
     rtol: Number = 1e-7
     atol: Number | None = None
+    engine: Annotated[str, _among("engine", ENGINES)] | None = None
 
 
 class Study(_MethodKeys, _CommonKeys):

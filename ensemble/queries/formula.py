@@ -14,6 +14,7 @@ from ensemble.model.outputs import parse_outputs
 from ensemble.queries import formula_checks as checks
 from ensemble.queries import r0_breakdown
 from ensemble.queries.solving import batches, kernels
+from ensemble.queries.solving.question import asking
 from ensemble.queries.solving.request import Request
 from ensemble.symbolic import abbreviations, derivation
 from ensemble.symbolic.abbreviations import Where, written_out
@@ -77,6 +78,7 @@ def formula(model: Source, what: str = "R0", *, seconds: float = SECONDS) -> Any
     return own.applyfunc(whole) if what in ("F", "V") else whole(own)
 
 
+@asking("Deriving the formulas")
 def formulas(model: Model, seconds: float = SECONDS, wanted: str = "indices") -> Formulas:
     """The formulas, as far as they go. The indices are checked, and so given, only if `wanted`."""
     system = model.system

@@ -8,10 +8,11 @@ import pandas as pd
 from ensemble.formats.loading import Source, load_model
 from ensemble.model import inputs
 from ensemble.model.strata import base
-from ensemble.queries.solving.question import Draws, Options, answer, columns_of, request_of
+from ensemble.queries.solving.question import Draws, Options, answer, asking, columns_of, request_of
 from ensemble.sensitivity.methods import local
 
 
+@asking("Solving")
 def local_sensitivity(
     model: Source,
     outputs: Sequence[str] | str | None = None,
@@ -28,7 +29,7 @@ def local_sensitivity(
 
     `wrt` chooses the parameters or start values; `start_values` adds all of the latter.
     An array has one row, for all its elements scaled together; `elements` adds a row for each.
-    `options` are solver, rtol, atol and device.
+    `options` are solver, rtol, atol, device and engine.
     """
     model = load_model(model)
     request = request_of(model, outputs, until, points, options)

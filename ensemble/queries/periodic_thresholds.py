@@ -16,7 +16,7 @@ from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.solution import Solution
 from ensemble.numerics.continuation import LENGTH
 from ensemble.queries.solving import batches
-from ensemble.queries.solving.request import Request
+from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.queries.thresholds import Interval
 
 BRANCH, CROSSING = "stable cycle", "R0 = 1"
@@ -30,8 +30,9 @@ class PeriodicScan(Interval):
         super().__init__(model, parameter, between)
         system, grid = model.system, np.linspace(0, LENGTH, _GRID)
         names = [x for x in system.observables if not counts(system, system.observed([x]))]
-        self.r0 = Request(parse_outputs("R0", system))
-        means = Request(parse_outputs([f"{name}@cycle_mean" for name in names], system))
+        self.r0 = Request(parse_outputs("R0", system), solver=PLAINLY)
+        outputs = parse_outputs([f"{name}@cycle_mean" for name in names], system)
+        means = Request(outputs, solver=PLAINLY)
         batches.check(model, Request(self.r0.outputs + means.outputs))
         r0, cycle = self._at(self.r0, grid), self._at(means, grid)
         for what, found in (("R0 does not exist", r0), ("No stable cycle was found", cycle)):

@@ -13,6 +13,7 @@ from ensemble.formats.loading import load_model
 from ensemble.model.document import Sections
 from ensemble.model.model import Model
 from ensemble.queries.local_sensitivity import local_sensitivity
+from ensemble.queries.solving.question import asking
 from ensemble.queries.thresholds import Scan
 
 DIFFERS = "DIFFERS"
@@ -20,6 +21,7 @@ _PRINTED = Path(__file__).parent / "published_values"
 _COLUMNS = ["model", "scenario", "where", "quantity", "printed", "ours", "verdict", "note"]
 
 
+@asking("Working out the published numbers")
 def compare(models: Sequence[str] = ()) -> pd.DataFrame:
     """A row for each number that these papers print, with ours and a verdict."""
     known = sorted(path.stem for path in _PRINTED.glob("*.toml"))

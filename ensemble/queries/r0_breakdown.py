@@ -11,7 +11,8 @@ from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.output import ReproductionNumber
 from ensemble.queries.solving import batches, kernels
-from ensemble.queries.solving.request import Request
+from ensemble.queries.solving.question import asking
+from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.status import FIRST_UNDEFINED
 
 SHOWN = 30  # infected states, up to which F and V are of use to a reader
@@ -39,12 +40,13 @@ def at_draws(model: Model, columns: Columns, count: int, matrices: bool = True) 
         False,
         3 if matrices else 1,
     )
-    found = batches.attempt("auto", model, system, plan, rows, {"value": (1 + n + 2 * k * k,)})
+    found = batches.attempt(PLAINLY, model, system, plan, rows, {"value": (1 + n + 2 * k * k,)})
     r0, free, f, v = np.hsplit(found["value"], [1, 1 + n, 1 + n + k * k])
     f, v = (x.reshape(count, k, k) for x in (f, v))
     return Breakdown(r0=r0[:, 0], code=found["code"][:, 0], free=free, f=f, v=v)
 
 
+@asking("Working out R0")
 def at_baseline(model: Model) -> tuple[Breakdown, str]:
     """The breakdown at the baseline, and any caveat. If there is no R0, the model is refused."""
     batches.check(model, Request(parse_outputs("R0", model.system)))

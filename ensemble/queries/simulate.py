@@ -14,7 +14,7 @@ from ensemble.model.strata import base, split
 from ensemble.queries.event_times import event_times
 from ensemble.queries.experiment_keys import default_study
 from ensemble.queries.solving import accuracy, batches, negative_states, status_columns
-from ensemble.queries.solving.question import Draws, Options, columns_of, solver_of
+from ensemble.queries.solving.question import Draws, Options, asking, columns_of, solver_of
 from ensemble.queries.solving.request import POINTS, Solver, time_grid, time_of
 
 _QUOTES = "'\""
@@ -46,6 +46,7 @@ class Runs:
         return pd.DataFrame(self.values.reshape(-1, len(self.states)), rows, self.states)
 
 
+@asking("Solving")
 def simulate(
     model: Source,
     draws: Draws | None = None,

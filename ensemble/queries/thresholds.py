@@ -25,7 +25,7 @@ from ensemble.numerics import continuation
 from ensemble.numerics.continuation import LENGTH, Branch
 from ensemble.queries import r0_breakdown
 from ensemble.queries.solving import batches, kernels
-from ensemble.queries.solving.request import Request
+from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.status import FIRST_UNDEFINED
 
 Places = TypeVar("Places", float, np.ndarray)
@@ -155,7 +155,7 @@ class Scan(Interval):
         wanted, own = list(map(system.strata.node, coupled)), system.rows(coupled)
         attempts = fallbacks.equilibrium(system, self.structure, wanted, 0, False)[:-1]
         found = batches.attempt(
-            "auto", model, system, attempts, np.r_[rows, heavy], {"value": (len(own),)}
+            PLAINLY, model, system, attempts, np.r_[rows, heavy], {"value": (len(own),)}
         )
         for x, place in zip(
             found["value"][:, np.isin(own, self.members)], np.r_[places, places], strict=True

@@ -63,6 +63,14 @@ class FitEntry(TypedDict):
     held: list[str]
 
 
+class KernelEntry(TypedDict):
+    """How one kernel of the study was compiled."""
+
+    kernel: str  # what it computes
+    build: str  # fused, in parts or plain
+    note: str  # why it is not fused, and whatever speed was lost
+
+
 class Manifest(TypedDict):
     """The whole file. docs/result-folders.md describes each entry."""
 
@@ -82,6 +90,7 @@ class Manifest(TypedDict):
     experiment: Sections
     model: Sections
     accuracy: NotRequired[Accuracy]
+    kernels: NotRequired[list[KernelEntry]]
     doublings: NotRequired[int]  # of the experiment's `samples`, on the way to its `precision`
     added: NotRequired[Added]
     fit: NotRequired[FitEntry]

@@ -84,7 +84,7 @@ class Plan:
     ) -> None:
         """`given` are the draws that a fit or targets gave. Until then, the ranges stand in."""
         self.model, self.experiment, e = model, experiment, experiment
-        solver = Solver(solver=e.solver, rtol=e.rtol, atol=e.atol, device=device)
+        solver = Solver.of(e, device)
         self.request = Request.of(model, e.outputs, e.until, e.points, solver)
         elements = model.elements(e.elements or ())
         self.space = Space(

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import ensemble
+from ensemble.engine.builds import Ledger
 from ensemble.errors import Notice
 from ensemble.expressions import python_functions
 from ensemble.expressions.nodes import PythonResult
@@ -19,7 +20,7 @@ from ensemble.model.model import Model, from_document
 from ensemble.model.strata import base
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.storage import migrations, resuming
-from ensemble.storage.manifest import FORMAT, MANIFEST, JobEntry, Manifest
+from ensemble.storage.manifest import FORMAT, MANIFEST, JobEntry, KernelEntry, Manifest
 from ensemble.study.plan import Plan
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def _written(model: Model) -> Sections:
 
 def fit_identity(model: Model, experiment: Experiment) -> str | None:
     """What stands for all that decides a fit, or None if a Python function is part of that."""
-    keys = {"fit", "seed", "constraints", "solver", "rtol", "atol"}
+    keys = {"fit", "seed", "constraints", "solver", "rtol", "atol", "engine"}
     own = _written(model)
     about = [own, experiment.model_dump(include=keys), ensemble.__version__]
     content = json.dumps(about, sort_keys=True)
@@ -99,6 +100,17 @@ def manifest_of(plan: Plan, hardware: "Hardware | None", notices: list[str]) -> 
         "experiment": experiment,
         "model": model,
     }
+
+
+def note_builds(manifest: Manifest, ledger: Ledger) -> None:
+    """Add how each kernel was compiled, and any notice of lost speed, to what is there."""
+    entries = manifest.setdefault("kernels", [])
+    for build in sorted(ledger.builds):
+        note = "; ".join(filter(None, (build.reason, build.rejected, build.refused)))
+        if (entry := KernelEntry(kernel=build.kernel, build=build.way, note=note)) not in entries:
+            entries.append(entry)
+    if ledger.notice and ledger.notice not in manifest["notices"]:
+        manifest["notices"].append(ledger.notice)
 
 
 def from_function(manifest: Manifest) -> bool:

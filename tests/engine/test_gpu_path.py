@@ -10,7 +10,7 @@ import stratified
 
 from ensemble import _settings
 from ensemble.dynamics.derivatives import Shared
-from ensemble.engine.compilation import chunked
+from ensemble.engine.kernel import chunked
 from ensemble.model import inputs
 from ensemble.queries.solving import kernels
 from ensemble.queries.solving.request import Request, Solver
@@ -27,7 +27,7 @@ for name, outputs in cases.items():
     np.testing.assert_allclose(wide[outputs], usual[outputs], rtol=1e-6)
 many = ensemble.sample("ross_macdonald", 2**17)
 assert (ensemble.evaluate("ross_macdonald", many, "R0", device="cpu-wide")["status"] == "ok").all()
-print(max(len(e._compiled) for e in compilation._executables.values()))
+print(max(len(e.plain._compiled) for e in compilation._executables.values()))
 """
     assert python(code, JAX_NUM_CPU_DEVICES="2").strip() == "2"
 

@@ -32,6 +32,11 @@ class Equilibrium:
     wanted: tuple[Node, ...]
     by_path: bool = False
 
+    @property
+    def label(self) -> str:
+        """What it computes, in the user's words."""
+        return "the equilibrium by integration" if self.by_path else "the equilibrium"
+
     def __call__(self, inputs: Inputs, settings: tuple[StepControl, Array | None]) -> Answer:
         """The columns for a group of draws."""
         system, (control, conservation) = self.system, settings

@@ -41,6 +41,11 @@ class StableCycle:
     differentiates: bool
     handling: Handling = "quick"
 
+    @property
+    def label(self) -> str:
+        """What it computes, in the user's words."""
+        return f"the cycle by {self.solver.name}"
+
     def __call__(self, inputs: Inputs, control: StepControl) -> Answer:
         """The columns for a group of draws."""
         p, y0 = split_inputs(self.system, inputs)
@@ -79,6 +84,11 @@ class PeriodicReproduction:
     numbers: tuple[ReproductionNumber, ...]
     differentiates: bool
     handling: Handling = "quick"
+
+    @property
+    def label(self) -> str:
+        """What it computes, in the user's words."""
+        return f"the periodic R0 by {self.solver.name}"
 
     def __call__(self, inputs: Inputs, control: StepControl) -> Answer:
         """The columns for a group of draws."""

@@ -29,6 +29,11 @@ class Reproduction:
     parts: int = 0
     way: Way = "newton"
 
+    @property
+    def label(self) -> str:
+        """What it computes, in the user's words."""
+        return "R0 by integration" if self.way == "integration" else "R0"
+
     def __call__(self, inputs: Inputs, settings: tuple[StepControl, Array | None, Array]) -> Answer:
         """The columns for a group of draws."""
         control, conservation, lenient = settings

@@ -57,6 +57,11 @@ class Trajectory:
     lifts: bool = False
     logged: int = 0  # firings, whose time and row are the last columns
 
+    @property
+    def label(self) -> str:
+        """What it computes, in the user's words."""
+        return f"the trajectory by {self.solver.name}"
+
     def __call__(self, inputs: Inputs, shared: tuple[step_size.StepControl, Array]) -> Answer:
         """The columns for a group of draws, from the step control and the saved times."""
         control, times = shared

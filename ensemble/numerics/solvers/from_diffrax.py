@@ -32,6 +32,11 @@ class EachLane(LaneSolver):
     solver: diffrax.AbstractSolver
 
     @property
+    def name(self) -> str:
+        """The name that diffrax has for it."""
+        return type(self.solver).__name__
+
+    @property
     def is_implicit(self) -> bool:
         """Whether the solver needs the Jacobian."""
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)

@@ -31,6 +31,11 @@ class LaneSolver(ABC):
     is_implicit: ClassVar[bool] = False  # whether it needs the Jacobian
     interpolation_cls: ClassVar[Callable[..., Interpolant]]
 
+    @property
+    def name(self) -> str:
+        """The name that users know it by."""
+        return type(self).__name__
+
     @abstractmethod
     def order(self) -> float:
         """The order that the step size is controlled by."""

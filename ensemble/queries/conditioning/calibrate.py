@@ -1,6 +1,7 @@
 """In each draw, the values of some parameters that give some outputs their targets."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Unpack
 
 import numpy as np
@@ -17,7 +18,7 @@ from ensemble.model.model import Model
 from ensemble.model.observations import Target, Targets
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.solving import batches
-from ensemble.queries.solving.question import Draws, Options, columns_of, request_of
+from ensemble.queries.solving.question import Draws, Options, asking, columns_of, request_of
 from ensemble.queries.solving.request import Request
 from ensemble.sensitivity import distributions
 from ensemble.status import Code
@@ -75,7 +76,10 @@ def solve(
     """The adjusted parameters in draws that are the baseline but for `columns`."""
     box = Box({x.adjust: (min(x.between or ()), max(x.between or ())) for x in targets.values()})
     wanted = np.array([own.value for own in targets.values()])
-    scale, solved = np.where(wanted, np.abs(wanted), 1), batches.repeatedly(model, request)
+    scale = np.where(wanted, np.abs(wanted), 1)
+    if count == 1:
+        request = replace(request, solver=request.solver.unoptimised())
+    solved = batches.repeatedly(model, request)
     columns = {name: x for name, x in columns.items() if name not in box.names}
 
     def miss(draw: np.ndarray, x: np.ndarray, gradient: bool) -> Solution:
@@ -136,6 +140,7 @@ class _Holder(Strict):
     targets: Targets
 
 
+@asking("Searching for the target")
 def calibrate(
     model: Source,
     targets: Mapping[str, float | str],

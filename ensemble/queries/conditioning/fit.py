@@ -31,7 +31,7 @@ class Problem:
     def __init__(self, model: Model, experiment: Experiment, device: str) -> None:
         assert experiment.fit is not None
         self.keys, self.experiment, e = experiment.fit, experiment, experiment
-        self.solver = Solver(solver=e.solver, rtol=e.rtol, atol=e.atol, device=device)
+        self.solver = Solver.of(e, device)
         self.space = Space(model, e.constraints)
         self.model, request, observed = observed_model.observing(model, self.keys, self.solver)
         batches.check(self.model, request)

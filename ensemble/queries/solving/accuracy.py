@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ensemble import waiting
 from ensemble.errors import notify
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.solving.request import RTOL, Solver
@@ -55,11 +56,16 @@ def checked(
     At the default tolerance, an answer with a wrong digit is replaced by the stricter one, which
     is checked in turn. A notice says what still shows.
     """
-    ours, strict = solve(solver), solve(solver.stricter())
+
+    def strictly(solver: Solver) -> Solution:
+        with waiting.doing("Checking the answer by a stricter solve"):
+            return solve(solver.stricter())
+
+    ours, strict = solve(solver), strictly(solver)
     worst, wrong = _compare(ours, strict, which, label, inputs)
     if wrong and (solver.rtol, solver.atol) == (RTOL, None) and np.isfinite(strict.value).all():
         solver = solver.stricter()
-        ours, strict = strict, solve(solver.stricter())
+        ours, strict = strict, strictly(solver)
         worst, wrong = _compare(ours, strict, which, label, inputs)
     if (lost := np.isfinite(ours.value[0]) & np.isnan(strict.value[0])).any():
         name = label(int(lost.argmax()))

@@ -9,8 +9,8 @@ from ensemble.arrays import Columns
 from ensemble.dynamics import fallbacks
 from ensemble.dynamics.derivatives import Shared
 from ensemble.engine import devices
-from ensemble.engine.compilation import Arrays
-from ensemble.engine.runner import Runner
+from ensemble.engine.kernel import Arrays
+from ensemble.engine.runner import Optimising, Runner
 from ensemble.errors import InputError, notify
 from ensemble.expressions.array_nodes import size_of
 from ensemble.expressions.nodes import Node
@@ -87,17 +87,25 @@ def solve(
     wrt: Sequence[str] = (),
 ) -> Solution:
     """Outputs, and derivatives to `wrt`, at draws that are the baseline but for `columns`."""
-    return repeatedly(model, request)(columns, count, wrt)
+    return repeatedly(model, request, "for many draws")(columns, count, wrt)
 
 
-def repeatedly(model: Model, request: Request) -> Callable[[Columns, int, Sequence[str]], Solution]:
+def _optimising(solver: Solver, if_fast: Optimising) -> Optimising:
+    return if_fast if solver.engine == "fast" else "never"
+
+
+def repeatedly(
+    model: Model, request: Request, optimising: Optimising = "always"
+) -> Callable[[Columns, int, Sequence[str]], Solution]:
     """`solve` for a search, which calls it thousands of times. Its kernels are chosen once."""
     hardware = devices.find(request.solver.device)
+    optimising = _optimising(request.solver, optimising)
     chosen: dict[tuple[object, ...], tuple[list[int], list[kernels.Batch]]] = {}
 
     def solve(columns: Columns, count: int, wrt: Sequence[str] = ()) -> Solution:
         system, rows = model.rows(columns, count, wrt)
-        runner = Runner(hardware, repeated=(key := (tuple(columns), tuple(wrt))) in chosen)
+        key = tuple(columns), tuple(wrt)
+        runner = Runner(hardware, optimising, repeated=key in chosen)
         if key not in chosen:
             at = [system.places[name] for name in inputs.behind(model, wrt)]
             chosen[key] = at, kernels.batches(model, system, request, at)
@@ -157,7 +165,7 @@ def _solved(
 
 
 def attempt(
-    runner: Runner | str,
+    runner: Runner | Solver,
     model: Model,
     system: System,
     attempts: list[fallbacks.Attempt],
@@ -167,9 +175,10 @@ def attempt(
 ) -> Arrays:
     """The results of the attempts in turn. A row that is not finite fails without solving.
 
-    `runner` may be the name of a device.
+    `runner` may be the settings to make one from.
     """
-    runner = Runner(devices.find(runner)) if isinstance(runner, str) else runner
+    if isinstance(runner, Solver):
+        runner = Runner(devices.find(runner.device), _optimising(runner, "for many draws"))
     bad, data = ~np.isfinite(rows).all(1), inputs.data(model, system)
     each = [(kernel, Shared(settings, data, chosen), after) for kernel, settings, after in attempts]
     if len(rows) and not bad.any():
@@ -194,7 +203,7 @@ def trajectories(
     (system, rows), width = model.rows(columns, count), size_of(wanted)
     own = kernels.padded(system, wanted, times, 0) if alone else times
     plan = kernels.in_time(system, wanted, (), own, 0, solver, alone=alone)
-    found = attempt(solver.device, model, system, plan, rows, {"value": (len(own) * width,)})
+    found = attempt(solver, model, system, plan, rows, {"value": (len(own) * width,)})
     return found["value"].reshape(count, len(own), width)[:, -len(times) :], found["code"][:, 0]
 
 

@@ -41,7 +41,7 @@ def explain(model: Model, solver: Solver, end: float, columns: Columns) -> str:
 
     def path(times: np.ndarray) -> tuple[np.ndarray, float]:
         plan = kernels.in_time(system, system.vector, (), times, 0, solver)
-        found = batches.attempt(solver.device, model, system, plan, rows, shapes)
+        found = batches.attempt(solver, model, system, plan, rows, shapes)
         return found["value"].reshape(POINTS, -1), float(found["negative"][0, 0])
 
     # The solver says by when it has happened. Two finer looks then find the moment.

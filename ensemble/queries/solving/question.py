@@ -1,6 +1,7 @@
 """A single question, from the user's arguments to a checked answer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,7 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ensemble import waiting
 from ensemble.arrays import Columns
+from ensemble.engine import builds
 from ensemble.errors import require
 from ensemble.formats.tables import draw_table
 from ensemble.model.model import Model
@@ -29,6 +32,14 @@ class Options(TypedDict, total=False):
     rtol: float | None
     atol: float | None
     device: str | None
+    engine: str | None
+
+
+@contextmanager
+def asking(task: str, quiet: bool = False) -> Iterator[None]:
+    """Within it, a long wait says what it is for, and lost speed gives one notice."""
+    with waiting.watched(quiet), waiting.doing(task), builds.recorded():
+        yield
 
 
 def columns_of(model: Model, draws: Draws | None) -> tuple[Columns, pd.Index]:
@@ -44,12 +55,11 @@ def columns_of(model: Model, draws: Draws | None) -> tuple[Columns, pd.Index]:
 
 def solver_of(model: Model, options: Options) -> Solver:
     """The solver's settings: the options, or else those of the model's own study."""
-    study = default_study(model)
     valid = list(Options.__annotations__)
     given: dict[str, Any] = {
         require("option", k, valid): v for k, v in options.items() if v is not None
     }
-    return replace(Solver(solver=study.solver, rtol=study.rtol, atol=study.atol), **given)
+    return replace(Solver.of(default_study(model)), **given)
 
 
 def request_of(

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, require
 from ensemble.expressions.evaluation import read_number
 from ensemble.model import dates
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.output import Output
 from ensemble.model.outputs.solution import Column
-from ensemble.queries.experiment_keys import default_study
+from ensemble.queries.experiment_keys import ENGINES, Study, default_study
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -34,17 +34,38 @@ class Solver:
     atol: float | None = None
     device: str = "auto"
     strict: bool = False  # as a check: with shorter steps, and equilibria by a closer path
+    engine: str = "fast"
 
     def __post_init__(self) -> None:
+        require("engine", self.engine, ENGINES)
         if not 1e-14 <= self.rtol <= 0.1:
             raise InputError(f"rtol must lie between 1e-14 and 0.1, not {self.rtol:g}.")
         if self.atol is not None and not 0 < self.atol < np.inf:
             raise InputError("atol must be above 0. Leave it out to follow each state's own size.")
 
     def stricter(self) -> "Solver":
-        """The settings of a self-check: a far smaller tolerance, and shorter steps."""
+        """The settings of a self-check: a far smaller tolerance, shorter steps and plain code."""
         rtol = min(self.rtol, max(min(self.rtol / 1000, 1e-9), 1e-12))
-        return replace(self, rtol=rtol, atol=None, strict=True)
+        return replace(self.unoptimised(), rtol=rtol, atol=None, strict=True)
+
+    def unoptimised(self) -> "Solver":
+        """The same settings, with no optimised code."""
+        return replace(self, engine="plain") if self.engine == "fast" else self
+
+    @classmethod
+    def of(cls, study: Study, device: str = "auto") -> "Solver":
+        """The settings that a study gives."""
+        return cls(
+            solver=study.solver,
+            rtol=study.rtol,
+            atol=study.atol,
+            device=device,
+            engine=study.engine or "fast",
+        )
+
+
+# For a question about one draw that solves some others on its way, too few to repay optimising.
+PLAINLY = Solver(engine="plain")
 
 
 def time_of(model: Model, given: object) -> float:

@@ -1,0 +1,132 @@
+"""A kernel's machine code: compiled plainly, optimised, or taken from the cache."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from ensemble.engine import cache, client, fusion
+from ensemble.engine.builds import Build, Way, cause
+from ensemble.engine.source import Source
+
+Options = dict[str, Any]
+# Operations, beyond which LLVM's lightest optimiser takes longer than it saves on a few draws.
+_LARGE = 30_000
+
+
+@dataclass
+class Program:
+    """Machine code, and how it came to be."""
+
+    code: cache.Code
+    build: Build
+    libraries: list[str]
+    agreed: int = 0  # draws on which it has given the plain path's values
+    packed: cache.Packed | None = None  # as it was saved, if it came from the cache
+
+
+def plain(source: Source) -> Program:
+    """The program as JAX lowered it, by JAX's public interface, with options that compile fast."""
+    options: Options = {}
+    if source.device.platform == "cpu":
+        level = 0 if source.operations > _LARGE else 1
+        options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    refusals: list[str] = []
+    code = source.lower().compile(_accepted(source, options, refusals))
+    return _program(source, code, "plain", "", refusals)
+
+
+def optimised(source: Source) -> Program:
+    """The quickest CPU code to be had. Each step that JAX refuses is left out, and noted."""
+    refusals: list[str] = []
+    obstacle = fusion.obstacle(source.text, source.operations)
+    if not obstacle:
+        try:
+            return _program(source, _fused(source, refusals), "fused", "", refusals)
+        except Exception as error:  # an unstable part of JAX may fail in any way
+            refusals.append(f"JAX {jax.__version__} did not fuse it ({cause(error)})")
+    code = source.lower().compile(_accepted(source, fusion.UNFUSED, refusals))
+    return _program(source, code, "in parts", obstacle, refusals)
+
+
+def _fused(source: Source, refusals: list[str]) -> cache.Code:
+    lowered = source.lower(fusion.fused)
+    if not fusion.is_marked(lowered.as_text()):
+        raise NotImplementedError("the mark for fusing is lost")
+    try:
+        from ensemble.engine import rewriting  # a saved kernel need not wait for MLIR
+
+        rewriting.rewrite(lowered.compiler_ir())
+    except Exception as error:
+        refusals.append(f"its loops were not rewritten ({cause(error)})")
+        lowered = source.lower(fusion.fused)  # anew, since a rewrite edits in place
+    options = _accepted(source, fusion.OPTIONS, refusals)
+    try:
+        return client.compile_rolled(lowered, options, source.device)
+    except Exception as error:
+        refusals.append(f"JAX {jax.__version__} unrolled its loops ({cause(error)})")
+        return lowered.compile(options)
+
+
+def _program(
+    source: Source, code: cache.Code, way: Way, reason: str, refusals: list[str]
+) -> Program:
+    refused = "; ".join(dict.fromkeys(refusals))
+    build = Build(kernel=source.kernel.label, way=way, reason=reason, refused=refused)
+    return Program(code=code, build=build, libraries=source.libraries)
+
+
+def _accepted(source: Source, options: Options, refusals: list[str]) -> Options:
+    """Those of these options and the process's own that XLA takes. The others join `refusals`."""
+    options = options | source.options
+    if _takes(source.device, *options.items()):
+        return options
+    kept = {name: x for name, x in options.items() if _takes(source.device, (name, x))}
+    for name in (name for name in options if name not in kept):
+        refusals.append(f"JAX {jax.__version__} refuses the compiler option {name}")
+    return kept
+
+
+@functools.cache
+def _takes(device: jax.Device, *options: tuple[str, Any]) -> bool:
+    try:
+        with jax.default_device(device):
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
+    except (jax.errors.JaxRuntimeError, ValueError, TypeError):
+        return False
+    return True
+
+
+def load(source: Source, entry: cache.Entry) -> Program | None:
+    """The saved program, or None if there is none that loads."""
+    if (saved := entry.read()) is None:
+        return None
+    notes, packed = saved
+    source.set_up(notes["libraries"])
+    try:
+        code = cache.unpack(packed, source.device)
+    except Exception:  # whatever is wrong with it, compiling puts it right
+        entry.drop()
+        return None
+    return Program(
+        code=code,
+        build=Build(*notes["build"]),
+        libraries=notes["libraries"],
+        agreed=notes["agreed"],
+        packed=packed,
+    )
+
+
+def save(program: Program, entry: cache.Entry) -> None:
+    """Save the program. If that fails, its build says so."""
+    if any("callback" in name for name in program.libraries):
+        return  # it points to a Python function of this process
+    notes = {"build": program.build, "libraries": program.libraries, "agreed": program.agreed}
+    try:
+        entry.write(notes, program.packed or cache.pack(program.code))
+    except Exception as error:  # the disk, or an unstable part of JAX
+        unsaved = f"compiled code could not be saved for the next time ({cause(error)})"
+        refused = "; ".join(filter(None, [program.build.refused, unsaved]))
+        program.build = program.build._replace(refused=refused)
