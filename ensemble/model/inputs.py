@@ -41,19 +41,41 @@ def warn_if_levelled(model: "Model", name: str) -> None:
         )
 
 
-def system_for(model: "Model", columns: Columns, wrt: Sequence[str] = ()) -> System:
-    """The system in which what `columns` gives, and each element in `wrt`, is an input."""
+def system_for(
+    model: "Model", columns: Columns, wrt: Sequence[str] = (), settable: Sequence[str] = ()
+) -> System:
+    """The system with inputs for what `columns` gives, each element in `wrt`, and `settable`."""
     system, arrays = model.system.pinned(columns), model.system.strata.axes
-    named = [*(base(name) for name in wrt if name not in arrays), *map(base, columns)]
+    given = {*map(base, columns), *map(base, settable)}
+    # In the model's own order, so that the order of the columns makes no new kernel.
+    named = [base(name) for name in wrt if name not in arrays]
+    named += [name for name in system.quantities if name in given]
     by_draw = tuple(dict.fromkeys(name for name in named if name in arrays))
     return replace(system, by_draw=by_draw) if by_draw else system
 
 
+def whichever_is_set(
+    model: "Model", system: System, settable: Sequence[str]
+) -> tuple[System, tuple[np.ndarray, ...]]:
+    """`system` in a form that is the same whichever of `settable` it is given, and its data."""
+    bases = set(map(base, settable))
+    optional = tuple(name for name, _ in model.system.derived if name in bases)
+    if not optional:
+        return system, data(model, system)
+    common = replace(
+        system,
+        derived=tuple(x for x in model.system.derived if x in system.derived or x[0] in bases),
+        given=tuple(x for x in system.given if x[0] not in bases),
+        optional=optional,
+    )
+    return common, (*data(model, system), *(system.derives(name)[..., None] for name in optional))
+
+
 def rows(
-    model: "Model", columns: Columns, count: int, wrt: Sequence[str]
+    model: "Model", columns: Columns, count: int, wrt: Sequence[str], settable: Sequence[str] = ()
 ) -> tuple[System, np.ndarray]:
     """The system to solve and its inputs [draw, input]."""
-    system, strata = system_for(model, columns, wrt), model.system.strata
+    system, strata = system_for(model, columns, wrt, settable), model.system.strata
     if count * len(system.inputs) > MAX_NUMBERS and system.by_draw:
         raise InputError(
             f"{count:,} draws of {len(system.inputs):,} inputs are too many at once. "

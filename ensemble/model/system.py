@@ -76,6 +76,8 @@ class System:
     strata: Strata = Strata()
     by_draw: tuple[str, ...] = ()  # the arrays whose elements are inputs; the others are data
     given: tuple[tuple[str, tuple[int, ...]], ...] = ()  # elements not derived, of arrays that are
+    # Derived quantities that may be given instead. Which of their elements are is then data.
+    optional: tuple[str, ...] = ()
     events: tuple[Event, ...] = ()
     period: Node | None = None
     hidden: tuple[str, ...] = ()  # the last states: parameters that events set, and integrals
@@ -209,22 +211,26 @@ class System:
     ) -> tuple[list["Value | Scaled"], list[Value]]:
         """Parameters and start values, from the inputs [input, draw] and the arrays of `data`.
 
-        A derived one's input is an offset, so that it has a derivative.
+        A derived one's input is an offset, so that it has a derivative. After the arrays, `data`
+        says for each of `optional` which of its elements are derived.
         """
         names = self.quantities
         scope = Scope({name: inputs[k] for k, name in enumerate(names)}, xp)
-        known, arrays = scope.names, dict(zip(self.data, data, strict=True))
+        known, arrays = scope.names, dict(zip(self.data, data[: len(self.data)], strict=True))
+        follows = dict(zip(self.optional, data[len(self.data) :], strict=True))
         if self.by_draw:
             rows = xp.asarray(inputs)[len(names) :]
             each = unflattened(rows, map(self.strata.dims, self.by_draw))
             arrays |= dict(zip(self.by_draw, each, strict=True))
         known |= {name: Scaled(whole(known[name]), x) for name, x in arrays.items()}
         for name, node in self.derived:
+            value = scope.value(masked(node, self.derives(name)))
+            if name in follows:
+                value = xp.where(follows[name], value, 0)
             if isinstance(own := known[name], Scaled):
-                value = scope.value(masked(node, self.derives(name)))
                 known[name] = own._replace(elements=own.elements + value)
             else:
-                known[name] = own + scope.value(node)
+                known[name] = own + value
         starts = [whole(known.get(name, np.float64(0))) for name in self.states]
         return [known[name] for name in self.parameters], starts
 

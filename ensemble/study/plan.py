@@ -98,6 +98,8 @@ class Plan:
         )
         self.methods = self.methods_named(e.methods)
         self.strategies = self._strategies()
+        self.compare = e.compare if isinstance(e.compare, dict) else {}
+        self.request = replace(self.request, settable=self._settable())
         self.designs: dict[str, Design] = {}
         self.jobs: dict[str, Job] = {}
         self.sampler: str | None = None
@@ -126,7 +128,6 @@ class Plan:
             )
         if any(method.needs_sample for method in self.methods) or self.space.names:
             self._add_samples()
-        self.compare = e.compare if isinstance(e.compare, dict) else {}
         self._add_scenarios()
         self._add_controls()
         if "local" in e.methods and (outputs := contacts.outputs(model, self.request)):
@@ -230,6 +231,13 @@ class Plan:
         if e.strength > 1 and any(control.lower for control in chosen.values()):
             raise InputError("`strength` is a share, at most 1: 0.1 changes parameters by 10 %.")
         return chosen
+
+    def _settable(self) -> tuple[str, ...]:
+        """What the scenarios and controls set. A control on a whole array only scales it."""
+        moved = (self.model.known(n) for c in self.strategies.values() for n in c.directions)
+        names = [name for name in moved if name not in self.model.system.strata.axes]
+        names += [name for changes in self.compare.values() for name in changes]
+        return tuple(dict.fromkeys(names))
 
     def _also(self, request: Request, wanted: list[str]) -> Request:
         """`request` with these outputs too, if the model has an R0."""

@@ -10,7 +10,7 @@ from ensemble.dynamics import fallbacks
 from ensemble.dynamics.derivatives import Shared
 from ensemble.engine import devices
 from ensemble.engine.kernel import Arrays
-from ensemble.engine.runner import Optimising, Runner
+from ensemble.engine.runner import Optimising, Runner, Shapes
 from ensemble.errors import InputError, notify
 from ensemble.expressions.array_nodes import size_of
 from ensemble.expressions.nodes import Node
@@ -103,12 +103,13 @@ def repeatedly(
     chosen: dict[tuple[object, ...], tuple[list[int], list[kernels.Batch]]] = {}
 
     def solve(columns: Columns, count: int, wrt: Sequence[str] = ()) -> Solution:
-        system, rows = model.rows(columns, count, wrt)
+        system, rows = inputs.rows(model, columns, count, wrt, request.settable)
         key = tuple(columns), tuple(wrt)
         runner = Runner(hardware, optimising, repeated=key in chosen)
         if key not in chosen:
             at = [system.places[name] for name in inputs.behind(model, wrt)]
-            chosen[key] = at, kernels.batches(model, system, request, at)
+            common = inputs.whichever_is_set(model, system, request.settable)[0]
+            chosen[key] = at, kernels.batches(model, common, request, at)
         return _solved(model, request, columns, wrt, system, rows, *chosen[key], runner)
 
     return solve
@@ -126,6 +127,7 @@ def _solved(
     runner: Runner,
 ) -> Solution:
     count, gradient, behind = len(rows), bool(wrt), inputs.behind(model, wrt)
+    data = inputs.whichever_is_set(model, system, request.settable)[1]
 
     def run(batch: kernels.Batch) -> Arrays:
         shapes: dict[str, tuple[int, ...]] = {"value": (batch.width,)}
@@ -136,7 +138,7 @@ def _solved(
         if cyclic := [x for x in _over_a_period(system, request) if x in batch.places]:
             wrong = periodicity.faults(model, system, rows, _followed(system, cyclic)) != ""
             own = np.where(wrong[:, None], np.nan, rows)
-        found = attempt(runner, model, system, batch.attempts, own, shapes, batch.chosen)
+        found = _attempt(runner, batch.attempts, own, shapes, Shared(None, data, batch.chosen))
         if wrong is not None:
             found["code"][wrong & np.isfinite(rows).all(1)] = Code.NOT_PERIODIC
         if gradient and batch.chosen is None and at != list(range(directions)):
@@ -165,22 +167,28 @@ def _solved(
 
 
 def attempt(
-    runner: Runner | Solver,
+    solver: Solver,
     model: Model,
     system: System,
     attempts: list[fallbacks.Attempt],
     rows: np.ndarray,
-    shapes: dict[str, tuple[int, ...]],
-    chosen: np.ndarray | None = None,
+    shapes: Shapes,
 ) -> Arrays:
-    """The results of the attempts in turn. A row that is not finite fails without solving.
+    """The results of the attempts in turn, on the device and by the engine of `solver`."""
+    runner = Runner(devices.find(solver.device), _optimising(solver, "for many draws"))
+    return _attempt(runner, attempts, rows, shapes, Shared(None, inputs.data(model, system)))
 
-    `runner` may be the settings to make one from.
-    """
-    if isinstance(runner, Solver):
-        runner = Runner(devices.find(runner.device), _optimising(runner, "for many draws"))
-    bad, data = ~np.isfinite(rows).all(1), inputs.data(model, system)
-    each = [(kernel, Shared(settings, data, chosen), after) for kernel, settings, after in attempts]
+
+def _attempt(
+    runner: Runner,
+    attempts: list[fallbacks.Attempt],
+    rows: np.ndarray,
+    shapes: Shapes,
+    shared: Shared,
+) -> Arrays:
+    """Each attempt brings its settings to `shared`. A row that is not finite fails unsolved."""
+    bad = ~np.isfinite(rows).all(1)
+    each = [(x.kernel, shared._replace(settings=x.settings), x.after) for x in attempts]
     if len(rows) and not bad.any():
         return runner.attempt(each, rows, shapes)
     found = {key: np.full((len(rows), *shape), np.nan) for key, shape in shapes.items()}

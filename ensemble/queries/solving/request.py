@@ -96,6 +96,7 @@ class Request:
     solver: Solver = Solver()
     times: tuple[float, ...] = ()  # of a series, if they are not even
     alone: bool = False  # a question about one draw, whose kernel is to serve any count of times
+    settable: tuple[str, ...] = ()  # what any scenario or control sets: one kernel serves them all
 
     @classmethod
     def of(
