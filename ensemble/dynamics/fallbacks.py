@@ -12,6 +12,7 @@ from ensemble.dynamics.equilibrium.kernel import Equilibrium
 from ensemble.dynamics.periodic.kernel import PeriodicReproduction, StableCycle
 from ensemble.dynamics.reproduction.kernel import Reproduction
 from ensemble.dynamics.structure.analysis import Structure
+from ensemble.dynamics.trajectory.by_diffrax import DiffraxTrajectory
 from ensemble.dynamics.trajectory.kernel import Trajectory
 from ensemble.expressions.array_nodes import size_of
 from ensemble.expressions.nodes import Node
@@ -191,6 +192,55 @@ def trajectory(
         # A state that is held at 0 is all rounding.
         attempts.append(Attempt(averaged, shared(_SHALLOW, 200_000, 500_000), _SLOW))
     return attempts
+
+
+def by_diffrax(
+    system: System,
+    sampled: Sequence[Node],
+    spanned: Sequence[Node],
+    times: np.ndarray,
+    directions: int,
+    solver: object,
+    rtol: float,
+    atol: float | None,
+    strict: bool = False,
+) -> list[Attempt]:
+    """The attempts by `diffeqsolve`: the chosen solver, then deeper, and then a stiff one."""
+    system, both = with_hidden(system, [*sampled, *spanned])
+    first = DiffraxTrajectory(system, solver, both[: len(sampled)], both[len(sampled) :])
+    n, carried = len(system.compartments), 1 + min(directions, 64)
+    longest = 1.0
+    if strict:
+        longest = 1 / 4000 if system.timed else 1 / 500
+
+    def attempt(
+        compute: DiffraxTrajectory, depth: float, steps: float, after: tuple[Code, ...] = ()
+    ) -> Attempt:
+        implicit = compute is not first or choice.choose(solver, rtol).is_implicit
+        footprint = 10 * n * (n if implicit else 10) * carried + len(system.inputs) * carried
+        kernel = Kernel(compute, directions, lanes=8 if n <= LARGE else 1, footprint=footprint)
+        control = StepControl(
+            rtol=rtol,
+            atol=atol or np.nan,
+            depth=depth,
+            allowance=steps / 10 + 5 * len(times),  # each saved time cuts a step short
+            budget=steps * max(1, 1e-7 / rtol) ** 0.2 + 2 / longest,
+            longest=longest,
+            watch=depth < _SHALLOW,
+        )
+        return Attempt(kernel, (StepControl(*np.array(control, float)), times), after)
+
+    # An explicit solver that needs more steps than this has met a stiff draw.
+    steps = 50_000 * max(1, (n / 200) ** 2)
+    attempts = [attempt(first, _DEEP, steps), attempt(first, _DEEPEST, 1e6, (Code.TOO_DEEP,))]
+    if n > DENSEST:
+        return attempts
+    stiff = replace(first, solver="Kvaerno5")
+    return [
+        *attempts,
+        attempt(stiff, _DEEP, 200_000, _BROKEN),
+        attempt(stiff, _SHALLOW, 500_000, _BROKEN),  # rounding may set a floor
+    ]
 
 
 def _knots(node: Node, end: float) -> float:

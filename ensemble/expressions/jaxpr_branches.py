@@ -30,7 +30,7 @@ class Traced(NamedTuple):
 
     array: Value
     reads: frozenset[str] = frozenset()  # the function's inputs that it depends on
-    sums: tuple["Traced", ...] = ()  # the nearest differences that it is computed from
+    sums: tuple[Traced, ...] = ()  # the nearest differences that it is computed from
 
 
 class Gap(NamedTuple):
@@ -46,7 +46,7 @@ class Interpreter:
     """One evaluation. `locks` has a level or None for each gap, in the order they are met."""
 
     def __init__(
-        self, fixed: frozenset[str], states: frozenset[str], locks: Sequence["Value | None"] = ()
+        self, fixed: frozenset[str], states: frozenset[str], locks: Sequence[Value | None] = ()
     ) -> None:
         self.fixed, self.states, self.locks = fixed, states, locks
         self.gaps: list[Gap] = []
@@ -117,7 +117,7 @@ class Interpreter:
 
     def _switch(
         self, name: str, params: Mapping[str, np.dtype], arrays: list[Array], reads: frozenset[str]
-    ) -> "Value | None":
+    ) -> Value | None:
         """The operation in the branch of its level, or None if it has no branches."""
         a, b = arrays[0], arrays[-1]
 

@@ -17,7 +17,7 @@ from ensemble.sensitivity.methods import METHODS, NAMES
 
 FORMAT = 1
 SAMPLERS = ("sobol", "lhs", "random", "grid")
-ENGINES = ("fast", "plain")
+ENGINES = ("fast", "plain", "diffrax")
 
 
 def _among(kind: str, valid: tuple[str, ...]) -> BeforeValidator:

@@ -18,9 +18,12 @@ def self_check(result: Saved) -> str:
     """The sentence on the study's self-check."""
     if not (checked := result.manifest.get("accuracy")):
         return "This study was saved without a self-check. Run it again to have one."
+    how = "more strictly"
+    if count := checked.get("by_diffrax"):
+        how += f", {count:,} of them by diffrax"
     return (
         f"Self-check: {checked['draws']:,} draws, the extreme ones included, were solved again "
-        f"more strictly. The largest relative difference is {number(checked['difference'], 2)}."
+        f"{how}. The largest relative difference is {number(checked['difference'], 2)}."
     )
 
 

@@ -96,15 +96,20 @@ def describe(result: Saved) -> tuple[str, list[str]]:
             f"{target['value']:g}."
         )
     if any("@" in text and "@equilibrium" not in text for text in about["outputs"]):
+        solver, stiff = study["solver"], "Rodas4"
+        if study.get("engine") == "diffrax":
+            solver, stiff = f"diffrax's {solver}", "its Kvaerno5"
         sentences.append(
-            f"Trajectories were integrated by {study['solver']} at a relative tolerance of "
-            f"{study['rtol']:g}, and by Rodas4 where that failed."
+            f"Trajectories were integrated by {solver} at a relative tolerance of "
+            f"{study['rtol']:g}, and by {stiff} where that failed."
         )
     if checked := about.get("accuracy"):
         sentences.append(
             f"Solving {checked['draws']:,} draws again more strictly changed no output by more "
             f"than a relative {checked['difference']:.1e}."
         )
+        if count := checked.get("by_diffrax"):
+            sentences.append(f"{count:,} of those were integrated by diffrax's own solver.")
     if compared := study.get("compare"):
         sentences.append(
             f"{len(compared)} scenarios were solved on the same draws. What one averts is the "

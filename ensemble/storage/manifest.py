@@ -41,6 +41,7 @@ class Accuracy(TypedDict):
     """What solving some draws again, more strictly, showed."""
 
     draws: int
+    by_diffrax: NotRequired[int]  # how many of those its `diffeqsolve` integrated
     rtol: float
     difference: float
     advice: str

@@ -1,15 +1,19 @@
 """A study solves some of its draws again, far more strictly, and records what that changes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ensemble.arrays import Columns
 from ensemble.engine.cluster import Workers
 from ensemble.errors import notify
+from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
-from ensemble.queries.solving import accuracy, batches, negative_states
+from ensemble.queries.solving import accuracy, batches, kernels, negative_states
+from ensemble.queries.solving.request import Request
 from ensemble.sensitivity.comparison import ranks
-from ensemble.status import Code
+from ensemble.status import FIRST_FAILED, Code
 from ensemble.storage.chunks import Chunks
 from ensemble.storage.manifest import Accuracy, OutputAccuracy
 from ensemble.study.plan import Job, Plan
@@ -28,18 +32,18 @@ def check(saved: SavedDraws, workers: Workers) -> Accuracy:
     model = workers.share(plan.model)
     for job in plan.jobs.values():
         rows = _sample(job, saved.stores[job.name], plan.experiment.seed)
-        request = replace(job.request, solver=job.request.solver.stricter())
-        arguments = request, job.columns(rows), len(rows), job.wrt
-        started.append((job, rows, workers.submit(batches.solve, model, *arguments)))
+        wrt = job.wrt if job.name == "baseline" else ()  # whose indices are compared too
+        arguments = job.request, job.columns(rows), len(rows), wrt
+        started.append((job, rows, workers.submit(solve_again, model, *arguments)))
     outputs = {
         output.text: OutputAccuracy(difference=0.0, unconfirmed=0, changes=[], errors=[0.0])
         for output in plan.request.outputs
     }
+    by_diffrax = 0
     for job, rows, future in started:
-        strict, kept = (
-            job.marked(rows, workers.result(future)),
-            _saved(job, saved.stores[job.name], rows),
-        )
+        strict, count = workers.result(future)
+        by_diffrax += count
+        strict, kept = job.marked(rows, strict), _saved(job, saved.stores[job.name], rows)
         for output in (x for x in plan.request.outputs if x in job.request.outputs):
             own = [column.output == output.text for column in job.request.columns]
             ours, theirs = kept.part(columns=own), strict.part(columns=own)
@@ -49,11 +53,34 @@ def check(saved: SavedDraws, workers: Workers) -> Accuracy:
         found["changes"] = list(dict.fromkeys(found["changes"]))
     return Accuracy(
         draws=sum(len(rows) for _, rows, _ in started),
+        by_diffrax=by_diffrax,
         rtol=plan.request.solver.stricter().rtol,
         difference=max(found["difference"] for found in outputs.values()),
         advice=accuracy.advice(plan.request.solver),
         outputs=outputs,
     )
+
+
+def solve_again(
+    model: Model, request: Request, columns: Columns, count: int, wrt: Sequence[str]
+) -> tuple[Solution, int]:
+    """A stricter solution by other code, and how many of its draws diffrax has integrated.
+
+    diffrax takes the trajectories of a smooth model, unless it has solved the study itself. The
+    plain engine takes all else: indices, and the draws that diffrax cannot finish too.
+    """
+    plain = replace(request, solver=replace(request.solver.stricter(), engine="plain"))
+    timed = any(output.family == "trajectory" for output in request.outputs)
+    independent = timed and request.solver.engine != "diffrax"
+    if wrt or not independent or kernels.diffrax_obstacle(model.system, request):
+        return batches.solve(model, plain, columns, count, wrt), 0
+    solver = "Kvaerno5" if kernels.is_implicit(request.solver) else "Tsit5"
+    reference = replace(plain, solver=replace(plain.solver, engine="diffrax", solver=solver))
+    found = batches.solve(model, reference, columns, count)
+    if len(left := np.flatnonzero((found.code >= FIRST_FAILED).any(1))):
+        again = batches.solve(model, plain, {k: x[left] for k, x in columns.items()}, len(left))
+        found.value[left], found.code[left] = again.value, again.code
+    return found, count - len(left)
 
 
 def _sample(job: Job, store: Chunks, seed: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from ensemble.model.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration import step_size
 from ensemble.numerics.integration.loop import Integrator, Step
+from ensemble.numerics.integration.mean_and_maximum import Span
 from ensemble.numerics.solvers.interface import LaneSolver
 from ensemble.status import Code
 
@@ -39,6 +40,23 @@ def follow(
         return step, jnp.where(step.code == 0, values, jnp.nan)
 
     return lax.scan(save, integrator.start(), times)
+
+
+def span_columns(
+    sampled: Sequence[Node],
+    spanned: Sequence[Node],
+    saved: Array,
+    span: Span,
+    end: Array,
+    control: step_size.StepControl,
+) -> Array:
+    """Each of STATISTICS for each of `spanned`. `saved` is `sampled` as [time, value, lane]."""
+    area, peak, when = span
+    rows = rows_of(sampled)
+    ends = lanes.take(saved[-2:], [k for node in spanned for k in rows[node]], 1)
+    flat = (peak - ends <= 30 * control.rtol * jnp.abs(peak)).all(0)
+    columns = jnp.concatenate([peak, jnp.where(flat, jnp.nan, when), area / end])
+    return jnp.where(jnp.tile(jnp.isfinite(area), (3, 1)), columns, jnp.nan)
 
 
 @dataclass(frozen=True)
@@ -83,13 +101,8 @@ class Trajectory:
         last, saved = follow(problem, self.solver, y0, times, self.sampled)
         value, code = saved.reshape(-1, y0.shape[1]), last.code[None]
         if last.memory.span is not None:
-            area, peak, when = last.memory.span
-            rows = rows_of(self.sampled)
-            ends = lanes.take(saved[-2:], [k for node in self.spanned for k in rows[node]], 1)
-            flat = (peak - ends <= 30 * control.rtol * jnp.abs(peak)).all(0)
-            extra = jnp.concatenate([peak, jnp.where(flat, jnp.nan, when), area / end])
-            whole = jnp.tile(jnp.isfinite(area) & (code == 0), (3, 1))
-            value = jnp.concatenate([value, jnp.where(whole, extra, jnp.nan)])
+            extra = span_columns(self.sampled, self.spanned, saved, last.memory.span, end, control)
+            value = jnp.concatenate([value, jnp.where(code == 0, extra, jnp.nan)])
         if last.memory.agenda is not None and last.memory.agenda.log is not None:
             value = jnp.concatenate([value, last.memory.agenda.log.reshape(-1, y0.shape[1])])
         negative = last.memory.negative

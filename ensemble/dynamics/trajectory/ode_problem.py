@@ -29,7 +29,7 @@ from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.solvers.interface import Path
 from ensemble.status import Code
 
-_LONGEST = 1 / 500  # of the time span, if a rate depends on time
+LONGEST = 1 / 500  # of the time span, if a rate depends on time
 _LONGEST_IN_CYCLE = 1 / 24
 
 
@@ -63,7 +63,7 @@ class OdeProblem(Problem[Memory]):
         self.jumps, self.lifts = bool(found) or lifts, lifts
         self.hidden = switches.hidden(system, wanted)
         self.events = Events(self.rhs, spanned, cyclic, logged) if system.events else None
-        self.longest = _LONGEST_IN_CYCLE if cyclic else _LONGEST
+        self.longest = _LONGEST_IN_CYCLE if cyclic else LONGEST
         self.timed = switches.reads_a_clock(system, wanted)
         self.timed |= any(switch.on_state and switch.kind == "mark" for switch in found)
         present = system.undelayed() if system.delays else system

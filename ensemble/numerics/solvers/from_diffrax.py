@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ensemble.arrays import Value
 from ensemble.errors import InputError, require
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.solvers.interface import Dense, Field, Interpolant, LaneSolver, Stepped
@@ -81,7 +82,7 @@ class EachLane(LaneSolver):
         )
 
 
-def of_diffrax(solver: object, rtol: float, own: Collection[str]) -> EachLane:
+def of_diffrax(solver: object, rtol: "Value | float", own: Collection[str]) -> EachLane:
     """One of diffrax's solvers, from its name, class or instance. `own` are the other names."""
     if isinstance(solver, str):
         names = _diffrax_solvers()
@@ -102,7 +103,7 @@ def of_diffrax(solver: object, rtol: float, own: Collection[str]) -> EachLane:
     return EachLane(solver if adaptive else diffrax.HalfSolver(solver))
 
 
-def _usable(solver: diffrax.AbstractSolver, rtol: float) -> diffrax.AbstractSolver:
+def _usable(solver: diffrax.AbstractSolver, rtol: "Value | float") -> diffrax.AbstractSolver:
     """The solver with the tolerances that it leaves open filled in, if it suits one equation."""
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise InputError(

@@ -39,6 +39,8 @@ def check(model: Model, request: Request, here: bool = True) -> None:
             f"of them, not {len(model.states):,}. Merge labels, or ask for a trajectory by Tsit5."
         )
     system = model.system
+    if request.solver.engine == "diffrax":
+        kernels.check_diffrax(system, request)
     timed = [x.expression(system) for x in request.outputs if x.family == "trajectory"]
     if timed:
         check_data(model, timed, request.end)

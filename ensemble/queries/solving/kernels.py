@@ -11,7 +11,9 @@ import numpy as np
 from ensemble.dynamics import fallbacks
 from ensemble.dynamics.periodic.kernel import CYCLE_STATISTICS, PeriodicReproduction, StableCycle
 from ensemble.dynamics.structure.analysis import Structure, analyse
+from ensemble.dynamics.trajectory import by_diffrax
 from ensemble.dynamics.trajectory.kernel import STATISTICS
+from ensemble.errors import InputError, notify, shorten
 from ensemble.expressions.array_nodes import Pick, rows_of, size_of
 from ensemble.expressions.nodes import EffectiveNumber, Node
 from ensemble.model.hidden_states import with_hidden
@@ -26,6 +28,7 @@ from ensemble.model.outputs.output import (
 )
 from ensemble.model.system import System
 from ensemble.numerics.solvers import choice
+from ensemble.numerics.solvers.rodas4 import Rodas4
 from ensemble.queries.solving.request import Request, Solver
 
 _FEW = 2
@@ -72,6 +75,35 @@ def is_implicit(solver: Solver) -> bool:
     return choice.choose(solver.solver, solver.rtol).is_implicit
 
 
+def diffrax_obstacle(system: System, request: Request) -> str:
+    """What keeps `diffeqsolve` from the request's trajectories, or "" if nothing does."""
+    timed = [x.reading(system, request.series) for x in request.outputs if x.family == "trajectory"]
+    sampled = [r.expression for r in timed if isinstance(r, AtTimes)]
+    spanned = [r.expression for r in timed if isinstance(r, OverSpan)]
+    return by_diffrax.obstacle(system, sampled, spanned)
+
+
+def check_diffrax(system: System, request: Request) -> None:
+    """Refuse what the diffrax engine cannot integrate, and say what is not its to solve."""
+    if any(output.family == "trajectory" for output in request.outputs):
+        _require_for_diffrax(request.solver, diffrax_obstacle(system, request))
+    if others := [output.text for output in request.outputs if output.family != "trajectory"]:
+        notify(
+            "diffrax integrates the trajectories. R0, equilibria and cycles come from our own "
+            f"searches, on the plain engine: {shorten(', '.join(others))}."
+        )
+
+
+def _require_for_diffrax(solver: Solver, obstacle: str) -> None:
+    if obstacle:
+        raise InputError(
+            f"The diffrax engine is for smooth models, and this one has {obstacle}. Choose the "
+            "plain engine, which steps to each of those."
+        )
+    if isinstance(choice.choose(solver.solver, solver.rtol), Rodas4):
+        raise InputError("diffrax has no Rodas4. For a stiff model, choose its Kvaerno5.")
+
+
 def in_time(
     system: System,
     sampled: Sequence[Node],
@@ -83,8 +115,13 @@ def in_time(
     alone: bool = False,
 ) -> list[fallbacks.Attempt]:
     """The attempts at a trajectory, under the user's settings; in one lane for a draw `alone`."""
-    settings = solver.solver, solver.rtol, solver.atol, solver.strict, logged
-    found = fallbacks.trajectory(system, sampled, spanned, times, directions, *settings)
+    asked = system, sampled, spanned, times, directions
+    settings = solver.solver, solver.rtol, solver.atol, solver.strict
+    if solver.engine == "diffrax":
+        _require_for_diffrax(solver, by_diffrax.obstacle(system, sampled, spanned))
+        found = fallbacks.by_diffrax(*asked, *settings)
+    else:
+        found = fallbacks.trajectory(*asked, *settings, logged)
     return [x._replace(kernel=replace(x.kernel, lanes=1)) for x in found] if alone else found
 
 

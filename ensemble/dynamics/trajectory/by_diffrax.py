@@ -1,0 +1,112 @@
+"""A smooth model's path through time by diffrax's `diffeqsolve`, as a reference for our own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ensemble.dynamics.derivatives import Answer
+from ensemble.dynamics.evaluation import Inputs, split_inputs, values_of
+from ensemble.dynamics.reproduction.effective import effective_number
+from ensemble.dynamics.trajectory.kernel import span_columns
+from ensemble.dynamics.trajectory.ode_problem import LONGEST
+from ensemble.expressions.nodes import EffectiveNumber, Node
+from ensemble.expressions.series import Interpolated, Knot
+from ensemble.model import switches
+from ensemble.model.hidden_states import with_hidden
+from ensemble.model.system import System
+from ensemble.numerics.integration.step_size import StepControl
+from ensemble.numerics.integration.switching import Switches
+from ensemble.numerics.lanes import Scalar, Vector
+from ensemble.status import Code
+
+
+def obstacle(system: System, sampled: Sequence[Node], spanned: Sequence[Node]) -> str:
+    """What the model has that `diffeqsolve` would not step to, or "" if it is smooth."""
+    if system.events:
+        return "an event"
+    system, both = with_hidden(system, [*sampled, *spanned])
+    followed = [*system.rates, *both[len(sampled) :]]
+    if system.delays:
+        return "a delay, or a count over a window"
+    if any(isinstance(node, Knot | Interpolated) for node in system.nodes(followed)):
+        return "a series"
+    if switches.branches(system, followed) or switches.hidden(system, followed):
+        return "a switch, such as if, min, max or abs"
+    return ""
+
+
+@dataclass(frozen=True)
+class DiffraxTrajectory:
+    """The columns of `Trajectory`, for a system that has no `obstacle`."""
+
+    system: System
+    solver: object  # one of diffrax's, or its name, which finds saved code without importing it
+    sampled: tuple[Node, ...]
+    spanned: tuple[Node, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """What it computes, in the user's words."""
+        name = getattr(self.solver, "__name__", type(self.solver).__name__)
+        return f"the trajectory by diffrax's {self.solver if name == 'str' else name}"
+
+    def __call__(self, inputs: Inputs, shared: tuple[StepControl, Array]) -> Answer:
+        """The columns for a group of draws, each of which diffrax solves by itself."""
+
+        def alone(row: Array) -> Answer:
+            answer = self._one_draw(inputs._replace(rows=row[:, None]), *shared)
+            return jax.tree.map(lambda x: x[..., 0], answer)
+
+        return jax.vmap(alone, -1, -1)(inputs.rows)
+
+    def _one_draw(self, inputs: Inputs, control: StepControl, times: Array) -> Answer:
+        from ensemble.numerics.integration import by_diffrax
+        from ensemble.numerics.solvers.from_diffrax import of_diffrax
+
+        system, end = self.system, jnp.maximum(times[-1], 1e-30)
+        p, y0 = split_inputs(system, inputs)
+        followed = [*system.rates, *self.spanned]
+        marks = [switch for switch in switches.find(system, followed) if switch.kind == "mark"]
+
+        def levels(t: Scalar, y: Vector) -> Vector:
+            gaps = values_of(system, [mark.level.gap for mark in marks], t, y, p)
+            return Switches(marks, slides=False).natural(gaps)
+
+        def observe(t: Scalar, y: Vector) -> Vector:
+            if EffectiveNumber() not in self.sampled:
+                return values_of(system, self.sampled, t, y, p)
+            k = self.sampled.index(EffectiveNumber())
+            parts = self.sampled[:k], self.sampled[k + 1 :]
+            before, after = (values_of(system, part, t, y, p) for part in parts)
+            return jnp.concatenate([before, effective_number(system, t, y, p)[None], after])
+
+        timed = bool(marks) or switches.reads_a_clock(system, followed)
+        problem = by_diffrax.Problem(
+            rates=lambda t, y: values_of(system, system.rates, t, y, p),
+            y0=y0,
+            end=end,
+            control=control,
+            longest=end * jnp.minimum(control.longest, LONGEST if timed else 1),
+            marks=levels if marks else None,
+            spanned=(lambda t, y: values_of(system, self.spanned, t, y, p))
+            if self.spanned
+            else None,
+            own=len(system.compartments) - len(system.rows(system.hidden)),
+        )
+        solver = of_diffrax(self.solver, control.rtol, ()).solver
+        seen, saved = by_diffrax.follow(problem, solver, times, observe)
+        value, code = saved.reshape(-1, 1), seen.code[None]
+        if seen.span is not None:
+            extra = span_columns(self.sampled, self.spanned, saved, seen.span, end, control)
+            value = jnp.concatenate([value, jnp.where(code == 0, extra, jnp.nan)])
+        fell = (seen.negative > 0) & jnp.isfinite(seen.negative)
+        return Answer(
+            value=value,
+            code=jnp.where((code == 0) & fell, Code.BELOW_ZERO, code),
+            cost=seen.steps,
+            smooth=jnp.ones(1, bool),
+            negative=seen.negative,
+        )
