@@ -47,6 +47,13 @@ def fit(folder):
     print(f"\nThe school study, with an empty cache: {seconds:.0f} s, {memory:,.0f} MB")
 
 
+def rewrites(folder):
+    heading("kernel", "left out", "times made", "time without it, over ours", "µs a draw")
+    for kernel in ("chitnis2008", "own-model", "derivative", "equilibria", "stiff", "strata"):
+        for name, found in json.loads(process(HERE / "rewrites.py", kernel)[2]).items():
+            row(kernel, f"`{name}`", str(found["made"]), turns.cells(found))
+
+
 def in_turns(label, script, *arguments):
     _, memory, said = process(HERE / script, *arguments)
     found = json.loads(said)
@@ -71,7 +78,7 @@ def processor():
 
 def main(chosen):
     own = ensembles.tangents, commands.again, commands.study, commands.scale, commands.large
-    others = {case.__name__: case for case in (*own, strata, seasons, fit, ensembles.gpu)}
+    others = {case.__name__: case for case in (*own, strata, seasons, fit, rewrites, ensembles.gpu)}
     names = [*ensembles.CASES, *others]
     if unknown := set(chosen) - set(names):
         sys.exit(f"Unknown case {min(unknown)}. Choose from: {', '.join(names)}.")

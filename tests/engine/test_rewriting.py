@@ -1,89 +1,142 @@
+"""Each rewrite keeps a program's meaning on any shapes, or else leaves the program alone."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from jax import lax
+from jax.extend.mlir import ir
 
 import ensemble
 from ensemble import _settings
-from ensemble.engine import client, compilation, fusion, rewriting
+from ensemble.engine import client, fusion, kernel, rewrites, rewriting
 
 pytestmark = pytest.mark.optimised
 CPU = jax.devices("cpu")[0]
+ODD = [np.nan, np.inf, -np.inf, -0.0, 0.0, 1.5, -7.0]
+lengths = st.sampled_from([0, 1, 1, 2, 3, 5, 8, 17, 35])
+shapes = st.lists(lengths, min_size=1, max_size=3).map(tuple)
+few = settings(max_examples=25)
 
 
-def rewritten(loop, *given):
-    """The results of the loop once rewritten, and its text before and after."""
+def operations(block):
+    for op in list(block.operations):
+        for region in op.regions:
+            yield from operations(region.blocks[0])
+        yield op
+
+
+def everywhere(change, function, *arrays):
+    """The function's result with this rewrite tried on every operation, and how often it was made.
+
+    No threshold stands between the rewrite and a shape here: its own check is all that guards it.
+    """
     with _settings.own_jax():
-        flat = compilation.flat(given)
-        lowered = jax.jit(fusion.fused(compilation.of_flat(loop, given))).lower(flat)
-        before = lowered.as_text()
-        rewriting.rewrite(lowered.compiler_ir())
-        return client.compile_rolled(lowered, fusion.OPTIONS, CPU)(flat), before, lowered.as_text()
+        lowered = jax.jit(function, keep_unused=True).lower(*arrays)
+        module = lowered.compiler_ir()
+        with module.context, ir.Location.unknown():
+            store = rewrites.Store(module)
+            made = sum([change(op, store) for op in list(operations(module.body))])
+            module.operation.verify()
+        return np.asarray(lowered.compile({"xla_backend_optimization_level": 0})(*arrays)), made
 
 
-def test_a_rewritten_loop_gives_numpys_values_to_the_bit():
-    def step(xp, y, z, mask):
+def numbers(shape, values=range(-9, 10)):
+    """Whole numbers by default, whose sums are exact in any order."""
+    return np.random.default_rng(shape).choice(np.array(values, float), shape)
+
+
+def assert_same_bits(found, exact):
+    assert found.shape == exact.shape and found.tobytes() == exact.tobytes()
+
+
+@few
+@given(shapes, st.lists(st.sampled_from([0, 1, 1, 1, 2]), min_size=2, max_size=5), st.integers(0))
+@example((4, 8), [2, 1, 0], 0)  # as many rows as parts
+@example((4, 8), [1, 1, 1], 0)
+@example((0, 8), [1, 1, 1], 1)
+def test_by_rows_puts_each_part_in_its_place(shape, rows, axis):
+    axis %= len(shape)
+    whole = numbers((*shape[:axis], sum(rows), *shape[axis + 1 :]), ODD)
+    parts = np.split(whole, np.cumsum(rows)[:-1], axis)
+    found, made = everywhere(rewrites.by_rows, lambda *x: lax.concatenate(x, axis), *parts)
+    assert_same_bits(found, whole)
+    assert made == (set(rows) == {1})
+
+
+JOINS = {
+    "sum": (np.add, lax.add, 0.0, range(-9, 10)),
+    "product": (np.multiply, lax.mul, 1.0, [-1, 1]),
+    "max": (np.maximum, lax.max, -np.inf, [*range(99), np.nan]),
+    "min": (np.minimum, lax.min, np.inf, range(99)),
+    "any": (np.logical_or, lax.bitwise_or, False, [0] * 30 + [1]),
+    "all": (np.logical_and, lax.bitwise_and, True, [0] + [1] * 30),
+}
+
+
+@few
+@given(shapes, st.sets(st.integers(0, 2), min_size=1), st.sampled_from(list(JOINS)))
+@example((1000, 3), {0}, "sum")
+@example((135, 17, 2), {0, 1}, "sum")
+@example((0, 3), {0}, "max")
+def test_by_terms_takes_every_term_once(shape, axes, name):
+    (exactly, join, start, values), axes = JOINS[name], tuple({k % len(shape) for k in axes})
+    x = numbers(shape, values).astype(type(start))
+    found, made = everywhere(rewrites.by_terms, lambda x: lax.reduce(x, start, join, axes), x)
+    np.testing.assert_array_equal(found, exactly.reduce(x, axes, initial=start))
+    assert made == (x.size > 0)
+
+
+@pytest.mark.parametrize(
+    "reduction",
+    [
+        lambda x: x.argmax(0),
+        lambda x: lax.reduce(x, 0.0, lambda a, b: a - b, (0,)),
+        lambda x: lax.reduce(x, 1.0, lambda a, b: a + a, (0,)),
+        lambda x: lax.reduce(x, 0.0, lambda a, b: a + b * b, (0,)),
+    ],
+)
+def test_by_terms_leaves_what_depends_on_order_or_on_more_than_one_join(reduction):
+    assert everywhere(rewrites.by_terms, reduction, numbers((40, 3)))[1] == 0
+
+
+@few
+@given(shapes, lengths, st.sampled_from([rewrites.store_shared, rewrites.store_spread]))
+def test_storing_changes_nothing(shape, copies, change):
+    def function(xp, x):
+        shared = abs(x) - 2 * x
+        spread = xp.broadcast_to(shared + shared * x, (copies, *shape))
+        return xp.concatenate([spread, xp.maximum(shared, 3)[None]])
+
+    x = numbers(shape)
+    found, made = everywhere(change, lambda x: function(jnp, x), x)
+    np.testing.assert_array_equal(found, function(np, x))
+    assert made
+
+
+def test_a_fused_loop_with_every_rewrite_gives_numpys_values_to_the_bit():
+    def step(xp, y, z):
         shared = abs(y[0] + y[1]) - y[2] + y[3]
-        y = xp.stack([shared - y[1], shared + y[2], -y[0], xp.maximum(y[3], shared)])
-        return y + z[..., :4, :].max(0), xp.where(mask, z, -z), ~mask
+        rows = shared - y[1], shared + y[2], -y[0], xp.maximum(y[3], shared)
+        y = xp.concatenate([row[None] for row in rows])
+        spread = abs(abs(y[0]) - y[1]) - y[2] + y[3]
+        return y + z.max(0) - spread, -z
 
-    def loop(y, z, odd, mask):
-        def body(_, carry):
-            y, z, mask = step(stacking, *carry[:3])
-            return y, z, mask, jnp.where(mask, carry[3], carry[3][::-1])
-
-        y, z, _, odd = lax.fori_loop(0, 5, body, (y, z, mask, odd))
-        return {"y": y, "z": z, "odd": odd}
-
-    class stacking:
-        maximum, where = jnp.maximum, jnp.where
-        stack = staticmethod(lambda rows: lax.concatenate([x[None] for x in rows], 0))
+    def loop(y, z):
+        return {"y": lax.fori_loop(0, 5, lambda _, carry: step(jnp, *carry), (y, z))[0]}
 
     random = np.random.default_rng(0)
-    odd = random.choice([np.nan, np.inf, -np.inf, -0.0, 0.0, 1.5], (3, 32))
-    y, z, mask = (
-        random.normal(size=(4, 32)),
-        random.normal(size=(12, 4, 32)),
-        random.random(32) < 0.5,
-    )
-    found, before, text = rewritten(loop, y, z, odd, mask)
-    for form in ("call @stored", "dynamic_update_slice", "bitcast_convert"):
-        assert form in text and form not in before
+    given = y, z = random.normal(size=(4, 32)), random.normal(size=(12, 4, 32))
+    with _settings.own_jax():
+        lowered = jax.jit(fusion.fused(kernel.of_flat(loop, given))).lower(kernel.flat(given))
+        made = rewriting.rewrite(lowered.compiler_ir())
+        found = client.compile_rolled(lowered, fusion.OPTIONS, CPU)(kernel.flat(given))
+    assert set(made) == {change.__name__ for change in rewriting.REWRITES}
     for _ in range(5):
-        y, z, mask = step(np, y, z, mask)
-        odd = np.where(mask, odd, odd[::-1])
-    for name, exact in {"y": y, "z": z, "odd": odd}.items():
-        assert np.asarray(found[name]).tobytes() == exact.tobytes()
-
-
-@pytest.mark.parametrize("rows", [1, 2, 16, 17, 40, 135, 1000])
-def test_a_rewritten_reduction_takes_every_term_once(rows):
-    def reductions(xp, x):
-        return {
-            "sum": x.sum(0),
-            "both": x.sum((0, 1)),
-            "inner": x.prod(1),
-            "lanes": x.sum(2),
-            "max": xp.where(x == 900, np.nan, x).max(0),
-            "min": x.min((0, 1)),
-            "any": (x > 990).any(0),
-            "all": (x > -990).all(0),
-            "argmax": x.argmax(0),
-        }
-
-    def loop(x):
-        start = jax.tree.map(jnp.zeros_like, reductions(jnp, x))
-        return lax.fori_loop(0, 3, lambda k, _: reductions(jnp, x - 2 + k), start)
-
-    # Whole numbers, whose sums are exact in any order. 900 makes a NaN.
-    x = np.random.default_rng(rows).integers(-999, 999, (rows, 3, 8)).astype(float)
-    x[-1, 0, 0] = 900
-    found, _, text = rewritten(loop, x)
-    with np.errstate(all="ignore"):
-        for name, exact in reductions(np, x).items():
-            np.testing.assert_array_equal(found[name], exact, name)
-    assert "call @stored" in text
+        y, z = step(np, y, z)
+    assert_same_bits(np.asarray(found["y"]), y)
 
 
 def test_the_client_takes_the_option_that_leaves_loops_rolled(tmp_path):
@@ -93,34 +146,7 @@ def test_the_client_takes_the_option_that_leaves_loops_rolled(tmp_path):
     assert "xla_cpu_disable_loop_unrolling" in used.read_text()
 
 
-@pytest.mark.parametrize("refuser", [None, "client", "rewriting"])
-def test_kernels_do_without_what_jax_refuses(written, monkeypatch, refuser):
-    made = []
-
-    def spy(owner, name):
-        real = getattr(owner, name)
-
-        def compile(lowered, *given):
-            program = real(lowered, *given)
-            made.append((name, lowered.as_text()))
-            return program
-
-        monkeypatch.setattr(owner, name, compile)
-
-    monkeypatch.setenv("ENSEMBLE_CACHE", "off")
-    spy(jax.stages.Lowered, "compile"), spy(client, "compile_rolled")
-    if refuser:
-        monkeypatch.setattr(*{"client": (client, "np"), "rewriting": (rewriting, "ir")}[refuser], 0)
-    x = f"x_{refuser}"  # a kernel of its own
-    model = written(f'states = {{ {x} = 1 }}\nparameters = {{ k = 1 }}\nequations.{x} = "-k * {x}"')
-    found = ensemble.simulate(model, {"k": [1, 2]}, [1])[x][:, 0]
-    np.testing.assert_allclose(found, np.exp([-1, -2]), rtol=1e-6)
-    ((maker, text),) = made
-    assert maker == ("compile" if refuser else "compile_rolled")
-    assert ("call @stored" in text) == (refuser != "rewriting")
-    assert "xla_cpu_small_call" in text
-
-
+@pytest.mark.filterwarnings("error::ensemble.Notice")
 def test_an_output_does_not_depend_on_an_empty_part_beside_it(written):
     model = written(
         'infected = ["I"]\nstates = { S = 90, I = 10 }\nparameters = { beta = 0.4, gamma = 0.1 }\n'
