@@ -49,6 +49,7 @@ KINDS = {
     "event": (TRIGGERED, ["I@5"]),
     "periodic R0": (PERIODIC, ["R0"]),
     "cycle": (PERIODIC, ["I@cycle_mean"]),
+    "diffrax": (SIS, ["I@5", "I@max", "Rt@5"]),
     "strata": (None, ["I@5", "R0", "I@equilibrium"]),
 }
 
@@ -70,7 +71,8 @@ def test_each_kind_of_kernel_lowers_for_cuda_and_stays_there(kind, thorough, wri
     """The first kernel tried; or, if `thorough`, every fallback and with derivatives."""
     text, outputs = KINDS[kind]
     model = written(text) if text else stratified.seirs(12)
-    system, request = model.system, Request.of(model, outputs, 20, None, Solver())
+    solver = Solver(engine="diffrax" if kind == "diffrax" else "fast")
+    system, request = model.system, Request.of(model, outputs, 20, None, solver)
     for batch in kernels.batches(model, system, request, [0] * thorough):
         attempts = batch.attempts if thorough else batch.attempts[:1]
         for kernel, settings in {x.kernel: x.settings for x in attempts}.items():

@@ -75,14 +75,14 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
         assert error is not None
         path = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
         size = _error_size(problem, seen, (t0, t1), (y0, y1), error)
+        earlier = seen.code
         y1, seen = _after_step(problem, seen, (t0, t1), (y0, y1), path.evaluate)
-        # diffrax stops on a failure only if it accepts the step, so one that is stuck has no error.
-        stuck = ~(size <= problem.control.rtol) & (t1 - t0 < _STUCK * t0 + 1e-100)
-        seen = seen._replace(code=jnp.where(stuck, Code.NOT_FINITE, seen.code))
-        failed = seen.code[0] != 0
-        result = diffrax.RESULTS.where(failed, diffrax.RESULTS.max_steps_reached, result)
-        size = jnp.broadcast_to(jnp.where(stuck, 0, size), y1.shape)
-        return y1, size, dense, (state, seen), result
+        stuck = ~(size <= problem.control.rtol) & ~(t1 - t0 >= _STUCK * t0 + 1e-100)
+        code = jnp.select([earlier != 0, stuck], [earlier, Code.NOT_FINITE], seen.code)
+        result = diffrax.RESULTS.where(code[0] != 0, diffrax.RESULTS.max_steps_reached, result)
+        # diffrax stops on a failure only if it accepts the step, so such a step has no error.
+        size = jnp.broadcast_to(jnp.where(stuck | (earlier != 0), 0, size), y1.shape)
+        return y1, size, dense, (state, seen._replace(code=code)), result
 
 
 def _for_forward_mode(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
@@ -172,7 +172,7 @@ def follow(
             term,
             watching,
             t0=start,
-            t1=jnp.where(seen.code[0] == 0, time, start),
+            t1=time,
             dt0=None,
             y0=y,
             saveat=diffrax.SaveAt(t1=True, solver_state=True),
