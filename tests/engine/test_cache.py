@@ -2,17 +2,18 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 import pytest
 
 import ensemble
-from ensemble import _settings
 from ensemble.dynamics import fallbacks
-from ensemble.engine import cache, client, fingerprint
+from ensemble.engine import cache, compilation, fingerprint
 
 DECAY = 'states = { x = 1 }\nparameters = { k = 1 }\nequations = { x = "-k * x" }\n'
+CPU = jax.devices("cpu")[0]
 
 
 @pytest.fixture
@@ -21,22 +22,48 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache" / "kernels"
 
 
-def times(factor, rolled=True):
-    """2 times the factor by a cached kernel, and whether that had to be compiled."""
-    made, two, cpu = [], np.float64(2), jax.devices("cpu")[0]
+@dataclass(frozen=True)
+class Times:
+    """The least that the engine takes for a kernel."""
 
-    def make():
-        made.append(True)
-        lowered = jax.jit(lambda x: {"y": factor * x, "x": -x}).lower(two)
-        return client.compile_rolled(lowered, {}, cpu) if rolled else lowered.compile()
+    factor: float
+    label, lanes, footprint = "a product", 8, 1
 
-    with _settings.own_jax():
-        return float(cache.compiled(f"times {factor}", cpu, make)(two)["y"]), bool(made)
+    def prepare(self):
+        pass
+
+    def __call__(self, rows, shared):
+        return {"value": self.factor * rows, "code": 0 * rows.astype("int8"), "cost": rows[0]}
+
+    def disagreement(self, found, rows, shared, plainly):
+        return "" if (found["value"] == plainly(shared)["value"]).all() else "it differs"
 
 
-@pytest.mark.parametrize("rolled", [True, False])
-def test_either_kind_of_program_is_saved(folder, rolled):
-    assert [times(3, rolled), times(3, rolled)] == [(6, True), (6, False)]
+def times(factor, optimised=False):
+    """2 times the factor, as a new process would find it, and whether that had to be compiled."""
+    rows, solve = np.full((9, 1), 2.0), compilation.Executable(Times(factor), 2, 8)
+    if optimised:
+        solve = compilation.Optimised(solve)
+    values = solve(rows, (), CPU)["value"]
+    assert not optimised or solve.confirms(rows, values, (), CPU)
+    return values[8, 0], solve._compiled[CPU].packed is None
+
+
+@pytest.mark.parametrize("optimised", [True, False])
+def test_either_kind_of_program_is_saved(folder, optimised):
+    assert [times(3, optimised), times(3, optimised)] == [(6, True), (6, False)]
+
+
+@pytest.mark.parametrize("optimised", [True, False])
+def test_saved_code_that_fails_when_called_is_compiled_again(folder, monkeypatch, optimised):
+    def broken(numbers):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+
+    times(3, optimised)
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "unpack", lambda *_: broken)
+        assert times(3, optimised) == (6, True)
+    assert times(3, optimised) == (6, False)
 
 
 @pytest.mark.parametrize("damage", ["empty", "cut", "one bit", "another kernel"])
@@ -113,6 +140,41 @@ print(last, any("compile" in event for event in seen), "diffrax" in sys.modules)
     with ThreadPoolExecutor() as pool:
         assert ["True", "True"] in list(pool.map(ask, [1, 2], [5, 9]))
     assert ask(0.5, 300) == ["False", "False"]
+
+
+CHAIN = """
+strata = { stage = 60 }
+states = { "x[stage]" = 1 }
+parameters = { inflow = 4 }
+flows = { "-> x[s]" = "inflow", "x[s] ->" = "x[s]^2" }
+"""
+ASK = """
+import ensemble, numpy as np
+for draws in None, {{"{name}": np.full(70, {value})}}:
+    print(ensemble.evaluate({path!r}, draws, "{output}")["{output}"].iloc[-1])
+"""
+
+
+def test_saved_code_that_calls_lapack_works_in_a_new_process(python, tmp_path):
+    (path := tmp_path / "chain.toml").write_text(CHAIN)
+    code = ASK.format(path=str(path), name="inflow", value=9, output="x@equilibrium")
+    for _ in range(2):
+        found = python(code, ENSEMBLE_CACHE=str(tmp_path / "cache")).split()
+        assert list(map(float, found)) == pytest.approx([60 * 2, 60 * 3])
+    assert all(b"lapack_" in x.read_bytes()[:999] for x in tmp_path.glob("cache/kernels/*"))
+
+
+def test_jaxs_own_cache_does_not_spoil_ours(python, tmp_path):
+    (path := tmp_path / "decay.toml").write_text(DECAY)
+    code = ASK.format(path=str(path), name="k", value=2, output="x@1")
+    own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    own["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    entries = []
+    for ours in ("first", "second", "second"):
+        found = python(code, ENSEMBLE_CACHE=str(tmp_path / ours), **own).split()
+        assert list(map(float, found)) == pytest.approx(np.exp([-1, -2]))
+        entries.append({x.name: x.stat().st_ino for x in tmp_path.glob(f"{ours}/kernels/*")})
+    assert entries[1] == entries[2] and any((tmp_path / "jax").iterdir())  # none was replaced
 
 
 def key(model, solver="Tsit5"):

@@ -3,20 +3,14 @@ import numpy as np
 import oracles
 
 import ensemble
-from ensemble import _settings
-from ensemble.dynamics import fallbacks
-from ensemble.dynamics.derivatives import Shared
-from ensemble.engine import compilation, fusion
-from ensemble.engine.compilation import chunked
-
-TIMES = np.linspace(0, 200, 5)
+from ensemble.engine import compilation
 
 
 def test_values_ranges_and_sizes_do_not_recompile():
     compiled = []
     model = ensemble.load_model("ross_macdonald")
     outputs = ["R0", "x@equilibrium", "x@10"]
-    ensemble.run(model, outputs=outputs, samples=16, quiet=True)
+    ensemble.run(model, outputs=outputs, samples=128, quiet=True)
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiled.append(event)
     )
@@ -54,19 +48,6 @@ before, r0 = jnp.ones(1).dtype, ensemble.evaluate("ross_macdonald", outputs="R0"
 print(before, round(r0, 12), jnp.ones(1).dtype)
 """
     assert python(code, XLA_FLAGS="").split() == ["float32", "3.0", "float32"]
-
-
-def test_a_kernel_is_fused_unless_it_calls_a_library(own):
-    system = own("seasonal").system
-    kernel, shared, _ = fallbacks.trajectory(
-        system, system.observed(system.states), (), TIMES, 0, "Tsit5", 1e-6, None
-    )[0]
-    with _settings.own_jax():
-        given = np.ones((1, len(system.inputs), 8)), 1, Shared(shared)
-        lower = jax.jit(fusion.fused(compilation.of_flat(chunked(kernel), given))).lower
-        assert fusion.is_safe(lower(compilation.flat(given)).as_text())
-        lower = jax.jit(fusion.fused(lambda x: {"inverse": jax.numpy.linalg.inv(x)})).lower
-        assert not fusion.is_safe(lower(np.eye(3)).as_text())
 
 
 def test_the_hosts_jax_is_left_as_it_was(python, tmp_path):

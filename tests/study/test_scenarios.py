@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ensemble
+from ensemble.engine import compilation
 
 MODEL = """
 start_date = 2025-01-01
@@ -88,3 +89,38 @@ def test_each_draw_has_its_own_event_times(path):
 def test_a_comparison_that_cannot_be_made_is_refused(path, compare, message):
     with pytest.raises(ensemble.InputError, match=message):
         ensemble.run(path, compare=compare, **KEYS)
+
+
+DISTRICTS = """
+strata = { place = ["north", "centre", "south"] }
+states = { "cases[place]" = 0 }
+equations = { "cases[p]" = "rate * (1 - nets[p]) * (1 - spray[p]) * (1 - care)" }
+controls.treat = { raise = ["care", "spray[south]"] }
+[parameters]
+rate = { value = 2, range = [1, 3] }
+usual = 0.1
+"nets[place]" = 0
+"spray[place]" = "2 * usual"
+care = "usual"
+"""
+
+
+def test_one_kernel_serves_whatever_scenarios_and_controls_set(written):
+    compare = {
+        "nothing": {},
+        "a": {"nets[north]": 0.5},
+        "b": {"spray[south]": 0.5, "nets[centre]": 1},
+        "c": {"spray[north]": 0, "care": 0.5},
+        "d": {"spray": 0.5, "usual": 0.2},
+    }
+    cases = {"a": 0.9 * 0.8 * 2.5, "b": 0.9 * 1.3, "c": 0.5 * 2.6, "d": 0.8 * 0.5 * 3}
+    known = set(compilation._executables)
+    keys = {"outputs": "cases@10", "methods": "prcc", "samples": 128, "quiet": True}
+    result = ensemble.run(written(DISTRICTS), compare=compare, strategies="treat", **keys)
+    averted = rows(result, "scenarios", "averted(cases@10)").set_index("label")["value"]
+    nothing = 0.9 * 0.8 * 3
+    assert_allclose(averted[list(cases)], [20 * (nothing - x) for x in cases.values()])
+    treated = result.tables["controls"]["exact"][0]
+    assert treated == pytest.approx(0.89 * (0.8 + 0.8 + 0.78) / nothing - 1)
+    made = [kernel.label for kernel, *_ in set(compilation._executables) - known]
+    assert len(made) == len(set(made))

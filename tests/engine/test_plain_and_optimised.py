@@ -1,0 +1,183 @@
+"""Optimised code stands only once the plain code agrees, and no loss of speed is silent."""
+
+import itertools
+import sys
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ensemble
+from ensemble import waiting
+from ensemble.dynamics import agreement
+from ensemble.engine import builds, client, fusion, programs, rewriting, source
+from ensemble.status import Code
+
+RATES = np.linspace(0.5, 2, 100)
+serial = itertools.count()
+
+
+@pytest.fixture
+def decay(written, tmp_path, monkeypatch):
+    """A model whose kernels no other test has, with a cache of its own."""
+    monkeypatch.setenv("ENSEMBLE_CACHE", str(tmp_path / "cache"))
+    unused = f"own{next(serial)}"
+    return written(
+        f'states.x = 1\nequations.x = "{unused} - k * x"\n'
+        f"parameters = {{ k = {{ value = 1, percent = 50 }}, {unused} = 0 }}"
+    )
+
+
+def asked(model, **options):
+    """The builds and the notices, once values and derivatives are seen to be right."""
+    with warnings.catch_warnings(record=True) as caught, builds.recorded() as ledger:
+        warnings.simplefilter("always")
+        table = ensemble.local_sensitivity(model, "x@1", {"k": RATES}, wrt="k", **options)
+    assert_allclose(table["value"], np.exp(-RATES), rtol=1e-6)
+    assert_allclose(table["index"], -RATES, rtol=1e-6)
+    return list(ledger.builds), [str(x.message) for x in caught if x.category is ensemble.Notice]
+
+
+def saved(tmp_path):
+    return [path.read_bytes() for path in (tmp_path / "cache").glob("kernels/*")]
+
+
+def spoil(monkeypatch, key):
+    """Make optimised code wrong by 1 part in 10,000, in the last lane but one of its results."""
+    fused = fusion.fused
+
+    def wrongly(function):
+        def spoilt(numbers):
+            results = function(numbers)
+            return results | {key: results[key].at[:, -2].multiply(1.0001)}
+
+        return fused(spoilt)
+
+    monkeypatch.setattr(fusion, "fused", wrongly)
+
+
+def test_many_draws_are_fused_and_saved_with_no_notice(decay, tmp_path):
+    (build,), notices = asked(decay)
+    assert build == ("the trajectory by Tsit5 with derivatives", "fused", "", "", "")
+    assert not notices and sum(b'"fused"' in entry for entry in saved(tmp_path)) == 1
+
+
+@pytest.mark.parametrize("key, word", [("value", "a value"), ("gradient", "a derivative")])
+def test_wrong_optimised_code_reaches_neither_user_nor_cache(
+    decay, monkeypatch, tmp_path, key, word
+):
+    spoil(monkeypatch, key)
+    for _ in range(2):
+        (build,), (notice,) = asked(decay)
+        assert build.way == "plain" and f"for {word} where the plain code gave" in notice
+    assert [b'"plain"' in entry for entry in saved(tmp_path)] == [True]
+
+
+def test_a_study_records_its_kernels_and_says_once_that_it_lost_them(decay, monkeypatch):
+    spoil(monkeypatch, "value")
+    result = ensemble.run(decay, outputs="x@1", samples=128, quiet=True)
+    assert_allclose(result.draws["x@1"], np.exp(-result.draws["k"]), rtol=1e-6)
+    assert sum("was given up" in notice for notice in result.notices) == 1
+    kernels = result.manifest["kernels"]
+    assert {x["build"] for x in kernels} == {"plain"}
+    assert any("where the plain code gave" in x["note"] for x in kernels)
+
+
+def test_one_draw_and_the_plain_engine_use_nothing_optimised(decay, monkeypatch):
+    monkeypatch.setattr(programs, "optimised", None)
+    table = ensemble.local_sensitivity(decay, "x@1", wrt="k")
+    assert table["index"][0] == pytest.approx(-1)
+    (build,), notices = asked(decay, engine="plain")
+    assert build.way == "plain" and not notices
+
+
+def test_a_program_too_large_to_fuse_is_not(decay, monkeypatch):
+    monkeypatch.setattr(fusion, "LARGEST", 100)
+    (build,), notices = asked(decay)
+    assert build[1:3] == ("in parts", "it is too large to fuse") and not notices
+
+
+def test_a_function_counts_once_for_each_call_and_a_library_is_not_fused():
+    inner = jax.jit(lambda x: jax.numpy.sin(x) * x + 1)
+
+    def size(calls):
+        lowered = jax.jit(lambda x: [x := inner(x) for _ in range(calls)][-1]).lower(1.0)
+        return source.count_operations(lowered.as_text())
+
+    assert size(20) - size(10) >= 10 * 4
+    text = jax.jit(jax.numpy.linalg.inv).lower(np.eye(3)).as_text()
+    assert fusion.obstacle(text, 10) == "it calls a library"
+
+
+REFUSALS = {
+    "rewriting": (lambda patch: patch.setattr(rewriting, "ir", None), "fused", "not rewritten"),
+    "client": (lambda patch: patch.setattr(client, "np", None), "fused", "unrolled its loops"),
+    "option": (
+        lambda patch: patch.setitem(fusion.OPTIONS, "xla_gone", True),
+        "fused",
+        "refuses the compiler option xla_gone",
+    ),
+    "mark": (
+        lambda patch: patch.setitem(sys.modules, "jax.experimental.xla_metadata", None),
+        "in parts",
+        "did not fuse it",
+    ),
+}
+
+
+@pytest.mark.parametrize("refused", REFUSALS)
+def test_what_jax_refuses_costs_only_speed_and_is_said(decay, monkeypatch, tmp_path, refused):
+    refuse, way, words = REFUSALS[refused]
+    refuse(monkeypatch)
+    (build,), (notice,) = asked(decay)
+    assert build.way == way and words in notice
+    assert any(words.encode() in entry for entry in saved(tmp_path))  # to be said the next time
+
+
+def test_no_unstable_part_of_jax_is_needed(python, tmp_path):
+    code = """
+import sys, warnings, diffrax
+for name in ("experimental.xla_metadata", "experimental.serialize_executable", "extend.mlir",
+             "extend.mlir.dialects", "extend.backend"):
+    sys.modules["jax." + name] = None
+import ensemble
+with warnings.catch_warnings(record=True) as caught:
+    table = ensemble.evaluate("ross_macdonald", {"m": [2.0] * 100}, "R0")
+print(round(table["R0"][99], 9), len(caught), caught[0].message)
+"""
+    r0 = ensemble.evaluate(ensemble.load_model("ross_macdonald").set(m=2), outputs="R0")["R0"][0]
+    value, count, notice = python(code, ENSEMBLE_CACHE=str(tmp_path)).split(maxsplit=2)
+    assert float(value) == pytest.approx(r0) and count == "1"
+    assert "slower than it could be" in notice and "could not be saved" in notice
+
+
+def test_a_long_wait_says_what_it_is_for(decay, monkeypatch, capsys):
+    monkeypatch.setattr(waiting, "PATIENCE", 0)
+    monkeypatch.setattr(waiting, "_GLANCE", 0.01)
+    ensemble.evaluate(decay, outputs="x@1")
+    said = capsys.readouterr()
+    assert "Compiling the trajectory by Tsit5" in said.err and not said.out
+
+
+def answer(values, code=Code.OK):
+    return {"value": np.array(values, float)[:, None], "code": np.full((len(values), 1), code)}
+
+
+@pytest.mark.parametrize(
+    "found, wavering, agrees",
+    [
+        (answer([1, 2 + 1e-9]), 0, True),
+        (answer([1, 2.001]), 0, False),
+        (answer([1, 2.001]), 1e-4, True),  # other steps move the plain answer nearly as far
+        (answer([1, np.nan]), 1e-4, False),
+        (answer([1, 2], Code.BELOW_ZERO), 0, False),
+        (answer([np.nan, np.nan], Code.TOO_MANY_STEPS), 0, False),
+    ],
+)
+def test_only_what_other_steps_cannot_explain_is_a_disagreement(found, wavering, agrees):
+    def plainly(factor):
+        return answer([1, 2 if factor == 1 else 2 + wavering])
+
+    assert (agreement.disagreement(found, plainly, np.ones((2, 0))) == "") == agrees
