@@ -1,0 +1,94 @@
+"""What users run, against the plain engine, diffrax and SciPy, on models that nobody chose."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from differential import epidemics
+from differential.by_scipy import Reference
+from differential.questions import DRAWS, POINTS, ask, random_question
+from numpy.testing import assert_allclose, assert_array_equal
+
+pytestmark = pytest.mark.optimised
+QUICK = 0, 1, 2  # seeds that between them have every feature
+BY_SCIPY = [0, 77, DRAWS - 1]  # the draws that SciPy solves
+STEP = 1e-4  # of a central difference, relative
+AGAIN = """
+import pickle, jax
+from pathlib import Path
+from differential.questions import ask
+events, path = [], Path({path!r})
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+answer = ask(pickle.loads(path.read_bytes()))
+path.write_bytes(pickle.dumps((answer, [x for x in events if "backend_compile" in x])))
+"""
+
+
+def assert_close(values, slopes, other, rows=slice(None)):
+    """A hundred times the tolerance for a value. A derivative is held to 1e-4 as an index."""
+    for output, right in values.items():
+        assert np.isfinite(right).all(), output
+        size = np.abs(right) + 1e-9 * epidemics.PEOPLE
+        assert_allclose(other.values[output][rows] / size, right / size, 0, 1e-5, False, output)
+        if output in slopes:
+            found, right = other.slopes[output][rows], slopes[output]
+            size = size[..., None]
+            assert_allclose(found / size, right / size, 1e-4, 1e-4, False, output)
+
+
+def by_scipy(epidemic, question, row):
+    def solve(name=None, factor=1):
+        drawn = {k: x[row] * (factor if k == name else 1) for k, x in question.draws.items()}
+        reference = Reference(epidemic, drawn)
+        return {output: reference.output(output, POINTS) for output in question.outputs}
+
+    values, slopes = solve(), {}
+    if question.wrt and row == BY_SCIPY[-1]:
+        pairs = [(solve(name, 1 + STEP), solve(name, 1 - STEP)) for name in question.wrt]
+        for output in values:
+            each = [(up[output] - down[output]) / (2 * STEP) for up, down in pairs]
+            slopes[output] = np.stack(each, -1)
+    return values, slopes
+
+
+@pytest.mark.parametrize(
+    "seed", [k if k in QUICK else pytest.param(k, marks=pytest.mark.long) for k in range(200)]
+)
+def test_every_way_gives_the_same_answer(seed, tmp_path, python, record_property):
+    epidemic = epidemics.make(seed)
+    question = random_question(epidemic, tmp_path / "model.toml")
+    fast = ask(question)
+    record_property("features", epidemic.features)
+    record_property("question", [question.outputs, question.wrt])
+    record_property("kernels", sorted(build[:3] for build in fast.builds))
+    assert [build for build in fast.builds if build.rejected or build.refused] == []
+    assert any(build.way != "plain" for build in fast.builds)
+
+    plain = ask(question, "plain")
+    assert {build.way for build in plain.builds} == {"plain"}
+    assert_close(plain.values, plain.slopes, fast)
+    for row in BY_SCIPY:
+        assert_close(*by_scipy(epidemic, question, row), fast, row)
+    if not (epidemic.events or epidemic.series or epidemic.delayed):
+        diffrax = ask(question.only(BY_SCIPY), "diffrax")
+        assert any("diffrax" in build.kernel for build in diffrax.builds)
+        assert_close(diffrax.values, diffrax.slopes, fast, BY_SCIPY)
+
+    (path := tmp_path / "question").write_bytes(pickle.dumps(question))
+    python(AGAIN.format(path=str(path)), PYTHONPATH=str(Path(__file__).parents[1]))
+    again, compiled = pickle.loads(path.read_bytes())
+    assert again.builds == fast.builds and not compiled
+    for output in question.outputs:
+        assert_array_equal(again.values[output], fast.values[output])
+        assert_array_equal(again.slopes.get(output), fast.slopes.get(output))
+
+    fewer = epidemic.rng.permutation(question.outputs)[: max(1, len(question.outputs) // 2)]
+    alone = ask(question._replace(outputs=list(map(str, fewer))))
+    assert [build for build in alone.builds if build.rejected] == []
+    assert_close(alone.values, alone.slopes, fast)
+
+
+def test_the_quick_models_have_every_feature():
+    features = {name for seed in QUICK for name in epidemics.make(seed).features}
+    assert features == {feature.__name__ for feature in epidemics.FEATURES}
