@@ -167,6 +167,8 @@ def run(
 
         # Solve and analyse: once, or with twice the samples until the precision is met.
         heading, checked = model.label, "accuracy" in manifest
+        if not checked:
+            self_check.prepare(plan, workers)
         while True:
             _solve(draws, workers, heading, quiet)
             if "accuracy" not in manifest:

@@ -6,6 +6,7 @@ import threading
 import time
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
+from typing import Literal
 
 import jax
 import numpy as np
@@ -19,19 +20,23 @@ from ensemble.engine.programs import Program
 from ensemble.engine.source import Source
 
 Arguments = tuple[np.ndarray, np.int64, object]
+Name = Literal["optimised", "plain", "brief"]  # the last is plain too, and for little work
 _KEPT = 64
+_FEW = 256  # draws, which is more than a trial or a self-check takes
+_SMALL = 2**18  # numbers in a group of lanes; more are slow without vector instructions
 _ENOUGH = 4  # draws with a value on which optimised code must agree, before its trial ends
 
 
 class Executable:
     """A kernel for chunks of `groups` times `lanes` draws, compiled plainly for each device."""
 
-    name = "plain"
-
-    def __init__(self, kernel: Kernel, groups: int, lanes: int) -> None:
-        self.kernel, self.groups, self.lanes = kernel, groups, lanes
-        self.size = groups * lanes
-        self._sources: dict[jax.Device, Source] = {}
+    def __init__(
+        self, kernel: Kernel, shape: tuple[int, int], name: Name, sources: dict[jax.Device, Source]
+    ) -> None:
+        """`shape` is the groups and the lanes. A kernel's executables share their `sources`."""
+        self.kernel, self.name, (self.groups, self.lanes) = kernel, name, shape
+        self.size = self.groups * self.lanes
+        self._sources = sources
         self._compiled: dict[jax.Device, Program] = {}
         self._lock, self._pace = threading.Lock(), math.inf
 
@@ -93,7 +98,7 @@ class Executable:
             return self._compile(source, arguments)
 
     def _compile(self, source: Source, arguments: Arguments) -> Program:
-        program = programs.plain(source)
+        program = programs.plain(source, brief=self.name == "brief")
         if entry := source.entry(self.name):
             programs.save(program, entry)
         return program
@@ -102,14 +107,19 @@ class Executable:
 class Optimised(Executable):
     """The same kernel, made quick on a CPU. Its results stand only once `confirms` says so."""
 
-    name = "optimised"
-
-    def __init__(self, plain: Executable) -> None:
-        super().__init__(plain.kernel, plain.groups, plain.lanes)
-        self.plain, self._sources = plain, plain._sources
+    def __init__(self, kernel: Kernel, shape: tuple[int, int], brief: bool) -> None:
+        """It is `brief` if a few draws are little work."""
+        super().__init__(kernel, shape, "optimised", {})
+        self.plain = self._for_few = Executable(kernel, shape, "plain", self._sources)
+        if brief:
+            self._for_few = Executable(kernel, shape, "brief", self._sources)
         self.rejected = ""  # why it has been given up
         self.trial_size = max(self.lanes, _ENOUGH)
         self._trial = threading.Lock()
+
+    def plain_for(self, draws: int) -> Executable:
+        """The plain code that is done soonest with this many draws, compiling included."""
+        return self._for_few if draws <= _FEW else self.plain
 
     def __call__(self, rows: np.ndarray, shared: object, device: jax.Device) -> Arrays:
         """Results for up to `size` rows. Once it is rejected, they are the plain ones."""
@@ -124,7 +134,7 @@ class Optimised(Executable):
         # The trial needs the plain code, so compile it alongside. Any error recurs in the trial.
         alongside = ThreadPoolExecutor(1)
         alongside.submit(
-            contextvars.copy_context().run, self.plain._program, source.device, arguments
+            contextvars.copy_context().run, self._for_few._program, source.device, arguments
         )
         alongside.shutdown(wait=False)
         return programs.optimised(source)
@@ -148,7 +158,7 @@ class Optimised(Executable):
         found = self.all_of(rows[order], shared, device)
 
         def plainly(shared: object) -> Arrays:
-            return {key: x[order] for key, x in self.plain.all_of(rows, shared, device).items()}
+            return {key: x[order] for key, x in self._for_few.all_of(rows, shared, device).items()}
 
         difference = self.kernel.disagreement(found, rows[order], shared, plainly)
         self.rejected = self.rejected or difference
@@ -181,13 +191,17 @@ _executables: OrderedDict[object, Optimised] = OrderedDict()
 _guard = threading.Lock()
 
 
-def executable(kernel: Kernel, shared: object, hardware: Hardware, results: int) -> Optimised:
-    """The kernel's optimised executable, which holds its plain one. The latest are kept."""
+def executable(
+    kernel: Kernel, shared: object, hardware: Hardware, results: int, fallback: bool
+) -> Optimised:
+    """The kernel's optimised executable, which holds its plain ones. The latest are kept."""
     shape = layout(kernel, hardware, results)
-    key = kernel, shape, tuple(np.shape(x) for x in jax.tree.leaves(shared))
+    # A fallback gets the hard draws, on which even a few take long.
+    brief = not fallback and not hardware.wide and kernel.footprint * kernel.lanes <= _SMALL
+    key = kernel, shape, brief, tuple(np.shape(x) for x in jax.tree.leaves(shared))
     with _guard:
         if (found := _executables.get(key)) is None:
-            found = _executables[key] = Optimised(Executable(kernel, *shape))
+            found = _executables[key] = Optimised(kernel, shape, brief)
         _executables.move_to_end(key)
         if len(_executables) > _KEPT:
             _executables.popitem(last=False)

@@ -27,11 +27,14 @@ class Program:
     packed: cache.Packed | None = None  # as it was saved, if it came from the cache
 
 
-def plain(source: Source) -> Program:
-    """The program as JAX lowered it, by JAX's public interface, with options that compile fast."""
+def plain(source: Source, brief: bool) -> Program:
+    """The program as JAX lowered it, by JAX's public interface, with options that compile fast.
+
+    For `brief` work it gets no optimiser: that compiles in a third of the time, and runs in three.
+    """
     options: Options = {}
     if source.device.platform == "cpu":
-        level = 0 if source.operations > _LARGE else 1
+        level = 0 if brief or source.operations > _LARGE else 1
         options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     refusals: list[str] = []
     code = source.lower().compile(_accepted(source, options, refusals))

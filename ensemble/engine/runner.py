@@ -62,29 +62,34 @@ class Runner:
 
         Each attempt after the first takes the draws that have one of its codes.
         """
-        results = self._map(attempts[0][0], attempts[0][1], rows, shapes)
+        first, shared, _ = attempts[0]
+        results = self._map(first, shared, rows, shapes, fallback=False)
         for kernel, shared, after in attempts[1:] if results["code"].any() else ():
             pending = np.isin(results["code"], list(after))
             if len(again := np.flatnonzero(pending.any(1))):
-                for key, new in self._map(kernel, shared, rows[again], shapes).items():
+                found = self._map(kernel, shared, rows[again], shapes, fallback=kernel != first)
+                for key, new in found.items():
                     mask = pending[again].reshape(len(again), -1, *[1] * (new.ndim - 2))
                     results[key][again] = np.where(mask, new, results[key][again])
         return results
 
-    def _map(self, kernel: Kernel, shared: object, rows: np.ndarray, shapes: Shapes) -> Arrays:
+    def _map(
+        self, kernel: Kernel, shared: object, rows: np.ndarray, shapes: Shapes, fallback: bool
+    ) -> Arrays:
         """The kernel's results: the optimised ones if they may stand, and else the plain ones."""
         size = sum(int(np.prod(shape)) for shape in shapes.values())
         # The layout must not depend on whether cheap derivatives are kept, or it would recompile.
-        fast = executable(kernel, shared, self.hardware, size if size > 512 else 512)
+        fast = executable(kernel, shared, self.hardware, max(size, 512), fallback)
         reason = self._why_plain(fast, len(rows))
         if not reason and not fast.rejected:
             results = self._sweep(fast, shared, rows, shapes)
             if fast.confirms(rows, results["value"], shared, self.hardware.devices[0]):
                 builds.record(fast.build)
                 return results
-        results = self._sweep(fast.plain, shared, rows, shapes)
+        plain = fast.plain_for(len(rows))
+        results = self._sweep(plain, shared, rows, shapes)
         rejected = "" if reason else fast.rejected
-        builds.record(fast.plain.build._replace(reason=reason, rejected=rejected))
+        builds.record(plain.build._replace(reason=reason, rejected=rejected))
         return results
 
     def _why_plain(self, fast: Optimised, draws: int) -> str:

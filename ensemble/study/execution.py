@@ -19,7 +19,7 @@ def solve(
     model = workers.share(plan.model)
 
     def started() -> Iterator[tuple[futures.Future[Solution], tuple[Task, Columns]]]:
-        for task in tasks:
+        for task in sorted(tasks, key=_turn):
             job, inputs = task.job, task.job.columns(task.rows)
             arguments = job.request, inputs, len(task.rows), job.wrt
             yield workers.submit(batches.solve, model, *arguments), (task, inputs)
@@ -37,6 +37,13 @@ def solve(
     finally:
         for future in running:
             future.cancel()
+
+
+def _turn(task: Task) -> int:
+    """An order in which kernels compile side by side, the slowest first."""
+    if task.job.count == 1:
+        return 2  # by then another job's trial has compiled its plain code
+    return 0 if task.job.wrt and task.number == 0 else 1
 
 
 def baseline_events(plan: Plan, workers: Workers) -> dict[str, list[float]]:

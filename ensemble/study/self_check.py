@@ -32,7 +32,7 @@ def check(saved: SavedDraws, workers: Workers) -> Accuracy:
     model = workers.share(plan.model)
     for job in plan.jobs.values():
         rows = _sample(job, saved.stores[job.name], plan.experiment.seed)
-        wrt = job.wrt if job.name == "baseline" else ()  # whose indices are compared too
+        wrt = job.wrt if job.count == 1 else ()  # at the baseline, where indices are compared too
         arguments = job.request, job.columns(rows), len(rows), wrt
         started.append((job, rows, workers.submit(solve_again, model, *arguments)))
     outputs = {
@@ -61,18 +61,32 @@ def check(saved: SavedDraws, workers: Workers) -> Accuracy:
     )
 
 
+def prepare(plan: Plan, workers: Workers) -> None:
+    """Have diffrax's kernel compiled while the study is solved. Any error recurs in the check."""
+    job = next((job for job in plan.jobs.values() if job.count > 1), None)
+    if job and _is_for_diffrax(plan.model, job.request):
+        timed = tuple(output for output in job.request.outputs if output.family == "trajectory")
+        arguments = replace(job.request, outputs=timed), job.columns(np.arange(1)), 1, ()
+        workers.submit(solve_again, workers.share(plan.model), *arguments)
+
+
+def _is_for_diffrax(model: Model, request: Request) -> bool:
+    """Whether there are smooth trajectories that diffrax has not itself solved in the study."""
+    if request.solver.engine == "diffrax":
+        return False
+    timed = any(output.family == "trajectory" for output in request.outputs)
+    return timed and not kernels.diffrax_obstacle(model.system, request)
+
+
 def solve_again(
     model: Model, request: Request, columns: Columns, count: int, wrt: Sequence[str]
 ) -> tuple[Solution, int]:
     """A stricter solution by other code, and how many of its draws diffrax has integrated.
 
-    diffrax takes the trajectories of a smooth model, unless it has solved the study itself. The
-    plain engine takes all else: indices, and the draws that diffrax cannot finish too.
+    The plain engine takes what is not for diffrax: indices, and draws that it cannot finish too.
     """
     plain = replace(request, solver=replace(request.solver.stricter(), engine="plain"))
-    timed = any(output.family == "trajectory" for output in request.outputs)
-    independent = timed and request.solver.engine != "diffrax"
-    if wrt or not independent or kernels.diffrax_obstacle(model.system, request):
+    if wrt or not _is_for_diffrax(model, request):
         return batches.solve(model, plain, columns, count, wrt), 0
     solver = "Kvaerno5" if kernels.is_implicit(request.solver) else "Tsit5"
     reference = replace(plain, solver=replace(plain.solver, engine="diffrax", solver=solver))

@@ -41,9 +41,9 @@ class Times:
 
 def times(factor, optimised=False):
     """2 times the factor, as a new process would find it, and whether that had to be compiled."""
-    rows, solve = np.full((9, 1), 2.0), compilation.Executable(Times(factor), 2, 8)
-    if optimised:
-        solve = compilation.Optimised(solve)
+    rows, solve = np.full((9, 1), 2.0), compilation.Optimised(Times(factor), (2, 8), brief=False)
+    if not optimised:
+        solve = solve.plain
     values = solve(rows, (), CPU)["value"]
     assert not optimised or solve.confirms(rows, values, (), CPU)
     return values[8, 0], solve._compiled[CPU].packed is None
