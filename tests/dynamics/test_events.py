@@ -237,3 +237,15 @@ def test_each_stratum_has_its_own_times_and_thresholds():
 def test_a_wrong_event_is_refused(event, message):
     with pytest.raises(ensemble.InputError, match=message):
         build(**LOCKDOWN | {"events": {"wrong": event}})
+
+
+@pytest.mark.filterwarnings("error::ensemble.Notice")
+def test_of_peaks_that_a_trigger_makes_equal_the_first_counts(written):
+    model = written(
+        'states = { x = 1 }\nparameters = { r = 1 }\nequations = { x = "r * x" }\n'
+        'events.cull = { when = "x > 7", set = { x = 1 } }'
+    )
+    rates = np.linspace(0.5, 2, 100)
+    table = ensemble.evaluate(model, {"r": rates}, ["x@max", "x@argmax"], until=20)
+    np.testing.assert_allclose(table["x@max"], 7, rtol=1e-9)
+    np.testing.assert_allclose(table["x@argmax"], np.log(7) / rates, rtol=1e-6)
