@@ -231,11 +231,13 @@ def by_diffrax(
         return Attempt(kernel, (StepControl(*np.array(control, float)), times), after)
 
     # An explicit solver that needs more steps than this has met a stiff draw.
-    steps = 50_000 * max(1, (n / 200) ** 2)
+    steps = 20_000 * max(1, (n / 200) ** 2)
     attempts = [attempt(first, _DEEP, steps), attempt(first, _DEEPEST, 1e6, (Code.TOO_DEEP,))]
     if n > DENSEST:
         return attempts
     stiff = replace(first, solver="Kvaerno5")
+    if strict:  # a check gives up early, since the plain engine then takes the draw
+        return [*attempts, attempt(stiff, _DEEP, 20_000, _BROKEN)]
     return [
         *attempts,
         attempt(stiff, _DEEP, 200_000, _BROKEN),

@@ -54,10 +54,10 @@ def test_the_self_check_sees_a_fault_that_both_of_our_engines_share(written, mon
 def test_a_stiff_draw_goes_to_kvaerno5(own):
     model = own("stiff")
     draws = ensemble.sample(model, 2)
-    runs = ensemble.simulate(model, draws, [0, 100, 3650], engine="diffrax")
+    runs = ensemble.simulate(model, draws, [0, 100, 3650], engine="diffrax", rtol=1e-11)
     for k, row in draws.iterrows():
         path = oracles.path(oracles.stiff, row, model.start.values(), runs.times)
-        assert_allclose(runs.values[k], path, rtol=1e-5)
+        assert_allclose(runs.values[k], path, rtol=1e-7)
 
 
 def test_a_brief_pulse_is_not_leapt_and_a_failed_draw_keeps_its_row(written):

@@ -97,6 +97,8 @@ class DiffraxTrajectory:
             own=len(system.compartments) - len(system.rows(system.hidden)),
         )
         solver = of_diffrax(self.solver, control.rtol, ()).solver
+        if isinstance(self.solver, str):  # a solver that the user has built keeps its settings
+            solver = by_diffrax.with_newton(solver, problem)
         seen, saved = by_diffrax.follow(problem, solver, times, observe)
         value, code = saved.reshape(-1, 1), seen.code[None]
         if seen.span is not None:

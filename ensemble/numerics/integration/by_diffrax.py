@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+import optimistix
 from jax import Array, lax
 
 from ensemble.numerics.integration import dense_output, mean_and_maximum, step_size
@@ -19,6 +20,7 @@ from ensemble.status import Code
 Function = Callable[[Scalar, Vector], Vector]
 _MOST_ATTEMPTS = 10_000_000  # between two saved times; the budget of steps ends a solve sooner
 _NEAR = 1e-7  # of the time span: the longest step that may pass the middle of a pulse
+_CONVERGED = 1e-9  # a change in Newton's method, which leaves an error of about its square
 _STUCK = 1e-14  # of the time so far: a step so short makes no headway
 
 
@@ -92,6 +94,19 @@ def _for_forward_mode(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     if isinstance(solver, diffrax.AbstractRungeKutta):
         return eqx.tree_at(lambda x: x.scan_kind, solver, "lax", is_leaf=lambda x: x is None)
     return solver
+
+
+def with_newton(solver: diffrax.AbstractSolver, problem: Problem) -> diffrax.AbstractSolver:
+    """An implicit solver with Newton's method for its stages. Any other stays as it is.
+
+    diffrax's default, the chord method, takes rounding for divergence. At a tight tolerance it
+    then needs fifty times the steps.
+    """
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    rates = jnp.abs(problem.rates(jnp.zeros(1), problem.y0)) + jnp.abs(problem.y0) / problem.end
+    atol = _CONVERGED * lax.stop_gradient(rates.max()) + 1e-300  # the unknowns are rates
+    return eqx.tree_at(lambda x: x.root_finder, solver, optimistix.Newton(_CONVERGED, atol))
 
 
 def _nothing_seen(problem: Problem) -> Seen:
