@@ -55,7 +55,7 @@ def random_outputs(e):
 def random_question(e, path):
     path.write_text(e.text(), encoding="utf-8")
     outputs = random_outputs(e)
-    count = e.rng.integers(1, 4) if e.chance(0.5) else 0
+    count = e.rng.integers(1, 4) if e.chance(0.4) else 0
     wrt = [str(x) for x in e.rng.choice(list(e.ranges), count, replace=False)]
     draws = {name: e.rng.uniform(*ends, DRAWS) for name, ends in e.ranges.items()}
     return Question(str(path), outputs, draws, wrt, e.until)

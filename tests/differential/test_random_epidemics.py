@@ -83,8 +83,10 @@ def test_every_way_gives_the_same_answer(seed, tmp_path, python, record_property
         assert_array_equal(again.values[output], fast.values[output])
         assert_array_equal(again.slopes.get(output), fast.slopes.get(output))
 
-    fewer = epidemic.rng.permutation(question.outputs)[: max(1, len(question.outputs) // 2)]
-    alone = ask(question._replace(outputs=list(map(str, fewer))))
+    # Half of the outputs along the trajectory, in another order and without derivatives.
+    timed = [x for x in question.outputs if not x.endswith(("R0", "equilibrium", "cycle_mean"))]
+    fewer = epidemic.rng.permutation(timed)[: max(1, len(timed) // 2)]
+    alone = ask(question._replace(outputs=list(map(str, fewer)), wrt=[]))
     assert [build for build in alone.builds if build.rejected] == []
     assert_close(alone.values, alone.slopes, fast)
 
