@@ -1,7 +1,7 @@
 """Whether two compilations of one kernel give the same answers.
 
 Their rounding differs, and with it perhaps the solver's steps. So a difference counts only if it
-is far beyond what a change of steps does to the plain answer itself.
+is far beyond what other steps and other rounding do to the plain answer itself.
 """
 
 from collections.abc import Callable
@@ -12,19 +12,23 @@ from ensemble.status import FIRST_FAILED
 
 Arrays = dict[str, np.ndarray]  # `value`, `code` and any `gradient`, each as [draw, ...]
 _CLOSE = 1e-6  # relative
-_NEGLIGIBLE = 1e-9  # of a draw's largest value, below which differences are absolute
-_TIGHTER = 0.5, 0.1  # factors on the tolerance, which make the solver take other steps
+# Differences are absolute below these shares of a draw's and of a column's largest value.
+_SMALL_IN_DRAW, _SMALL_IN_COLUMN = 1e-9, 1e-6
+# Factors on the tolerance, for other steps, and on the inputs, for other rounding.
+_VARIATIONS = (0.5, 1 + 1e-14), (0.1, 1 - 1e-14)
 _MARGIN = 30  # times the change that those make, since two solves may by chance lie close
 _WORDS = {"code": "a status", "value": "a value", "gradient": "a derivative"}
 
 
-def disagreement(found: Arrays, plainly: Callable[[float], Arrays], scale: np.ndarray) -> str:
+def disagreement(
+    found: Arrays, plainly: Callable[[float, float], Arrays], scale: np.ndarray
+) -> str:
     """How `found` differs from the plain answer, or "" if it does not.
 
-    `plainly` solves the same draws with a factor on the tolerance. `scale` is the size of each
-    input that there is a derivative to, as [draw, input].
+    `plainly` solves the same draws with factors on the tolerance and on the inputs. `scale` is
+    the size of each input that there is a derivative to, as [draw, input].
     """
-    plain = plainly(1.0)
+    plain = plainly(1.0, 1.0)
     # A draw that needs about as many steps as it is allowed may fail in just one of them.
     one_failed = _failed(found) != _failed(plain)
     if one_failed.mean() > 0.5:
@@ -34,7 +38,7 @@ def disagreement(found: Arrays, plainly: Callable[[float], Arrays], scale: np.nd
         gap = _gap(found[key], plain[key])
         gap[one_failed] = 0
         if (gap > allowed).any():
-            others = others or [plainly(factor) for factor in _TIGHTER]
+            others = others or [plainly(*factors) for factors in _VARIATIONS]
             wavering = np.max([_gap(other[key], plain[key]) for other in others], axis=0)
             allowed = allowed + _MARGIN * wavering
         if (beyond := gap > allowed).any():
@@ -58,7 +62,9 @@ def _gap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _allowances(plain: Arrays, scale: np.ndarray) -> Arrays:
     """The difference that rounding may make to each number."""
     size = _size(plain["value"])
-    size = np.maximum(size, _NEGLIGIBLE * size.max(1, keepdims=True))
+    column = np.where(size.any(0), size.max(0), 1)  # one that is all 0 has no size of its own
+    size = np.maximum(size, _SMALL_IN_DRAW * size.max(1, keepdims=True))
+    size = np.maximum(size, _SMALL_IN_COLUMN * column)
     allowed = {"value": _CLOSE * size, "code": np.zeros(plain["code"].shape)}
     if "gradient" in plain:
         index_of_one = size[:, :, None] / scale[:, None, :]

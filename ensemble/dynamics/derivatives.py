@@ -100,13 +100,16 @@ class Kernel:
         found: agreement.Arrays,
         rows: np.ndarray,
         shared: Shared,
-        plainly: Callable[[Shared], agreement.Arrays],
+        plainly: Callable[[float, Shared], agreement.Arrays],
     ) -> str:
-        """How `found` differs from what `plainly(shared)` gives for these rows, or "" if not."""
+        """How `found` differs from the plain answer for these rows, or "" if it does not.
+
+        `plainly` takes a factor on the rows, and `shared`.
+        """
         chosen = np.arange(self.directions) if shared.chosen is None else shared.chosen
         scale = np.where(rows == 0, 1, np.abs(rows))[:, chosen]
         return agreement.disagreement(
-            found, lambda factor: plainly(_tightened(shared, factor)), scale
+            found, lambda tighter, nudge: plainly(nudge, _tightened(shared, tighter)), scale
         )
 
     def _forward(

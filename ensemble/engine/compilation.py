@@ -157,8 +157,9 @@ class Optimised(Executable):
         order = np.arange(max(len(rows), self.lanes + 1)) % len(rows)
         found = self.all_of(rows[order], shared, device)
 
-        def plainly(shared: object) -> Arrays:
-            return {key: x[order] for key, x in self._for_few.all_of(rows, shared, device).items()}
+        def plainly(factor: float, shared: object) -> Arrays:
+            results = self._for_few.all_of(factor * rows, shared, device)
+            return {key: x[order] for key, x in results.items()}
 
         difference = self.kernel.disagreement(found, rows[order], shared, plainly)
         self.rejected = self.rejected or difference

@@ -37,9 +37,12 @@ class Kernel(Protocol):
         """The results for a group of draws, by name. `value`, `code` and `cost` are among them."""
 
     def disagreement(
-        self, found: Arrays, rows: np.ndarray, shared: Any, plainly: Callable[[Any], Arrays]
+        self, found: Arrays, rows: np.ndarray, shared: Any, plainly: Callable[[float, Any], Arrays]
     ) -> str:
-        """How `found` differs from what `plainly(shared)` gives for these rows, or "" if not."""
+        """How `found` differs from the plain answer for these rows, or "" if it does not.
+
+        `plainly` takes a factor on the rows, and `shared`.
+        """
 
 
 def layout(kernel: Kernel, hardware: Hardware, results: int) -> tuple[int, int]:

@@ -36,7 +36,7 @@ class Times:
         return {"value": self.factor * rows, "code": 0 * rows.astype("int8"), "cost": rows[0]}
 
     def disagreement(self, found, rows, shared, plainly):
-        return "" if (found["value"] == plainly(shared)["value"]).all() else "it differs"
+        return "" if (found["value"] == plainly(1, shared)["value"]).all() else "it differs"
 
 
 def times(factor, optimised=False):

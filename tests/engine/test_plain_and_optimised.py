@@ -177,7 +177,15 @@ def answer(values, code=Code.OK):
     ],
 )
 def test_only_what_other_steps_cannot_explain_is_a_disagreement(found, wavering, agrees):
-    def plainly(factor):
-        return answer([1, 2 if factor == 1 else 2 + wavering])
+    def plainly(tighter, nudge):
+        return answer([1, 2 if tighter == 1 else 2 + wavering])
 
     assert (agreement.disagreement(found, plainly, np.ones((2, 0))) == "") == agrees
+
+
+@pytest.mark.parametrize("values", [[0, 0], [0, 0.3]])
+@pytest.mark.parametrize("slope, agrees", [(1e-14, True), (1e-9, False)])
+def test_rounding_in_the_derivative_of_nothing_is_no_disagreement(values, slope, agrees):
+    plain = answer(values) | {"gradient": np.zeros((2, 1, 1))}
+    found = plain | {"gradient": np.array([slope, 0])[:, None, None]}
+    assert (agreement.disagreement(found, lambda *_: plain, np.ones((2, 1))) == "") == agrees
