@@ -46,7 +46,7 @@ def random_outputs(e):
     if not (e.period or e.series or e.events):
         chances["equilibrium"] = 0.4
     outputs += [f"{rng.choice(names)}@{kind}" for kind, share in chances.items() if e.chance(share)]
-    has_r0 = repeats if e.period else not e.series
+    has_r0 = repeats if e.period else not (e.series or "campaign" in e.events)
     if has_r0 and e.chance(0.4):
         outputs.append("R0")
     return [str(x) for x in rng.permutation(outputs)]

@@ -11,7 +11,7 @@ from differential.questions import DRAWS, POINTS, ask, random_question
 from numpy.testing import assert_allclose, assert_array_equal
 
 pytestmark = pytest.mark.optimised
-QUICK = 11, 26, 68  # seeds that between them have every feature, and a smooth model
+QUICK = 19, 26, 68  # seeds that between them have every feature, and a smooth model
 BY_SCIPY = [0, 77, DRAWS - 1]  # the draws that SciPy solves
 STEP = 1e-4  # of a central difference, relative
 AGAIN = """

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ensemble.dynamics.derivatives import Answer
 from ensemble.dynamics.evaluation import Inputs, split_inputs, values_of
@@ -21,6 +22,9 @@ from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.integration.switching import Switches
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.status import Code
+
+if TYPE_CHECKING:
+    from ensemble.numerics.integration.by_diffrax import Seen
 
 
 def obstacle(system: System, sampled: Sequence[Node], spanned: Sequence[Node]) -> str:
@@ -55,14 +59,46 @@ class DiffraxTrajectory:
 
     def __call__(self, inputs: Inputs, shared: tuple[StepControl, Array]) -> Answer:
         """The columns for a group of draws, each of which diffrax solves by itself."""
+        control, times = shared
 
-        def alone(row: Array) -> Answer:
-            answer = self._one_draw(inputs._replace(rows=row[:, None]), *shared)
-            return jax.tree.map(lambda x: x[..., 0], answer)
+        def alone(row: Array) -> tuple["Seen", Array]:
+            found = self._one_draw(inputs._replace(rows=row[:, None]), control, times)
+            return jax.tree.map(lambda x: x[..., 0], found)
 
-        return jax.vmap(alone, -1, -1)(inputs.rows)
+        seen, saved = jax.vmap(alone, -1, -1)(inputs.rows)
+        if EffectiveNumber() in self.sampled:
+            saved = self._with_rt(inputs, times, saved)
+        value, code = saved.reshape(-1, saved.shape[-1]), seen.code[None]
+        if seen.span is not None:
+            end = jnp.maximum(times[-1], 1e-30)
+            extra = span_columns(self.sampled, self.spanned, saved, seen.span, end, control)
+            value = jnp.concatenate([value, jnp.where(code == 0, extra, jnp.nan)])
+        fell = (seen.negative > 0) & jnp.isfinite(seen.negative)
+        return Answer(
+            value=value,
+            code=jnp.where((code == 0) & fell, Code.BELOW_ZERO, code),
+            cost=seen.steps,
+            smooth=jnp.ones(seen.steps.shape, bool),
+            negative=seen.negative,
+        )
 
-    def _one_draw(self, inputs: Inputs, control: StepControl, times: Array) -> Answer:
+    def _with_rt(self, inputs: Inputs, times: Array, states: Array) -> Array:
+        """`sampled` from the saved states. Rt has no derivative under `vmap`, only in lanes."""
+        system, k = self.system, self.sampled.index(EffectiveNumber())
+        p = split_inputs(system, inputs)[0]
+
+        def observe(saved: tuple[Array, Vector]) -> Vector:
+            time, y = saved
+            t = jnp.full(y.shape[1], time)
+            parts = self.sampled[:k], self.sampled[k + 1 :]
+            before, after = (values_of(system, part, t, y, p) for part in parts)
+            values = jnp.concatenate([before, effective_number(system, t, y, p)[None], after])
+            return jnp.where(jnp.isnan(y).all(0), jnp.nan, values)
+
+        return lax.map(observe, (times, states))
+
+    def _one_draw(self, inputs: Inputs, control: StepControl, times: Array) -> tuple["Seen", Array]:
+        """What was seen, and `sampled` at each time or, if Rt is among those, the states."""
         from ensemble.numerics.integration import by_diffrax
         from ensemble.numerics.solvers.from_diffrax import of_diffrax
 
@@ -76,12 +112,9 @@ class DiffraxTrajectory:
             return Switches(marks, slides=False).natural(gaps)
 
         def observe(t: Scalar, y: Vector) -> Vector:
-            if EffectiveNumber() not in self.sampled:
-                return values_of(system, self.sampled, t, y, p)
-            k = self.sampled.index(EffectiveNumber())
-            parts = self.sampled[:k], self.sampled[k + 1 :]
-            before, after = (values_of(system, part, t, y, p) for part in parts)
-            return jnp.concatenate([before, effective_number(system, t, y, p)[None], after])
+            if EffectiveNumber() in self.sampled:
+                return y
+            return values_of(system, self.sampled, t, y, p)
 
         timed = bool(marks) or switches.reads_a_clock(system, followed)
         problem = by_diffrax.Problem(
@@ -99,16 +132,4 @@ class DiffraxTrajectory:
         solver = of_diffrax(self.solver, control.rtol, ()).solver
         if isinstance(self.solver, str):  # a solver that the user has built keeps its settings
             solver = by_diffrax.with_newton(solver, problem)
-        seen, saved = by_diffrax.follow(problem, solver, times, observe)
-        value, code = saved.reshape(-1, 1), seen.code[None]
-        if seen.span is not None:
-            extra = span_columns(self.sampled, self.spanned, saved, seen.span, end, control)
-            value = jnp.concatenate([value, jnp.where(code == 0, extra, jnp.nan)])
-        fell = (seen.negative > 0) & jnp.isfinite(seen.negative)
-        return Answer(
-            value=value,
-            code=jnp.where((code == 0) & fell, Code.BELOW_ZERO, code),
-            cost=seen.steps,
-            smooth=jnp.ones(1, bool),
-            negative=seen.negative,
-        )
+        return by_diffrax.follow(problem, solver, times, observe)

@@ -105,7 +105,7 @@ def with_newton(solver: diffrax.AbstractSolver, problem: Problem) -> diffrax.Abs
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver
     rates = jnp.abs(problem.rates(jnp.zeros(1), problem.y0)) + jnp.abs(problem.y0) / problem.end
-    atol = _CONVERGED * lax.stop_gradient(rates.max()) + 1e-300  # the unknowns are rates
+    atol: Any = _CONVERGED * lax.stop_gradient(rates.max()) + 1e-300  # the unknowns are rates
     return eqx.tree_at(lambda x: x.root_finder, solver, optimistix.Newton(_CONVERGED, atol))
 
 
