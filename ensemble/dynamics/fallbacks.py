@@ -22,7 +22,7 @@ from ensemble.model.hidden_states import with_hidden
 from ensemble.model.outputs.output import ReproductionNumber
 from ensemble.model.system import System
 from ensemble.numerics.integration.step_size import StepControl
-from ensemble.numerics.linear_algebra import LARGE
+from ensemble.numerics.linear_algebra import LARGE, safe_lanes
 from ensemble.numerics.solvers import choice
 from ensemble.numerics.solvers.rodas4 import Rodas4
 from ensemble.numerics.solvers.tsit5 import Tsit5
@@ -84,6 +84,8 @@ def _kernel(
         width = vectors * _settings.vector_lanes()
     else:
         width = next((lanes for most, lanes in _WIDTHS if working <= most), 8)
+        if isinstance(compute, Trajectory) and compute.solver.is_implicit:
+            width = safe_lanes(width, n, carried)
     if system.delays and not isinstance(compute, Reproduction):
         slots = getattr(compute, "slots", 2048)
         width, working = 1, working + slots * size_of(system.delays) * (1 + carried)
@@ -218,7 +220,10 @@ def by_diffrax(
     ) -> Attempt:
         implicit = compute is not first or choice.choose(solver, rtol).is_implicit
         footprint = 10 * n * (n if implicit else 10) * carried + len(system.inputs) * carried
-        kernel = Kernel(compute, directions, lanes=8 if n <= LARGE else 1, footprint=footprint)
+        width = 8 if n <= LARGE else 1
+        if implicit:
+            width = safe_lanes(width, n, carried)
+        kernel = Kernel(compute, directions, lanes=width, footprint=footprint)
         control = StepControl(
             rtol=rtol,
             atol=atol or np.nan,
@@ -262,6 +267,8 @@ def periodic(
     knots = sum(_knots(node, 0) for node in compute.system.nodes(compute.system.computed))
     # Slow states magnify the error of one period.
     rtol, width = max(min(rtol, 1e-5) / 10, 1e-12), 1 if n > LARGE else 8
+    if compute.solver.is_implicit and type(compute.solver) not in choice.SOLVERS.values():
+        width = safe_lanes(width, n * (1 + n), directions)  # with its monodromy matrix
 
     def attempt(
         own: StableCycle | PeriodicReproduction, steps: float, after: tuple[Code, ...]

@@ -1,12 +1,13 @@
 """Matrices, one in each lane. Small ones are worked on across the lanes, and large ones by LAPACK.
 
 A LAPACK call would stop XLA from fusing the loop around it, and could not use SIMD across draws.
-Batched, from as many threads as there are cores, it has also been seen to hang; so on a CPU, a
-kernel with large matrices has one lane.
+It must also get one matrix at a time. JAX shares a batch among the threads that run our kernels and
+waits for them, so they can all come to wait for each other.
 """
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from ensemble.numerics.lanes import Matrix, Scalar, Vector, largest, total
 
 LARGE = 40  # rows, beyond which a matrix is large
 _OWN_PRODUCT = 16  # rows, beyond which a matrix product is left to XLA
+_UNSHARED = 100_000  # multiplications in a batch: half of those at which JAX shares it out
+Result = TypeVar("Result")
 
 
 def identity(n: int) -> Matrix | np.ndarray:
@@ -90,20 +93,41 @@ def inverse(a: Matrix) -> Matrix:
     return lax.fori_loop(0, n, eliminate, both)[:, n:]
 
 
+def safe_lanes(wanted: int, rows: int, directions: int) -> int:
+    """The lanes for a kernel in which diffrax gives LAPACK the matrices of all at once."""
+    return wanted if wanted * rows**2 * (rows + directions) < _UNSHARED else 1
+
+
+def _one_at_a_time(routine: Callable[..., Result], *batches: Array) -> Result:
+    """The routine on batches of matrices: whole on a GPU, and in turn on a CPU."""
+
+    def in_turn(*batches: Array) -> Result:
+        each = lax.map(lambda own: routine(*(x[None] for x in own)), batches)
+        return jax.tree.map(lambda x: x[:, 0], each)
+
+    if len(batches[0]) == 1:
+        return routine(*batches)
+    return lax.platform_dependent(*batches, cpu=in_turn, default=routine)
+
+
 def solver(a: Matrix) -> Callable[..., Array]:
     """What solves a x = b for a vector or a matrix b, or the same `transposed`.
 
     It factorises a once, and does not differentiate it.
     """
-    lu, pivots, order = lax.linalg.lu(jnp.moveaxis(lax.stop_gradient(a), -1, 0))
+    lu, pivots, order = _one_at_a_time(lax.linalg.lu, jnp.moveaxis(lax.stop_gradient(a), -1, 0))
     if len(lu) == 1:
         order = _order(pivots[0])[None]
 
     def solve(b: Array, transposed: bool = False) -> Array:
         x = jnp.moveaxis(b, -1, 0).reshape(len(lu), len(b), -1)
-        by = functools.partial(
-            lax.linalg.triangular_solve, lu, left_side=True, transpose_a=transposed
-        )
+
+        def by(x: Array, **part: bool) -> Array:
+            routine = functools.partial(
+                lax.linalg.triangular_solve, left_side=True, transpose_a=transposed, **part
+            )
+            return _one_at_a_time(routine, lu, x)
+
         if transposed:
             x = by(by(x, lower=False), lower=True, unit_diagonal=True)
             x = jnp.take_along_axis(x, jnp.argsort(order)[..., None], 1)
