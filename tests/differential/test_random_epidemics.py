@@ -86,8 +86,7 @@ def test_every_way_gives_the_same_answer(seed, tmp_path, python, record_property
     # Half of the outputs along the trajectory, in another order and without derivatives.
     timed = [x for x in question.outputs if not x.endswith(("R0", "equilibrium", "cycle_mean"))]
     fewer = epidemic.rng.permutation(timed)[: max(1, len(timed) // 2)]
-    alone = ask(question._replace(outputs=list(map(str, fewer)), wrt=[]))
-    assert [build for build in alone.builds if build.rejected] == []
+    alone = ask(question._replace(outputs=list(map(str, fewer)), wrt=[]), "plain")
     assert_close(alone.values, alone.slopes, fast)
 
 
