@@ -143,6 +143,7 @@ def test_a_delay_brings_a_brief_pulse_back(written):
     assert_allclose([*value, *slope[0]], [1.5, 0, 1, 0], atol=1e-6)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("size, life, end", [(1, 60, 12_000), (4e6, 200, 45_000)])
 def test_infection_returns_from_a_deep_trough(written, size, life, end):
     def susceptible(p):

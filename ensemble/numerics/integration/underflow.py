@@ -18,7 +18,8 @@ def lifted(y: Array, lift: Array) -> tuple[Array, Array]:
     """`y`, which is the true state times 2^lift, with a new lift that keeps it within range."""
     size = jnp.abs(lax.stop_gradient(y))
     lift = jnp.where(size > 1e10 * SURFACE, 0, lift)  # it has been filled from above
-    depth = jnp.where(size > 0, jnp.log2(SURFACE / size) + lift, 0)
+    # Whole numbers, since XLA may round two copies of one sum differently, and they are compared.
+    depth = jnp.where(size > 0, jnp.floor(jnp.log2(SURFACE / size)) + lift, 0)
     index = np.arange(len(y))[:, None]
     # above[j, i]: state j lies above state i
     above = (depth[:, None] < depth) | ((depth[:, None] == depth) & (index[:, None] < index))
