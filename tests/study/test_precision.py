@@ -23,9 +23,9 @@ def run(out=None, **keys):
 def test_it_stops_once_it_is_met_and_solves_no_draw_twice(monkeypatch):
     solved, solve = [], batches.solve
 
-    def counted(model, request, columns, count, wrt):
+    def counted(model, request, columns, count, *others):
         solved.append(count * (request.solver.rtol == 1e-7))  # but for the self-check
-        return solve(model, request, columns, count, wrt)
+        return solve(model, request, columns, count, *others)
 
     monkeypatch.setattr(batches, "solve", counted)
     result = run(precision=0.04)

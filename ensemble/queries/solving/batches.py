@@ -87,9 +87,10 @@ def solve(
     columns: Columns,
     count: int,
     wrt: Sequence[str] = (),
+    optimising: Optimising = "for many draws",
 ) -> Solution:
     """Outputs, and derivatives to `wrt`, at draws that are the baseline but for `columns`."""
-    return repeatedly(model, request, "for many draws")(columns, count, wrt)
+    return repeatedly(model, request, optimising)(columns, count, wrt)
 
 
 def _optimising(solver: Solver, if_fast: Optimising) -> Optimising:
