@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import io
 import math
 import os
@@ -31,6 +32,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Workers and subprocesses share one cache of compilations, which is not the user's."""
     waiting.PATIENCE = math.inf  # what a test prints must not depend on the machine's speed
+    gc.set_threshold(100_000, 50)  # as the command does: tracing makes many short-lived objects
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
