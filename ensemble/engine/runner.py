@@ -18,7 +18,8 @@ from ensemble.engine.kernel import Arrays, Kernel
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 # When kernels are optimised. A search solves few draws at a time, but does so thousands of times.
-Optimising = Literal["never", "for many draws", "always"]
+# "the first kernel" is optimised for any count, and those that it falls back on for many draws.
+Optimising = Literal["never", "for many draws", "the first kernel", "always"]
 Shapes = dict[str, tuple[int, ...]]  # of the arrays that are wanted, for one draw
 _PILOT = 256
 _BRIEF = 3e-3  # seconds of work that are not worth sharing out
@@ -80,7 +81,7 @@ class Runner:
         size = sum(int(np.prod(shape)) for shape in shapes.values())
         # The layout must not depend on whether cheap derivatives are kept, or it would recompile.
         fast = executable(kernel, shared, self.hardware, max(size, 512), fallback)
-        reason = self._why_plain(fast, len(rows))
+        reason = self._why_plain(fast, len(rows), fallback)
         if not reason and not fast.rejected:
             results = self._sweep(fast, shared, rows, shapes)
             if fast.confirms(rows, results["value"], shared, self.hardware.devices[0]):
@@ -92,13 +93,15 @@ class Runner:
         builds.record(plain.build._replace(reason=reason, rejected=rejected))
         return results
 
-    def _why_plain(self, fast: Optimised, draws: int) -> str:
+    def _why_plain(self, fast: Optimised, draws: int, fallback: bool) -> str:
         """Why these draws are not for the optimised code, or "" if they are."""
         if self.optimising == "never":
             return "it was asked for, or is a check"
         if self.hardware.wide:
             return "our optimising is for a CPU"
-        if self.optimising == "for many draws" and draws <= fast.trial_size:
+        if self.optimising == "always" or (self.optimising == "the first kernel" and not fallback):
+            return ""
+        if draws <= fast.trial_size:
             return "it has few draws"  # no more than a trial would solve plainly anyway
         return ""
 

@@ -21,9 +21,10 @@ def solve(
     def started() -> Iterator[tuple[futures.Future[Solution], tuple[Task, Columns]]]:
         for task in sorted(tasks, key=_turn):
             job, inputs = task.job, task.job.columns(task.rows)
-            # A job that will grow is rounded from its first draws as it will be in the end.
-            grows = plan.experiment.precision is not None and job.count > 1
-            optimising = "always" if grows else "for many draws"
+            # Any Sobol study may later be grown to a precision. Its first draws, however few,
+            # must be rounded as they would be among the rest.
+            may_grow = "sobol" in plan.experiment.methods and job.count > 1
+            optimising = "the first kernel" if may_grow else "for many draws"
             arguments = job.request, inputs, len(task.rows), job.wrt, optimising
             yield workers.submit(batches.solve, model, *arguments), (task, inputs)
 
