@@ -241,3 +241,14 @@ def test_r0_with_strata_a_repeating_series_and_events_on_a_parameter_and_on_the_
     found = ensemble.local_sensitivity(model, "R0", {"beta": [0.2]}, wrt=names)
     assert_allclose(found["value"], r0(p), rtol=1e-6)
     assert_allclose(found["index"], [oracles.index(r0, p, x) for x in names], atol=1e-5)
+
+
+def test_the_cycle_of_a_definition_beside_a_count():
+    model = build(
+        period=1,
+        states={"x": 0},
+        definitions={"twice": "2 * x", "total": "cumulative(x)"},
+        equations={"x": "3 + sin(2 * pi * t) - x"},
+    )
+    found = ensemble.evaluate(model, {"x": [0]}, "twice@cycle_mean")
+    assert found["twice@cycle_mean"][0] == pytest.approx(6, rel=1e-6)

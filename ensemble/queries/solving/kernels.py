@@ -165,7 +165,7 @@ def batches(model: Model, system: System, request: Request, wrt: Sequence[int]) 
         found.append(Batch(attempts=attempts, width=len(numbers), places=places, chosen=own))
     if cyclic := {o: r for o, r in readings.items() if isinstance(r, OverCycle)}:
         wanted, rows = _packed(r.expression for r in cyclic.values())
-        cycle = StableCycle(with_hidden(system, ())[0], solver(), tuple(wanted), gradient)
+        cycle = StableCycle(with_hidden(system, wanted)[0], solver(), tuple(wanted), gradient)
         attempts, count = fallbacks.periodic(cycle, len(wrt), rtol, strict), size_of(wanted)
         places = {
             o: np.array([CYCLE_STATISTICS.index(r.statistic) * count + rows[r.expression]])
