@@ -49,6 +49,7 @@ class Computation(Protocol):
 
 
 _Pair = tuple[Vector, Vector | None]  # a value, and its cross-check
+VANISHES = 1e-3  # what falls to this share of itself on a step towards a limit tends to 0
 _BLOCK = 64  # directions that are carried at once
 
 
@@ -180,13 +181,9 @@ def _tightened(shared: Shared, factor: float) -> Shared:
 
 def _checked(slope: Array, other: Array | None, answer: Answer) -> Array:
     """The slopes, with NaN where they cannot be trusted."""
-
-    def flushed(x: Array) -> Array:  # a trace that stands in for nobody has no slope
-        size = jnp.where(answer.value == 0, 1, jnp.abs(answer.value))
-        return jnp.where(jnp.abs(x) < 1e-45 * size, 0, x)
-
-    sound, slope = answer.smooth, flushed(slope)
-    if other is not None:
-        gap = jnp.abs(slope - flushed(other))
-        sound &= gap <= 1e-5 * jnp.abs(slope) + 1e-7 * jnp.abs(answer.value)
-    return jnp.where(sound, slope, jnp.nan)
+    if other is None:
+        return jnp.where(answer.smooth, slope, jnp.nan)
+    agrees = jnp.abs(slope - other) <= 1e-5 * jnp.abs(slope) + 1e-7 * jnp.abs(answer.value)
+    # The cross-check is taken further from a limit. A slope that shrinks towards it is 0 there.
+    vanishes = jnp.abs(slope) < VANISHES * jnp.abs(other)
+    return jnp.where(answer.smooth & agrees, jnp.where(vanishes, 0, slope), jnp.nan)

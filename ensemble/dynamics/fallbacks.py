@@ -304,10 +304,13 @@ def equilibrium(
     """The attempts at an equilibrium: by ever closer paths, and at last by integration."""
     members, totals = structure.whole
     system, wanted = with_hidden(system, wanted, settled=True)
+    members += tuple(system.rows(system.settable))
     compute = Equilibrium(system=system, members=members, wanted=tuple(wanted))
     quick = _cheaply(compute, directions, size_of(wanted), needed)
     slow = _kernel(replace(compute, by_path=True), directions * needed, True)
     last = STRICT_PATH if strict else EXACT, totals
+    if system.events:  # only the path shows which of them fire
+        return [Attempt(slow, last)]
     return [
         *_in_turn(quick, [(each, totals) for each in (*[STRICT] * strict, QUICK, DEEP, CAREFUL)]),
         Attempt(slow, last, (*_UNSETTLED, Code.NEVER_SETTLES)),
@@ -330,6 +333,7 @@ def reproduction(
         free=members,
         origins=structure.origins,
         entries=structure.entries,
+        by_limit=structure.by_limit,
         numbers=tuple(numbers),
         parts=parts,
     )

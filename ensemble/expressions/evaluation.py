@@ -2,7 +2,7 @@
 
 import datetime
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -11,7 +11,7 @@ import numpy as np
 
 from ensemble.arrays import Value
 from ensemble.errors import InputError, shorten
-from ensemble.expressions import array_evaluation, branches, series, trigonometry
+from ensemble.expressions import array_evaluation, branches, empty_groups, series, trigonometry
 from ensemble.expressions.array_evaluation import Scaled
 from ensemble.expressions.array_nodes import Constant, Masked, Pick, Spread, Total
 from ensemble.expressions.nodes import (
@@ -20,7 +20,6 @@ from ensemble.expressions.nodes import (
     Conditional,
     Cumulative,
     Delay,
-    Frozen,
     Logic,
     Name,
     Negative,
@@ -49,7 +48,8 @@ class Scope:
     """Names with their values, in which expressions are computed: each distinct one once.
 
     `xp` is `numpy` or `jax.numpy`. `locks` chooses the branch of each switch that it holds. A delay
-    whose value is not put in `computed` has its quantity's present value.
+    whose value is not put in `computed` has its quantity's present value. Where one of the `groups`
+    is empty, a share of it is 0 and not 0 / 0.
     """
 
     def __init__(
@@ -57,9 +57,10 @@ class Scope:
         names: Mapping[str, "Value | Scaled"],
         xp: ModuleType = np,
         locks: branches.Locks | None = None,
+        groups: frozenset[str] = frozenset(),
     ) -> None:
         self.names: dict[str, Value | Scaled] = {"pi": np.float64(np.pi), **names}
-        self.xp, self.locks = xp, locks or {}
+        self.xp, self.locks, self.groups = xp, locks or {}, groups
         self.computed: dict[Node, Value] = {}
         self._results: dict[PythonFunction, list[Value]] = {}
 
@@ -77,9 +78,9 @@ class Scope:
         match node:
             case PythonResult(function, position):
                 if function not in self._results:
-                    self._results[function] = function(self.names, self.locks, self.xp)
+                    self._results[function] = function(self.names, self.locks, self.xp, self.groups)
                 return self._results[function][position]
-            case Delay(quantity=body) | Spread(body=body) | Frozen(body=body):
+            case Delay(quantity=body) | Spread(body=body):
                 return self.value(body)
             case series.Knot(time=time):
                 return series.position(node, self.value(time), self.xp)
@@ -102,9 +103,13 @@ class Scope:
             case Product((first, *factors)):
                 total = self.value(first)
                 for x in factors:
-                    divisor = isinstance(x, Reciprocal)
-                    total = total / self.value(*x.operands) if divisor else total * self.value(x)
+                    if isinstance(x, Reciprocal):
+                        total = total / self._divisor(x.operand, node.operands)
+                    else:
+                        total = total * self.value(x)
                 return total
+            case Power(base, Negative(Number(value))) if value % 1 == 0 and self._is_group(base):
+                return self._divisor(base, ()) ** -int(value)
         values = [self.value(operand) for operand in node.operands]
         if locks := self.locks:
             held = [way * locks[x] if x in locks else None for x, way in branches.levels_of(node)]
@@ -113,11 +118,27 @@ class Scope:
         constant = all(isinstance(value, np.float64) for value in values)
         return _apply(node, values, np if constant else self.xp)
 
-    def _factors(self, node: Node) -> list[Value]:
-        """Values whose product is that of the node."""
+    def _is_group(self, node: Node) -> bool:
+        return bool(self.groups) and not self.groups.isdisjoint(names_in(node))
+
+    def _divisor(self, node: Node, factors: Sequence[Node]) -> Value:
+        """The value to divide by, in a product of `factors`."""
+        if not self._is_group(node):
+            return self.value(node)
+        beside = [x for x in factors if self._is_group(x) and not isinstance(x, Reciprocal)]
+        return empty_groups.divisor(self.value(node), list(map(self.value, beside)), self.xp)
+
+    def _factors(self, node: Node, siblings: Sequence[Node] = ()) -> list[Value]:
+        """Values whose product is that of the node, which may be a factor among `siblings`."""
         match node:
             case Product(factors):
-                return [x for factor in factors for x in self._factors(factor)]
+                return [x for factor in factors for x in self._factors(factor, factors)]
+            case Reciprocal(group) if self._is_group(group):
+                # A factor with more indices would make a matrix of the divisor.
+                alike = [
+                    x for x in siblings if np.broadcast_shapes(x.shape, node.shape) == node.shape
+                ]
+                return [1 / self._divisor(group, alike)]
             case Negative(operand):
                 return [np.float64(-1), *self._factors(operand)]
             case Pick(array=Name(name)) if isinstance(known := self.names[name], Scaled):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ensemble.arrays import Value
-from ensemble.expressions import branches
+from ensemble.expressions import branches, empty_groups
 from ensemble.expressions.branches import LevelKind, SwitchKind
 
 if TYPE_CHECKING:  # JAX moves these between releases, so a solve does not import them
@@ -43,12 +43,19 @@ class Gap(NamedTuple):
 
 
 class Interpreter:
-    """One evaluation. `locks` has a level or None for each gap, in the order they are met."""
+    """One evaluation. `locks` has a level or None for each gap, in the order they are met.
+
+    Where one of the `groups` is empty, a share of it is 0 and not 0 / 0.
+    """
 
     def __init__(
-        self, fixed: frozenset[str], states: frozenset[str], locks: Sequence[Value | None] = ()
+        self,
+        fixed: frozenset[str],
+        states: frozenset[str],
+        locks: Sequence[Value | None] = (),
+        groups: frozenset[str] = frozenset(),
     ) -> None:
-        self.fixed, self.states, self.locks = fixed, states, locks
+        self.fixed, self.states, self.locks, self.groups = fixed, states, locks, groups
         self.gaps: list[Gap] = []
         self.hidden = False  # whether something may jump where no gap shows it
 
@@ -73,6 +80,9 @@ class Interpreter:
         reads = frozenset().union(*(value.reads for value in given))
         inner = list(_inner(equation))
         found = None
+        divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
+        if divides and given[-1].reads & self.groups and jnp.result_type(arrays[-1]).kind == "f":
+            arrays[-1] = jnp.asarray(empty_groups.divisor(arrays[-1], arrays[:-1], jnp))
         if not reads <= self.fixed:
             if equation.params.get("name", "").endswith("searchsorted") and not np.ndim(arrays[1]):
                 signs = self._level(arrays[0] - arrays[1], "sign", "jump", reads)
@@ -94,7 +104,7 @@ class Interpreter:
             shape = cast("ShapedArray", equation.outvars[0].aval)
             outputs = [jnp.broadcast_to(found, shape.shape).astype(shape.dtype)]
         else:
-            outputs = _bind(jaxpr, equation, arrays)
+            outputs = apply_equation(jaxpr, equation, arrays)
         return [Traced(x, reads, self._sums(name, x, reads, given)) for x in outputs]
 
     def _sums(
@@ -188,7 +198,7 @@ def _may_jump(equation: JaxprEqn) -> bool:
     return floats and equation.primitive.name in (*_JUMPING, *_UNSEEN)
 
 
-def _bind(jaxpr: Jaxpr, equation: JaxprEqn, arrays: list[Array]) -> list[Array]:
+def apply_equation(jaxpr: Jaxpr, equation: JaxprEqn, arrays: list[Array]) -> list[Array]:
     """Apply one equation as JAX itself would, whose way of doing so varies by release."""
     given = {v: x for v, x in zip(equation.invars, arrays, strict=True) if not hasattr(v, "val")}
     alone = jaxpr.replace(

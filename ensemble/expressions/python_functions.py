@@ -55,12 +55,15 @@ class PythonFunction:
         return self.label
 
     def interpret(
-        self, given: Mapping[str, Value], locks: Sequence["Value | None"] = ()
+        self,
+        given: Mapping[str, Value],
+        locks: Sequence["Value | None"] = (),
+        groups: frozenset[str] = frozenset(),
     ) -> tuple[list["Traced"], "Interpreter"]:
         """The results for one draw, and the interpreter, which has kept the gaps that it met."""
         from ensemble.expressions.jaxpr_branches import Interpreter, Traced
 
-        run = Interpreter(frozenset(self.names) - self.moving - {"t"}, self.moving, locks)
+        run = Interpreter(frozenset(self.names) - self.moving - {"t"}, self.moving, locks, groups)
         inputs = [
             Traced(given.get(n, np.ones(x)[()]), frozenset([n]))
             for n, x in self.trace.shapes.items()
@@ -68,7 +71,11 @@ class PythonFunction:
         return run(self.trace.jaxpr, inputs), run
 
     def __call__(
-        self, names: Mapping[str, "Value | Scaled"], locks: Locks, xp: ModuleType
+        self,
+        names: Mapping[str, "Value | Scaled"],
+        locks: Locks,
+        xp: ModuleType,
+        groups: frozenset[str] = frozenset(),
     ) -> list[Value]:
         """Each result and then each gap, at every draw."""
         import jax
@@ -78,7 +85,7 @@ class PythonFunction:
         def one(_: Value, *read: Value) -> list[Value]:
             fixed = dict(zip(held, read[len(self.reads) :], strict=True))
             given = dict(zip(self.reads, read, strict=False))
-            results, run = self.interpret(given, [fixed.get(level) for level in self.levels])
+            results, run = self.interpret(given, list(map(fixed.get, self.levels)), groups)
             return [result.array for result in results] + [gap.value for gap in run.gaps]
 
         arrays = [whole(names[name]) for name in self.reads] + [locks[level] for level in held]

@@ -42,7 +42,13 @@ class Event:
     delay: Node | None = None
     persistent: bool = True  # whether it goes ahead if its trigger turns false before then
     priority: Node | None = None
+    fails_on_tie: bool = False  # with another such event, at one moment and of one priority
     remembers: bool = False  # whether its right sides are taken when it is triggered
+
+    @property
+    def endless(self) -> bool:
+        """Whether it repeats for ever."""
+        return bool(self.every and not self.until)
 
     @property
     def nodes(self) -> list[Node]:
@@ -81,6 +87,7 @@ class System:
     events: tuple[Event, ...] = ()
     period: Node | None = None
     hidden: tuple[str, ...] = ()  # the last states: parameters that events set, and integrals
+    empty_groups: bool = False  # whether a share of a group with nobody in it is 0, and not 0 / 0
     start_date: datetime.date | None = field(default=None, compare=False)
     marked: bool = field(default=True, compare=False)  # if not, its new infections are a guess
 
@@ -186,6 +193,20 @@ class System:
         same = (kept, partly) == (self.derived, self.given)
         return self if same else replace(self, derived=kept, given=partly)
 
+    @cached_property
+    def with_empty_groups(self) -> "System":
+        """The system for equilibria, cycles and reproduction numbers, where groups may be empty."""
+        return replace(self, empty_groups=True)
+
+    @cached_property
+    def groups(self) -> frozenset[str]:
+        """The states, and the definitions that depend on them."""
+        found = set(self.states) - set(self.settable)
+        for name, node in self.definitions:
+            if not found.isdisjoint(names_in(node)):
+                found.add(name)
+        return frozenset(found)
+
     def undelayed(self) -> "System":
         """The system with every delay at 0, which has the same equilibria."""
 
@@ -251,7 +272,8 @@ class System:
         `locks` holds levels fixed, and so chooses the branch of each switch in it.
         `known` gives some nodes their values.
         """
-        scope = Scope({"t": t, **dict(zip(self.parameters, p, strict=True))}, xp, locks)
+        names = {"t": t, **dict(zip(self.parameters, p, strict=True))}
+        scope = Scope(names, xp, locks, self.groups if self.empty_groups else frozenset())
         if y is not None:
             scope.names.update(zip(self.states, y, strict=True))
         if lagged is not None:

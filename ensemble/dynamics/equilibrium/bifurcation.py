@@ -36,7 +36,7 @@ class RatesAlong:
                 )
 
             fixed = at(row)
-            x = fixed.with_traces(x[:, None])
+            x = x[:, None]
             rate = stability.fastest(linear_algebra.jacobian(fixed.rates, x)[1])
             rates, by_state = linear_algebra.jacobian(lambda x: fixed.rates(x, rate), x)
             by_place = jax.jvp(lambda row: at(row).rates(x, rate), (row,), (slope,))[1]

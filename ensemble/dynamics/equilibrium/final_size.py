@@ -46,14 +46,17 @@ def by_integration(
             masked(x, own) if own.any() else spread(ZERO, x.shape)
             for x, own in zip(system.rates, masks, strict=True)
         )
-        moving, y0 = replace(system, rates=tuple(rates)), y0 * member[:, None]
+        moving, y0 = replace(system, rates=tuple(rates), events=()), y0 * member[:, None]
     else:
         moving = system
     fixed = SubsystemRates(system, part, *lax.stop_gradient((list(p), y0)))
-    first, slopes = linear_algebra.jacobian(fixed.rates, fixed.with_traces(fixed.start))
+    first, slopes = linear_algebra.jacobian(fixed.rates, fixed.start)
     rate = stability.fastest(slopes)
     end = (_DELAYED_HORIZON if system.delays else _HORIZON) / rate
-    problem = OdeProblem(moving, p, control, end, slots=2048, handling="averaged")
+    beyond = end * (1 + 2e-12) if moving.events else end  # a reading comes just after any event
+    problem = OdeProblem(
+        moving.with_empty_groups, p, control, beyond, slots=2048, handling="averaged"
+    )
     last, saved = follow(problem, Rodas4(), y0, jnp.stack([end / 3, end]), system.vector)
     saved = saved - lax.stop_gradient(jnp.where(jnp.abs(saved) < 1e-13 * last.peak, saved, 0))
     early, late = lax.stop_gradient(lanes.take(saved, part.members, 1))
@@ -62,9 +65,11 @@ def by_integration(
         stable |= last.memory.now.mode.held.any(0)
     code = jnp.where((late < 0).any(0), Code.NEGATIVE, jnp.where(stable, 0, Code.UNSTABLE))
     code = jnp.where(same(early, late).all(0), code, Code.NO_EQUILIBRIUM)
+    if last.memory.agenda is not None:
+        code = jnp.where(jnp.isfinite(last.memory.agenda.soonest), Code.NO_EQUILIBRIUM, code)
     code = jnp.where(jnp.isfinite(first).all(0), code, Code.NOT_FINITE)
     saved = _with_slope(saved, jnp.where(last.memory.no_derivative, jnp.nan, 1.0))
-    return SteadyState(y=saved[1], code=code, cost=last.steps), saved[0]
+    return SteadyState(y=saved[1], code=code, cost=last.steps, most=last.peak), saved[0]
 
 
 def same(early: Array, late: Array) -> Array:

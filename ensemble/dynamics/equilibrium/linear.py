@@ -16,7 +16,7 @@ def by_one_solve(system: System, part: Subsystem, p: Parameters, y0: Vector) -> 
     live = SubsystemRates(system, part, p, y0)
     fixed = SubsystemRates(system, part, *lax.stop_gradient((list(p), y0)))
     x = fixed.start
-    slopes = linear_algebra.jacobian(fixed.rates, fixed.with_traces(x))[1]
+    slopes = linear_algebra.jacobian(fixed.rates, x)[1]
     diagonal = linear_algebra.identity(len(x)) > 0
     rate = lanes.largest(lanes.largest(jnp.abs(slopes)))
     rate = jnp.where(rate > 0, rate, 1)
@@ -30,7 +30,7 @@ def by_one_solve(system: System, part: Subsystem, p: Parameters, y0: Vector) -> 
     solve = linear_algebra.solver(slopes)
 
     def residual(of: SubsystemRates, x: Vector) -> Vector:
-        rates = of.rates(fixed.with_traces(x))
+        rates = of.rates(x)
         return rates if pull is None else rates - pull * of.excess(x)
 
     for _ in range(2):  # the second refines the first, and shows whether that was right
@@ -41,4 +41,4 @@ def by_one_solve(system: System, part: Subsystem, p: Parameters, y0: Vector) -> 
     # The implicit function theorem, as a Newton step of length 0.
     x = x - lanes.slope_of(solve(residual(live, x)))
     code = jnp.where(sound, 0, Code.NO_EQUILIBRIUM)
-    return SteadyState(y=live.vector(x), code=code, cost=jnp.zeros_like(code))
+    return SteadyState(y=live.vector(x), code=code, cost=jnp.zeros_like(code), most=y0)

@@ -26,9 +26,10 @@ def by_newton(
     """
     live = SubsystemRates(system, part, p, y0)
     if not part.members:
-        return SteadyState(y=0 * y0, code=live.zero.astype(int), cost=live.zero.astype(int))
+        none = live.zero.astype(int)
+        return SteadyState(y=0 * y0, code=none, cost=none, most=0 * y0)
     fixed = SubsystemRates(system, part, *lax.stop_gradient((list(p), y0)))
-    first, slopes = linear_algebra.jacobian(fixed.rates, fixed.with_traces(fixed.start))
+    first, slopes = linear_algebra.jacobian(fixed.rates, fixed.start)
     rate = stability.fastest(slopes)
 
     def field(t: Array, x: Vector, _: None) -> Array:
@@ -36,11 +37,10 @@ def by_newton(
 
     problem = Problem(field, memory=None)
     problem.most_growth = 100.0
-    integrator = Integrator(
-        problem, Rodas4(), control, fixed.with_traces(fixed.start), _HORIZON / rate
-    )
+    integrator = Integrator(problem, Rodas4(), control, fixed.start, _HORIZON / rate)
     last = integrator.to(integrator.start(dense=False)._replace(size=0.1 / rate), integrator.end)
-    peak = jnp.maximum(last.peak, 1e-9 * smallest_start(fixed.start))
+    rounding = 1e-9 * smallest_start(fixed.start)
+    peak = jnp.maximum(last.peak, rounding)
     x, slopes, inverse, converged = _polish(fixed, rate, last.y1, peak, last.code == 0)
 
     near = (jnp.abs(x - last.y1) <= 1e-3 * peak).all(0)
@@ -53,9 +53,10 @@ def by_newton(
     code = jnp.where(converged & near, code, Code.NO_EQUILIBRIUM)
     code = jnp.where(jnp.isfinite(first).all(0), code, Code.NOT_FINITE)
     # The implicit function theorem, as a Newton step of length 0.
-    residual = live.rates(fixed.with_traces(x), rate)
+    residual = live.rates(x, rate)
     x = x - linear_algebra.apply(inverse, residual - lax.stop_gradient(residual))
-    return SteadyState(y=live.vector(x), code=code, cost=last.steps)
+    most = live.vector(jnp.where(last.peak > rounding, last.peak, 0))
+    return SteadyState(y=live.vector(x), code=code, cost=last.steps, most=most)
 
 
 # The state, its Jacobian, the inverse and whether it has converged; the busy lanes; the count.
@@ -69,9 +70,7 @@ def _polish(
 
     def newton(carry: _Iterate) -> _Iterate:
         old, busy, count = carry
-        residual, slopes = linear_algebra.jacobian(
-            lambda x: fixed.rates(x, rate), fixed.with_traces(old[0])
-        )
+        residual, slopes = linear_algebra.jacobian(lambda x: fixed.rates(x, rate), old[0])
         inverse = linear_algebra.inverse(slopes)
         x = old[0] - linear_algebra.apply(inverse, residual)
         x = jnp.where(jnp.abs(x) < 1e-14 * peak, 0, x)

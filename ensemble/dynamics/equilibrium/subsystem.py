@@ -10,12 +10,9 @@ from jax import Array, lax
 from ensemble.arrays import Value
 from ensemble.dynamics.evaluation import Parameters, values_of
 from ensemble.expressions.nodes import Node
-from ensemble.model import switches
 from ensemble.model.system import System
 from ensemble.numerics import lanes, linear_algebra, stability
 from ensemble.numerics.lanes import Matrix, Scalar, Vector
-
-TRACE = 1e-60  # stands in for an extinct population, whose shares would be 0/0
 
 
 class Subsystem(NamedTuple):
@@ -31,13 +28,14 @@ class SteadyState(NamedTuple):
     y: Vector  # every state
     code: Scalar
     cost: Scalar  # solver steps
+    most: Vector  # each state's largest size on the way there
 
 
 class SubsystemRates:
     """The rates of a subsystem. A pull towards its conserved totals makes equilibria isolated."""
 
     def __init__(self, system: System, part: Subsystem, p: Parameters, y0: Vector) -> None:
-        self.system, self.part, self.p = system, part, list(p)
+        self.system, self.part, self.p = system.with_empty_groups, part, list(p)
         self.start, self.zero = lanes.take(y0, part.members), jnp.zeros(y0.shape[1:])
         members = np.array(part.members, int)
         # For each state, the rows of x that it has, and its own rows that they are.
@@ -48,8 +46,6 @@ class SubsystemRates:
         present = [name for name, (_, rows) in self._own.items() if rows]
         self.wanted = [system.rates[system.states.index(name)] for name in present]
         self._rows = np.searchsorted(system.rows(present), members).tolist()
-        self.uninfected = ~np.isin(members, system.rows(system.infected))[:, None]
-        self.guarded = bool(switches.branches(system, self.wanted))
 
     def states(self, x: Vector) -> list[Value]:
         """A value for each state, with the members at x and the others at 0."""
@@ -71,13 +67,6 @@ class SubsystemRates:
         """The whole state vector, with the members at x and the others at 0."""
         return lanes.embed(x, self.part.members, len(self.system.compartments))
 
-    def with_traces(self, x: Vector) -> Vector:
-        """x, with a trace in each empty uninfected state, so that no share is 0/0."""
-        empty = self.uninfected & (x == 0)
-        if self.guarded:  # a trace would take the other branch of a guard against 0/0
-            empty &= ~jnp.isfinite(self.rates(x)).all(0)
-        return x + jnp.where(empty, TRACE, 0)
-
     def rates(self, x: Vector, pull: Scalar | None = None, lagged: Vector | None = None) -> Vector:
         """The members' rates, with any pull of this strength towards the conserved totals."""
         rates = values_of(self.system, self.wanted, self.zero, self.states(x), self.p, lagged)
@@ -96,11 +85,12 @@ class SubsystemRates:
         assert self.part.conservation is not None
         weights = jnp.abs(self.part.conservation)[:, :, None]
         total = linear_algebra.apply(weights, jnp.abs(self.start))
-        return jnp.minimum(lax.stop_gradient((jnp.abs(x) + TRACE) / (total + TRACE)), 10)
+        share = jnp.where(total > 0, jnp.abs(x) / total, 1)
+        return jnp.minimum(lax.stop_gradient(share), 10)
 
     def linearised(self, x: Vector, pull: Scalar | None = None) -> Matrix:
         """The matrix whose eigenvalues decide the stability of the equilibrium x."""
-        system, x = self.system, self.with_traces(x)
+        system = self.system
         if not system.delays:
             return linear_algebra.jacobian(lambda x: self.rates(x, pull), x)[1]
 

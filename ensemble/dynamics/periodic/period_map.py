@@ -43,7 +43,7 @@ class PeriodMap:
         self, p: Parameters, y0: Vector, wanted: Scalar, spanned: Sequence[Node] = ()
     ) -> Period:
         """The period from y0, in the lanes that are `wanted`."""
-        system, zero = self.system, jnp.zeros(y0.shape[1:])
+        system, zero = self.system.with_empty_groups, jnp.zeros(y0.shape[1:])
         assert system.period
         period = values_of(system, [system.period], zero, None, p)[0]
         # A little more, so that whatever happens as the period ends is part of it.

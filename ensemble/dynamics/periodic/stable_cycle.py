@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ensemble.dynamics.equilibrium.subsystem import TRACE
 from ensemble.dynamics.evaluation import Parameters
 from ensemble.dynamics.periodic.period_map import PeriodMap, with_slopes
 from ensemble.numerics import lanes, linear_algebra
@@ -16,6 +15,7 @@ from ensemble.status import Code
 _FIRST, _ROUNDS = 4, 8  # periods before Newton's method is tried; each round has twice as many
 _LONGEST = 8  # periods, of a longer cycle that is told from none
 _NEWTON = 12
+_SMALLEST = 1e-60  # unit in which a change is measured, where all is 0
 _NEUTRAL = 1e-6  # a multiplier closer to 1 than this belongs to a conserved total
 
 
@@ -46,10 +46,7 @@ class Shooting:
         self.start = lanes.take(self.y0, members)
 
     def vector(self, x: Vector) -> Vector:
-        """The whole state. A population that has died out keeps a trace, so no share is 0/0."""
-        system = self.advance.system
-        healthy = ~jnp.isin(jnp.array(self.members), jnp.array(system.rows(system.infected), int))
-        x = x + jnp.where((x == 0) & (self.start != 0) & healthy[:, None], TRACE, 0)
+        """The whole state."""
         return lanes.embed(x, self.members, len(self.y0))
 
     def _later(self, x: Vector, wanted: Scalar) -> tuple[Vector, Scalar]:
@@ -78,7 +75,7 @@ class Shooting:
             busy = code == Code.NO_CYCLE
             new, sound = self._newton(past, busy)
             apart = (
-                jnp.abs(past[1:] - past[0]) / (jnp.abs(past[1:]) + jnp.abs(past[0]) + TRACE)
+                jnp.abs(past[1:] - past[0]) / (jnp.abs(past[1:]) + jnp.abs(past[0]) + _SMALLEST)
             ).max(1)
             longer = (count > 1) & (apart[1:].min(0) < 1e-5 * apart[0]) & (apart[0] > 1e-3)
             code = jnp.where(busy & sound, 0, jnp.where(busy & longer, Code.LONGER_CYCLE, code))
@@ -99,7 +96,7 @@ class Shooting:
         ) -> tuple[Cycle, Matrix, Scalar, Scalar, int]:
             old, monodromy, change, busy, count = carry
             x = old.x
-            scale = jnp.where(x != 0, jnp.abs(x), 1e-9 * lanes.largest(size) + TRACE)
+            scale = jnp.where(x != 0, jnp.abs(x), 1e-9 * lanes.largest(size) + _SMALLEST)
             later, slopes, failure = with_slopes(lambda x: self._later(x, busy), x, scale)
             slopes = slopes / scale[:, None]
             new = old._replace(
@@ -131,7 +128,7 @@ class Shooting:
         )
 
         # The iteration must already behave as it does near this cycle, or it may end on another.
-        unit = jnp.maximum(size, jnp.abs(cycle.x)) + TRACE
+        unit = jnp.maximum(size, jnp.abs(cycle.x)) + _SMALLEST
         expected = cycle.scale * linear_algebra.apply(monodromy, (past[1] - cycle.x) / cycle.scale)
         far, off = (
             lanes.largest(jnp.abs(x) / unit)

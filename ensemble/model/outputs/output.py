@@ -96,7 +96,7 @@ class Output:
 
     def require_constant_rates(self, system: System, instead: str, *also: Node) -> None:
         """Refuse a system whose rates, or any of `also`, depend on time."""
-        if system.timed or "t" in system.reads(also):
+        if "t" in system.reads([*system.rates, *also]):
             raise InputError(
                 f"{self.text} does not exist for this model, because its rates change with time. "
                 f"If they repeat, give its `period` and ask for {instead}."
