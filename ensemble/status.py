@@ -32,6 +32,7 @@ class Code(IntEnum):
     NOT_PERIODIC = 25
     NO_MATCH = 26
     SEVERAL_MATCH = 27
+    DIES_OUT = 28
     # The solve failed.
     TOO_MANY_STEPS = 50
     NOT_FINITE = 51
@@ -44,6 +45,7 @@ class Code(IntEnum):
     EVENT_CHATTERS = 58
     TOO_MANY_PENDING = 59
     SEARCH_FAILED = 60
+    EVENTS_TIE = 61
 
 
 FIRST_UNDEFINED, FIRST_FAILED = int(Code.UNDEFINED), int(Code.TOO_MANY_STEPS)
@@ -61,6 +63,7 @@ REASONS = {
     Code.NEGATIVE: "a state settles below 0, check the start values and the signs in the equations",
     Code.NEVER_SETTLES: "it keeps growing (a counter?), ask for a time such as @365 instead",
     Code.NO_DISEASE_FREE: "there is no disease-free state, as the uninfected states do not settle",
+    Code.DIES_OUT: "a population dies out even without infection (for the start, ask for Rt@0)",
     Code.IMPORTED: "there is no disease-free state, as infected states fill even when all are 0",
     Code.ASSUMPTIONS: "new infections are negative, or the infected never leave (see F and V)",
     Code.NO_TYPE: "the other hosts sustain the disease without this one",
@@ -73,6 +76,7 @@ REASONS = {
     Code.SEVERAL_MATCH: "several values of what is adjusted give the target, narrow `between`",
     Code.SEARCH_FAILED: "the solver failed in the search for the target, and no value was found",
     Code.EVENT_CHATTERS: "events fire without end at one moment, keep their thresholds apart",
+    Code.EVENTS_TIE: "events of equal priority are due at one moment, give each its own",
     Code.TOO_MANY_PENDING: "over 16 firings of one event wait for their delay",
     Code.TOO_MANY_STEPS: "the solver ran out of steps",
     Code.NOT_FINITE: "the solution blows up, or a rate is not a finite number",

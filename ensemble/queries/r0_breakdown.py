@@ -10,10 +10,10 @@ from ensemble.dynamics import fallbacks
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.output import ReproductionNumber
-from ensemble.queries.solving import batches, kernels
+from ensemble.queries.solving import batches, extinction, kernels
 from ensemble.queries.solving.question import asking
 from ensemble.queries.solving.request import PLAINLY, Request
-from ensemble.status import FIRST_UNDEFINED
+from ensemble.status import FIRST_UNDEFINED, Code
 
 SHOWN = 30  # infected states, up to which F and V are of use to a reader
 
@@ -54,5 +54,7 @@ def at_baseline(model: Model) -> tuple[Breakdown, str]:
     caveat = status.reason(code := int(found.code[0]))
     if code >= FIRST_UNDEFINED:
         fix = "Check the births and deaths, and the list of infected states."
+        if code == Code.DIES_OUT:
+            fix = extinction.explain(model)
         raise model.document.error(f"R0 cannot be derived: {caveat}. {fix}", "infected")
     return found, caveat

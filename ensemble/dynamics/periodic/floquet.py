@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ensemble.dynamics.evaluation import Parameters
 from ensemble.dynamics.periodic.period_map import PeriodMap
+from ensemble.dynamics.reproduction.next_generation import SEEDS
 from ensemble.expressions.array_evaluation import unflattened
 from ensemble.expressions.array_nodes import Axis, total
 from ensemble.expressions.nodes import (
@@ -32,7 +33,7 @@ from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.perron_root import perron
 from ensemble.status import Code
 
-_SEED = 1e-100
+_SEED = SEEDS[0]
 _EXTREME = 1e13  # a factor beyond which R0 counts as 0, or as without bound
 _MOST = 40
 _ROUGH = 1e-3  # the tolerance of a first search, whose answer starts the real one
@@ -135,14 +136,15 @@ class Floquet:
             trace, logarithm, _, code = self.grown(
                 own, tiled(free), seeds, tiled(fixed + w * scaled), tiled(busy), rtol
             )
-            logarithm = logarithm.reshape(k, width)
-            found = perron(
-                jnp.maximum(trace, 0).reshape(k, k, width) * jnp.exp(logarithm - logarithm.max(0))
-            )
+            trace, code = trace.reshape(k, k, width), code.reshape(k, width)
+            counts = _is_reached(trace, code)
+            logarithm = jnp.where(counts, logarithm.reshape(k, width), -jnp.inf)
+            trace = jnp.where(counts, jnp.maximum(trace, 0), 0)
+            found = perron(trace * jnp.exp(logarithm - logarithm.max(0)))
             left, right = (x / lanes.total(x) for x in found.pairs[0])
             gain = logarithm.max(0) + jnp.log(jnp.maximum(found.root, 1e-300))
             return gain, Invasion(
-                factor=w, left=left, right=right, code=code.reshape(k, width).max(0)
+                factor=w, left=left, right=right, code=jnp.where(counts, code, 0).max(0)
             )
 
         one, mix = jnp.ones(width), jnp.ones((k, width)) / k
@@ -170,6 +172,17 @@ class Floquet:
             return lax.while_loop(lambda c: c[0].busy.any(), step, first)[0]
 
         return lax.fori_loop(0, 2, search, start).invasion
+
+
+def _is_reached(trace: Array, code: Vector) -> Vector:
+    """Whether each state's first case counts. `trace` is what they become, as [state, case, lane].
+
+    A first case in an empty group is the whole of it, so that flows jump as if cases were imported.
+    That is of no account if no other case leads there.
+    """
+    jumps = code == Code.IMPORTED
+    follows = (~jumps & (trace > 0)).any(1)
+    return ~jumps | follows | jumps.all(0)
 
 
 def _secant(old: _Search, gain: Scalar, new: Invasion, count: Array, rtol: Array) -> _Search:

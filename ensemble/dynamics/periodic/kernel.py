@@ -11,8 +11,11 @@ from ensemble.dynamics.evaluation import Inputs, Parameters, split_inputs
 from ensemble.dynamics.periodic.floquet import Floquet, Invasion
 from ensemble.dynamics.periodic.period_map import PeriodMap, with_slopes
 from ensemble.dynamics.periodic.stable_cycle import Cycle, Shooting
+from ensemble.dynamics.reproduction import dying_out
 from ensemble.dynamics.reproduction.disease_free_state import never_infected
+from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.dynamics.trajectory.right_hand_side import Handling
+from ensemble.expressions.empty_groups import UNBOUNDED
 from ensemble.expressions.nodes import Negative, Node
 from ensemble.model.outputs.output import ReproductionNumber
 from ensemble.model.system import System
@@ -63,9 +66,7 @@ class StableCycle:
         assert last.mean is not None and last.peak is not None
         (mean, _), (top, bottom) = jnp.split(last.mean, 2), jnp.split(last.peak, 2)
         value, code = jnp.concatenate([mean, top, -bottom]), jnp.where(found, last.code, cycle.code)
-        trace = 1e-45 * lanes.largest(jnp.abs(y) + jnp.abs(y0)) * (cycle.x == 0).any(0)
-        value = jnp.where(jnp.abs(value) < trace, 0, value)
-        defined = jnp.tile(jnp.isfinite(mean), (3, 1)) & (code == 0)
+        defined = jnp.tile(jnp.abs(mean) < UNBOUNDED, (3, 1)) & (code == 0)
         return Answer(
             value=jnp.where(defined, value, jnp.nan),
             code=code[None],
@@ -99,16 +100,37 @@ class PeriodicReproduction:
         members = sorted(set(_read_by(system, [])) - set(infected))
         shooting, floquet = Shooting(advance, members, p, y0), Floquet(advance)
         cycle = shooting.find()
-        found, free = cycle.code == 0, shooting.vector(cycle.x)
+        found = cycle.code == 0
+        gone = jnp.where(cycle.x == 0, shooting.start, 0)
+        dies = (gone > 0).any(0)
 
-        def number(factors: Array) -> tuple[Scalar, Scalar]:
-            invasion = floquet.threshold(shooting.p, free, factors[0], factors[1], found)
+        def number(case: tuple[Array, Array, Array]) -> tuple[Scalar, Scalar]:
+            factors, share, always = case
+            own = cycle._replace(
+                x=cycle.x + share * gone, code=jnp.where(always | dies, cycle.code, -1)
+            )
+            free = shooting.vector(own.x)
+            invasion = floquet.threshold(shooting.p, free, factors[0], factors[1], own.code == 0)
             w = invasion.factor
             if self.differentiates:
-                w = w + self._slope(floquet, shooting, cycle, invasion, factors, p, y0)
+                w = w + self._slope(floquet, shooting, own, invasion, factors, p, y0)
             return jnp.where(jnp.isinf(invasion.factor), 0, 1 / w), invasion.code
 
-        value, code = lax.map(number, jnp.array([self._factors(x) for x in self.numbers]))
+        # One loop over every trial of every number, so that the search is compiled once.
+        shares, factors = (
+            dying_out.shares_left(len(members)),
+            list(map(self._factors, self.numbers)),
+        )
+        cases = [(x, share, k == 0) for k, share in enumerate(shares) for x in factors]
+        trials, codes = (
+            x.reshape(len(shares), len(factors), -1)
+            for x in lax.map(number, tuple(map(np.array, zip(*cases, strict=True))))
+        )
+        deserted = ~cycle.x.any(0) & (ELIMINATED not in self.origins)
+        verdict = dying_out.verdict(jnp.where(codes == 0, trials, jnp.nan), deserted)
+        as_it_is = ~dies | verdict.with_nobody
+        value, code = (jnp.where(as_it_is, x[0], x[1]) for x in (trials, codes))
+        code = jnp.where(as_it_is | verdict.at_any_size, code, Code.DIES_OUT)
         kinds = np.array([number.kind for number in self.numbers])[:, None]
         value = jnp.where(kinds == "protect", jnp.where(value > 1, 1 - 1 / value, 0), value)
         code = jnp.where(

@@ -3,17 +3,20 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ensemble.dynamics.derivatives import Answer
-from ensemble.dynamics.equilibrium.subsystem import Subsystem
-from ensemble.dynamics.evaluation import Inputs, split_inputs
+from ensemble.dynamics.equilibrium.subsystem import SteadyState, Subsystem
+from ensemble.dynamics.evaluation import Inputs, Parameters, split_inputs
+from ensemble.dynamics.reproduction import dying_out
 from ensemble.dynamics.reproduction.disease_free_state import Way, disease_free, never_infected
 from ensemble.dynamics.reproduction.next_generation import NextGeneration
+from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.model.outputs.output import ReproductionNumber
 from ensemble.model.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.step_size import StepControl
+from ensemble.numerics.lanes import Vector
 from ensemble.status import Code
 
 
@@ -22,9 +25,10 @@ class Reproduction:
     """Columns: `numbers`, then as many of the disease-free state, F and V as `parts` says."""
 
     system: System
-    free: tuple[int, ...]  # these three are as `Structure` has them
+    free: tuple[int, ...]  # these four are as `Structure` has them
     origins: tuple[int, ...]
     entries: tuple[int, ...]
+    by_limit: bool
     numbers: tuple[ReproductionNumber, ...]
     parts: int = 0
     way: Way = "newton"
@@ -41,7 +45,8 @@ class Reproduction:
         p, y0 = split_inputs(self.system, inputs)
         start = never_infected(self.origins, y0)
         steady = disease_free(self.system, free, p, start, control, self.way)
-        matrices = NextGeneration(self.system, self.entries, p, steady.y, start)
+        kept, stands = self._despite_dying(*lax.stop_gradient((list(p), steady)))
+        matrices = NextGeneration(self.system, self.entries, p, steady.y + kept, self.by_limit)
         found = [matrices.number(*number) for number in self.numbers]
         value, cross_check, exists = (jnp.stack(column) for column in zip(*found, strict=True))
 
@@ -53,6 +58,8 @@ class Reproduction:
         code = jnp.where(exists, jnp.where(unstable, Code.UNSTABLE_DISEASE_FREE, 0), Code.NO_TYPE)
         code = jnp.where(matrices.sound, code, Code.ASSUMPTIONS)
         code = jnp.where(matrices.linear, code, Code.NOT_LINEAR)
+        code = jnp.where(stands, code, Code.DIES_OUT)
+        code = jnp.where(matrices.finite, code, Code.NOT_FINITE)
         code = jnp.where(matrices.imported, Code.IMPORTED, code)
         code = jnp.where((steady.code == 0) | unstable, code, Code.NO_DISEASE_FREE)
         code = jnp.where(steady.code == Code.NOT_FINITE, Code.NOT_FINITE, code)
@@ -63,3 +70,22 @@ class Reproduction:
             ]
             return Answer(value=jnp.concatenate([value, *parts]), code=code[:1], cost=steady.cost)
         return Answer(value=value, code=code, cost=steady.cost, cross_check=cross_check)
+
+    def _despite_dying(self, p: Parameters, steady: SteadyState) -> tuple[Vector, Array]:
+        """What to keep of any population that dies out, and whether each number then stands."""
+        members = lanes.embed(jnp.ones_like(steady.y)[: len(self.free)], self.free, len(steady.y))
+        gone = jnp.where(steady.y == 0, members * steady.most, 0)
+        dies = (gone > 0).any(0)
+
+        def numbers(share: Array) -> Array:
+            y = steady.y + share * gone
+            matrices = NextGeneration(self.system, self.entries, p, y, self.by_limit)
+            return jnp.stack([matrices.number(*number)[0] for number in self.numbers])
+
+        shares = dying_out.shares_left(len(gone))
+        alike = jnp.zeros((len(shares), len(self.numbers), len(dies)))
+        trials = lanes.only_if(dies, lambda _: lax.map(numbers, shares), alike)
+        deserted = dies & ~(members * steady.y).any(0) & (ELIMINATED not in self.origins)
+        verdict = dying_out.verdict(trials, deserted)
+        keeps = (verdict.at_any_size & ~verdict.with_nobody).any(0)
+        return jnp.where(keeps, gone, 0), jnp.where(keeps, verdict.at_any_size, verdict.with_nobody)

@@ -11,43 +11,77 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ensemble.dynamics.equilibrium.subsystem import TRACE
+from ensemble.dynamics.derivatives import VANISHES
 from ensemble.dynamics.evaluation import Parameters, values_of
 from ensemble.expressions.array_evaluation import unflattened
-from ensemble.model import switches
+from ensemble.expressions.empty_groups import UNBOUNDED
 from ensemble.model.system import System
 from ensemble.numerics import lanes, linear_algebra
-from ensemble.numerics.lanes import Vector
+from ensemble.numerics.lanes import Matrix, Scalar, Vector
 from ensemble.numerics.perron_root import perron
 
-_NOTHING = 1e15 * TRACE
-_SEEDS = (1e-140, 1e-100)  # traces of infection, far below a trace of a population
+# Two amounts of infection, between which a limit must not move. They lie far apart, so that a
+# small power shows, and above what `empty_groups` takes for nobody.
+SEEDS = (1e-90, 1e-50)
+_SAME = 1e-7  # relative
+
+
+def infection_flows(system: System, t: Scalar, y: Vector, p: Parameters, x: Vector) -> Vector:
+    """New infections, then all other net outflows of the infected, with those at x."""
+    infected = system.infected
+    state = dict(zip(system.states, system.split(y), strict=True))
+    state.update(zip(infected, unflattened(x, map(system.strata.dims, infected)), strict=True))
+    wanted = [*system.infections, *(system.rates[system.states.index(n)] for n in infected)]
+    new, net = jnp.split(values_of(system, wanted, t, list(state.values()), p), 2)
+    return jnp.concatenate([new, new - net])
+
+
+def is_entered(new_infections: Matrix) -> Vector:
+    """Whether each row has anyone to infect. What a case would do in any other does not count."""
+    return (new_infections > 0).any(1)
+
+
+def _limit(flows: Callable[[Vector], Vector], none: Vector) -> tuple[Matrix, Matrix]:
+    """The flows' slopes as the cases in each state alone fall to 0, and whether those settle."""
+    each = linear_algebra.identity(len(none)) + none
+
+    def slopes(seed: Array) -> Matrix:
+        return jax.vmap(lambda case: jax.jvp(flows, (seed * case,), (case,))[1], out_axes=1)(each)
+
+    nearer, further = jax.vmap(slopes)(jnp.array(SEEDS))
+    vanishes = jnp.abs(nearer) < VANISHES * jnp.abs(further)
+    stays = jnp.abs(nearer - further) <= _SAME * jnp.abs(nearer)
+    return jnp.where(vanishes, 0, nearer), vanishes | stays
 
 
 class NextGeneration:
     """F, V and K = F V^-1, the last cut down to the states that new infections enter."""
 
     def __init__(
-        self, system: System, entries: Sequence[int], p: Parameters, y: Array, start: Array
+        self, system: System, entries: Sequence[int], p: Parameters, y: Array, by_limit: bool
     ) -> None:
-        """`y` is the disease-free state, and `start` the uninfected state that led to it."""
-        self.system, self.entries = system, entries
+        """`y` is the disease-free state. `by_limit`: a switch or a root hides the slopes there."""
+        self.system, self.entries = system.with_empty_groups, entries
+        self.by_limit, self.live = by_limit, (list(p), y)
         self.none = jnp.zeros((len(system.rows(system.infected)), y.shape[1]))
-        self.open = self.none == 0  # the infected states that there is anyone to enter
-        self.live = list(p), y + self._traces(*lax.stop_gradient((list(p), y, start)))
         fixed = lax.stop_gradient(self.live)
-        self.seeds = jnp.stack([self.none, self.none])
-        uninfected = self._flows(self.none, *fixed)
-        self.linear = jnp.ones(y.shape[1], bool)
-        if any(
-            s.kind != "mark" for s in switches.find(system, [*system.infections, *system.rates])
-        ):
-            both = self._limit(lambda x: self._flows(x, *fixed), uninfected)
+
+        def flows(x: Vector) -> Vector:
+            return self._flows(x, *fixed)
+
+        self.imported = (jnp.abs(flows(self.none)) > 0).any(0)
+        if by_limit:
+            slopes, settles = _limit(flows, self.none)
+            settles &= jnp.abs(slopes) < UNBOUNDED
         else:
-            both = linear_algebra.jacobian(lambda x: self._flows(x, *fixed), self.none)[1]
-        f, self.v = jnp.split(both, 2)
-        self.f = jnp.where(jnp.abs(f) < _NOTHING, 0, f)
-        self.imported = (jnp.abs(uninfected) > _NOTHING).any(0)
+            slopes = linear_algebra.jacobian(flows, self.none)[1]
+            settles = jnp.abs(slopes) < UNBOUNDED
+        entered = is_entered(lanes.take(slopes, entries))
+        # A slope that does not settle is of no account if no chain of infection reaches its state.
+        f_settles, v_settles = jnp.split(settles, 2)
+        f, v = jnp.split(slopes, 2)
+        self.f = jnp.where(f_settles, f, 0)
+        self.v = jnp.where(v_settles, v, linear_algebra.identity(len(v)))
         self._entering = lanes.take(self.f, entries)
         if len(self.v) > linear_algebra.LARGE:
             solve = linear_algebra.solver(self.v)
@@ -60,49 +94,16 @@ class NextGeneration:
             times = linear_algebra.quick_inverse(self.v)  # an M-matrix needs no pivoting
             self._backwards = functools.partial(linear_algebra.apply, jnp.swapaxes(times, 0, 1))
             self.stay = lanes.take(times, entries, 1)
-        self.k = linear_algebra.product(self._entering, self.stay)
+        self.k = jnp.where(entered, linear_algebra.product(self._entering, self.stay), 0)
+        reached = (entered & (self.stay > 0)).any(1)
+        self.linear = (settles | ~reached).all((0, 1))
+        self.finite = ~jnp.isnan(slopes).any((0, 1))
         slack = -1e-12 * linear_algebra.norm(times)
         self.sound = (self.f >= 0).all((0, 1)) & (times >= slack).all((0, 1))
         self.sound &= jnp.isfinite(self.k).all((0, 1)) & jnp.isfinite(slack)
 
-    def _traces(self, p: Parameters, y: Array, start: Array) -> Array:
-        """What stands in for empty states. A population that dies out never quite reaches 0.
-
-        A group that was always empty stays so, for a guard to see. Only if its shares are 0/0 all
-        the same does it get a trace, and then nobody in it can be infected.
-        """
-        dying = jnp.where((y == 0) & (start != 0), TRACE, 0)
-
-        def flows(x: Array) -> Array:
-            return self._flows(x, p, y + dying)
-
-        defined = jnp.isfinite(sum(jax.jvp(flows, (self.none,), (self.none + 1,)))).all(0)
-        self.open = defined | (flows(self.none + _SEEDS[1])[: len(self.none)] != 0)
-        return jnp.where(defined, dying, jnp.where(y == 0, TRACE, 0))
-
-    def _limit(self, flows: Callable[[Array], Array], uninfected: Array) -> Array:
-        """The flows' slopes as infection falls to 0, where a switch or a root hides them at 0.
-
-        A state whose first trace makes a flow jump, as in an empty group, is left at 0.
-        """
-        each = linear_algebra.identity(len(self.none)) + self.none
-        small, large = (jnp.abs(jax.vmap(flows)(seed * each) - uninfected) for seed in _SEEDS)
-        seeded = ((small <= 0.999 * large) | (small < _NOTHING)).all(1)
-        self.seeds = jnp.stack([seed * seeded for seed in _SEEDS])
-        small, large = jax.vmap(lambda x: linear_algebra.jacobian(flows, x)[1])(self.seeds)
-        vanishes = jnp.abs(small) < 1e-3 * jnp.abs(large)
-        moves = jnp.abs(small - large) > 1e-7 * jnp.abs(small) + _NOTHING
-        self.linear = (vanishes | ~moves).all((0, 1))
-        return jnp.where(vanishes, 0, small)
-
-    def _flows(self, x: Array, p: Parameters, y: Array) -> Array:
-        """New infections, then all other net outflows, with the infected states at x."""
-        system, infected = self.system, self.system.infected
-        state = dict(zip(system.states, system.split(y), strict=True))
-        state.update(zip(infected, unflattened(x, map(system.strata.dims, infected)), strict=True))
-        wanted = [*system.infections, *(system.rates[system.states.index(n)] for n in infected)]
-        new, net = jnp.split(values_of(system, wanted, self.none[0], list(state.values()), p), 2)
-        return jnp.concatenate([jnp.where(self.open, new, 0), new - net])
+    def _flows(self, x: Vector, p: Parameters, y: Vector) -> Vector:
+        return infection_flows(self.system, self.none[0], y, p, x)
 
     def number(self, kind: str, host: str) -> tuple[Array, Array, Array]:
         """The number, the same by other eigenvectors as a cross-check, and whether it exists."""
@@ -138,7 +139,8 @@ class NextGeneration:
             left = self._backwards(linear_algebra.apply(by_source, pair[0] * entering))
             right = linear_algebra.apply(self.stay, pair[1])
             right = jnp.where(value == 0, 1, right)
-            flows = jax.jvp(lambda x: self._flows(x, *self.live), (seed,), (right,))[1]
+            cases = seed * right / lanes.largest(right) if self.by_limit else self.none
+            flows = jax.jvp(lambda x: self._flows(x, *self.live), (cases,), (right,))[1]
             new, out = jnp.split(flows, 2)
             change = lanes.total(left * (weights * new - found.root * out))
             size = (
@@ -152,4 +154,4 @@ class NextGeneration:
             return value + lanes.slope_of(change)
 
         pairs = jax.tree.map(lambda *both: jnp.stack(both), *found.pairs)
-        return tuple(jax.vmap(along)(pairs, jnp.array([0.0, 1.0]), self.seeds))
+        return tuple(jax.vmap(along)(pairs, jnp.array([0.0, 1.0]), jnp.array(SEEDS)))

@@ -52,7 +52,8 @@ def structure_of(model: Model, system: System | None = None) -> Structure:
         arrays[n].content if n in arrays else model.quantities[n].value for n in own.parameters
     )
     varied = tuple(name for name in own.parameters if system and name in system.by_draw)
-    return analyse(replace(own, by_draw=varied), tuple(baseline))
+    start = np.concatenate([model.array(name).ravel() for name in own.states], dtype=float)
+    return analyse(replace(own, by_draw=varied), tuple(baseline), start.tobytes())
 
 
 def _packed(nodes: Iterable[Node]) -> tuple[list[Node], dict[Node, int]]:

@@ -19,7 +19,7 @@ from ensemble.formats.tables import draw_table
 from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.experiment_keys import default_study
-from ensemble.queries.solving import accuracy, batches, negative_states
+from ensemble.queries.solving import accuracy, batches, extinction, negative_states
 from ensemble.queries.solving.request import Request, Solver, SolverChoice
 
 Draws: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | str | PathLike[str]
@@ -95,6 +95,7 @@ def answer(
         found, checked = accuracy.checked(
             by, request.solver, which, lambda k: request.columns[k].label, inputs
         )
+        extinction.notice(model, request, found)
     else:
         found, checked = by(request.solver), {}
     negative_states.notice(model, request.solver, request.end, columns, found.code)
