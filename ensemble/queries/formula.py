@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.errors import InputError, RunError, notify, require
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.model import Model
@@ -93,8 +94,10 @@ def formulas(model: Model, seconds: float = SECONDS, wanted: str = "indices") ->
     batches.check(model, Request(parse_outputs("R0", system)))
     checks.refuse_functions(model)
     reference = None if system.period else checks.Reference(model)
-    start = np.bincount(kernels.structure_of(model).origins, list(model.start.values()))
-    start = np.pad(start, (0, len(model.states) - len(start)))
+    start = np.zeros(len(model.states))
+    for origin, x in zip(kernels.structure_of(model).origins, model.start.values(), strict=True):
+        if origin != ELIMINATED:
+            start[origin] += x
     free = start if reference is None else reference.free[0]
     equations = translate(model, checks.scope_at(model, free, trace=True))
     moved = {name for event in system.events for name, _ in event.changes if system.period}
@@ -164,7 +167,8 @@ def _never_infected(model: Model, equations: Equations) -> Where:
     for origin, x in zip(
         kernels.structure_of(model).origins, equations.starts.values(), strict=True
     ):
-        found[states[origin]] += x
+        if origin != ELIMINATED:
+            found[states[origin]] += x
     return found
 
 

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from ensemble.dynamics import fallbacks
 from ensemble.dynamics.equilibrium.bifurcation import RatesAlong, endemic_branch
+from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.errors import InputError, notify
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.evaluation import read_number
@@ -58,6 +59,8 @@ class Scan(Interval):
 
     def __init__(self, model: Model, parameter: str, between: Sequence[float]) -> None:
         super().__init__(model, parameter, between)
+        if model.system.events:
+            raise InputError("Equilibria are not followed in a model with events. Use a sweep.")
         self.has_r0 = model.system.has_r0
         wanted = [f"{model.states[0]}@equilibrium", *["R0"] * self.has_r0]
         batches.check(model, Request(parse_outputs(wanted, model.system)))
@@ -147,7 +150,8 @@ class Scan(Interval):
         heavy, origins = rows.copy(), self.structure.origins
         place_of, sharing = system.places, Counter(origins[i] for i in self.structure.infected)
         for i in self.structure.infected:
-            if origins[i] != i:  # moved from the susceptible, so that totals are kept
+            if origins[i] not in (i, ELIMINATED):
+                # They are moved from the susceptible, so that totals are kept.
                 moved = 0.8 * start[origins[i]] / sharing[origins[i]]
                 heavy[:, place_of[model.states[i]]] += moved
                 heavy[:, place_of[model.states[origins[i]]]] -= moved

@@ -14,6 +14,7 @@ from ensemble.model.system import System
 from ensemble.numerics.linear_algebra import LARGE
 
 Found = TypeVar("Found")
+_DISTANCES = (1e-2, 1e-4, 1e-6, 1e-8)  # of points from the start, as shares of its largest state
 
 
 def _lazy(method: Callable[["Structure"], Found]) -> "functools.cached_property[Found]":
@@ -23,9 +24,40 @@ def _lazy(method: Callable[["Structure"], Found]) -> "functools.cached_property[
 class Structure:
     """Read from the system's rates at random points, each part when it is first needed."""
 
-    def __init__(self, system: System, baseline: Baseline) -> None:
-        self.system, self.baseline = system, baseline
+    def __init__(self, system: System, baseline: Baseline, start: np.ndarray) -> None:
+        self.system, self.baseline, self.start = system, baseline, start
         self.points, self.infected = RandomPoints(system, baseline), system.rows(system.infected)
+
+    def _where_it_goes(self, derive: bool) -> RandomPoints:
+        """Points at which new infections are not negative, if there are such.
+
+        Where S is 1 less the rest, most states are ones that the model never takes. Those near
+        its start are not.
+        """
+
+        def negative(points: RandomPoints) -> int:
+            return int((points(self.system.infections) < 0).sum())
+
+        system = self.system.with_empty_groups
+        anywhere = RandomPoints(system, self.baseline, derive)
+        if not negative(anywhere):
+            return anywhere
+        unit = (np.abs(self.start).max() or 1) / len(self.start)
+        near = (
+            RandomPoints(system, self.baseline, derive, near=(self.start, distance * unit))
+            for distance in _DISTANCES
+        )
+        return min([anywhere, *near], key=negative)
+
+    @_lazy
+    def by_limit(self) -> bool:
+        """Whether a switch, a root or 0 / 0 may hide a flow's slope where nobody is infected."""
+        system = self.system
+        flows = [*system.infections, *system.rates]
+        if any(s.kind != "mark" for s in switches.find(system, flows)):
+            return True
+        defined = np.isfinite(self.points(flows, self.infected)).all()
+        return switches.hidden(system, flows) or not defined
 
     @_lazy
     def coupled(self) -> list[int]:
@@ -73,7 +105,7 @@ class Structure:
         """Where each state's members would be, had they never been infected."""
         if not self.system.infections:
             return tuple(range(len(self.system.compartments)))
-        points = RandomPoints(self.system, self.baseline, derive=True)
+        points = self._where_it_goes(derive=True)
         return origins(points, self.uninfected, self.coupled, lambda: self.whole.conservation)
 
     @_lazy
@@ -84,13 +116,16 @@ class Structure:
     @_lazy
     def problems(self) -> list[tuple[str, str]]:
         """Each state that breaks A1 to A4 of van den Driessche and Watmough (2002), and how."""
-        system, points, found = self.system, self.points, []
+        system, points, found = self.system, self._where_it_goes(derive=False), []
         new, spontaneous = points(system.infections), points(system.infections, self.infected)
         each = points.each([*system.rates, *system.infections], self.infected, "empty now")
+        start = RandomPoints(system, self.baseline, derive=True, count=2, near=(self.start, 0))
+        at_start = start(system.infections)[:, 0]
         for k, (i, values) in enumerate(zip(self.infected, each, strict=True)):
             rate, own = values[[i, len(points.y) + k], ::2]
             name = system.compartments[i]
-            if (new[k, ::2] < 0).all():
+            # An empty group is overdrawn at every point, but not at the start, where it is 0.
+            if (new[k, ::2] < 0).all() and (at_start[k] < 0 or not (new[:, ::2] > 0).any()):
                 found.append((name, "are negative. Give them as a gain"))
             elif (np.abs(spontaneous[k, ::2]) > 0).any():
                 fix = "Leave out imported cases; for a relapse, list its source as infected"
@@ -121,6 +156,6 @@ class Structure:
 
 @functools.lru_cache(16)
 @np.errstate(all="ignore")
-def analyse(system: System, baseline: Baseline) -> Structure:
+def analyse(system: System, baseline: Baseline, start: bytes) -> Structure:
     """The system's structure, which is kept for the next question about it."""
-    return Structure(system, baseline)
+    return Structure(system, baseline, np.frombuffer(start))

@@ -11,6 +11,8 @@ import numpy as np
 from ensemble.arrays import Values
 from ensemble.dynamics.structure.random_points import RandomPoints
 
+ELIMINATED = -1  # the origin of those who come from a state that is written as the rest of a total
+
 
 def origins(
     points: RandomPoints,
@@ -25,7 +27,13 @@ def origins(
     system, n = points.system, len(points.y)
     infected = system.rows(system.infected)
     lost = points(system.rates) - points(system.rates, infected)
-    found = _sources(points, infected, free, lost)
+    found, drained = _sources(points, infected, free, lost)
+    if from_nowhere := _from_the_rest(points, infected, drained):
+        projection = conservation()
+        counted = set[int]()
+        if projection is not None:
+            counted = set(np.array(coupled)[np.asarray(projection).any(1)].tolist())
+        found |= {i: ELIMINATED for i in from_nowhere if i not in counted}
     routes, feeding = _follow(points, infected, set(coupled), found)
     # Those open to a second infection have had a first, unless each kind leads to the other.
     earlier = {b: a for a, b in routes if (b, a) not in routes}
@@ -33,7 +41,7 @@ def origins(
     for _ in earlier:
         if found == (found := {i: earlier.get(origin, origin) for i, origin in found.items()}):
             break
-    naive = sorted(set(found.values()))
+    naive = sorted(set(found.values()) - {ELIMINATED})
     # Whatever else counts towards a conserved total must stay within it.
     if (others := [i for i in infected if i not in found]) and (
         projection := conservation()
@@ -56,14 +64,15 @@ def origins(
 
 def _sources(
     points: RandomPoints, infected: list[int], free: list[int], lost: np.ndarray
-) -> dict[int, int]:
-    """For each state that new infections enter, the most susceptible state that they drain."""
+) -> tuple[dict[int, int], list[int]]:
+    """The most susceptible state that each one's new infections drain, and all that any drain."""
     system, new, n = points.system, points(points.system.infections), len(points.y)
     # Only a state that infection takes from, or gives to, can be one that it drains.
     free = [j for j in free if lost[j].any()]
     emptied = points.each([*system.rates, *system.infections], free, "empty")
     alone = points.each(system.rates, free, "empty", infected)
     best, source = np.zeros(len(infected)), np.zeros(len(infected), int)
+    drained = []
     for j, values, uninfected in zip(free, emptied, alone, strict=True):
         # What the infected give back, as by recovery, also flows when j is empty.
         back = values[j] - uninfected[j]
@@ -71,7 +80,22 @@ def _sources(
             share = (1 - values[n:] / new) / points.y[j]
             risk = np.round(np.nan_to_num(share, posinf=0, neginf=0)[:, ::2].mean(1), 9)
             best, source = np.maximum(best, risk), np.where(risk > best, j, source)
-    return {infected[k]: int(source[k]) for k in np.flatnonzero(best > 0)}
+            if (risk > 0).any():
+                drained.append(j)
+    return {infected[k]: int(source[k]) for k in np.flatnonzero(best > 0)}, drained
+
+
+def _from_the_rest(points: RandomPoints, infected: list[int], drained: list[int]) -> list[int]:
+    """The states that are infected from an eliminated one, such as S = 1 - I - R.
+
+    Their new infections go on when all that they drain is empty, and yet they use something up.
+    """
+    y = np.stack([points.y, points.y], axis=1)
+    y[drained] = 0
+    y[infected, 1] *= 2
+    single, double = points.at(points.system.infections, y, y)[:, :, ::2]
+    saturates = (single > 0) & (double < 2 * single * (1 - 1e-13))
+    return [i for i, row in zip(infected, saturates, strict=True) if row.any()]
 
 
 def _sizes(points: RandomPoints, infected: list[int], states: set[int]) -> set[int]:

@@ -25,15 +25,27 @@ class RandomPoints:
     """Evaluates expressions at the points, as [row, point]."""
 
     def __init__(
-        self, system: System, baseline: Baseline, derive: bool = False, count: int = 0
+        self,
+        system: System,
+        baseline: Baseline,
+        derive: bool = False,
+        count: int = 0,
+        near: tuple[np.ndarray, float] | None = None,
     ) -> None:
-        """Without `derive`, derived parameters are free too, as draws may make them."""
+        """Without `derive`, derived parameters are free too, as draws may make them.
+
+        `near` is a state and a distance from it. All points then have the baseline's parameters,
+        but for those that are 0.
+        """
+        self.is_near = near is not None
         self.system, rng, n = system, np.random.default_rng(0), len(system.compartments)
         count = count or (64 + 4 * n if n <= LARGE else 8)
         drawn = rng.uniform(0.05, 0.45, (len(system.parameters), count))
         self.y, self.past = 10 ** rng.uniform(-1, 0, (2, n, count))
         self.p = [self._parameters(baseline, drawn, half, rng, derive) for half in (0, 1)]
-        if switches.branches(system, system.rates):  # a branch may open at any size
+        if near is not None:
+            self.y, self.past = (near[0][:, None] + near[1] * x for x in (self.y, self.past))
+        elif switches.branches(system, system.rates):  # a branch may open at any size
             self.y[:, count // 2 :] *= 10 ** rng.uniform(-6, 9, count - count // 2)
         nodes = system.nodes([*system.rates, *system.infections])
         opaque = any(isinstance(node, PythonResult) for node in nodes)
@@ -53,7 +65,11 @@ class RandomPoints:
         system, points = self.system, slice(half, half + 1 if self.system.strata else None, 2)
         derived, found = dict(system.derived), list["Value"]()
         for name, value, random in zip(system.parameters, baseline, drawn[:, points], strict=True):
-            if isinstance(value, bytes):
+            if self.is_near:
+                usual = np.frombuffer(value) if isinstance(value, bytes) else np.array(value)
+                usual = usual.reshape(*system.strata.dims(name), 1)
+                found.append(np.where(usual == 0, random if half else 0 * random, usual))
+            elif isinstance(value, bytes):
                 shape = (*system.strata.dims(name), 1)
                 varies = half and (name in system.by_draw or name in derived)
                 own = (
