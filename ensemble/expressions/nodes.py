@@ -166,13 +166,6 @@ class Cumulative(Node):
 
 
 @dataclass(frozen=True, eq=False)
-class Frozen(Node):
-    """The body, taken as constant when F and V are derived."""
-
-    body: Node
-
-
-@dataclass(frozen=True, eq=False)
 class EffectiveNumber(Node):
     """Rt, which a trajectory's kernel works out from the whole system."""
 
