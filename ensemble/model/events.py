@@ -75,6 +75,7 @@ class _Builder:
             delay=None if entry.delay is None else self._own("delay", entry.delay),
             persistent=entry.persistent,
             priority=None if entry.priority is None else self._own("priority", entry.priority),
+            fails_on_tie=entry.ties == "fail",
             remembers=entry.values_from == "trigger",
         )
 
@@ -86,6 +87,8 @@ class _Builder:
     def _fixed(self, key: str, given: object) -> Node:
         node = self._own(key, given)
         moving = self.system.reads([node]) & {"t", *self.system.states, *self.reader.settable}
+        if key == "every":  # which is read anew at each firing
+            moving -= self.reader.settable
         with self.reader.document.at("events", self.name, key):
             if moving or any(map(has_delay, self.system.nodes([node]))):
                 what = min(moving, default="the past")

@@ -29,6 +29,8 @@ def check(model: Model, wanted: list[Node], name: str) -> None:
     for event in system.events:
         if event.once or event.until or (event.times and not event.every):
             problem = f"the event {event.name} does not go on repeating"
+        elif event.every and system.reads([event.every]) & set(system.settable):
+            raise InputError(f"{name} is not found over a period where an event sets an `every`.")
         elif event.delay:
             raise InputError(f"{name} is not found over a period where an event has a delay.")
     if problem := problem or str(faults(model, *model.rows({}, 1), wanted)[0]):

@@ -16,8 +16,9 @@ from ensemble.dynamics.trajectory.right_hand_side import RightHandSide
 from ensemble.dynamics.trajectory.step_memory import Agenda, Args, Memory
 from ensemble.expressions.array_evaluation import unflattened
 from ensemble.expressions.array_nodes import size_of, spread
+from ensemble.expressions.branches import levels_of
 from ensemble.expressions.evaluation import Scope
-from ensemble.expressions.nodes import ZERO, Node, Number
+from ensemble.expressions.nodes import ZERO, Comparison, Node, Number
 from ensemble.model import switches
 from ensemble.model.system import FIRING, Event
 from ensemble.numerics import lanes
@@ -61,6 +62,17 @@ class Events:
         ]
         self.layers = max(max(len(e.times), _PENDING if e.delay else 1) for e in self.events)
         self.deciding = np.concatenate([self._deciding(event) for event in self.events])
+        self.equalities = self._equalities()
+
+    def _equalities(self) -> np.ndarray:
+        """Which switches stand for an `==` in a trigger, as [switch, 1]."""
+        nodes = self.rhs.system.nodes(self._nodes("trigger"))
+        equal = (x for x in nodes if isinstance(x, Comparison) and x.operator == "==")
+        levels = {level for x in equal for level, _ in levels_of(x)}
+        each = self.rhs.switches.switches
+        return np.repeat([s.level in levels for s in each], [s.level.gap.size for s in each])[
+            :, None
+        ]
 
     def _deciding(self, event: Event) -> np.ndarray:
         """Which switches can make each row's trigger true, as [row, switch, 1]."""
@@ -85,6 +97,10 @@ class Events:
     def _fixed(self, nodes: Sequence[Node], like: Scalar) -> Vector:
         return values_of(self.rhs.system, nodes, like, None, self.rhs.p)
 
+    def _every(self, t: Scalar, y: Vector, default: float = np.inf) -> Vector:
+        """Each row's interval, which may read a parameter that an event has set."""
+        return values_of(self.rhs.system, self._nodes("every", default), t, y, self.rhs.p)
+
     def start(self, y0: Vector, mode: Mode) -> Agenda:
         """The agenda at time 0."""
         zero, never = jnp.zeros(y0.shape[1:]), Number(np.inf)
@@ -93,7 +109,7 @@ class Events:
             for k in range(self.layers)
         )
         due = jnp.stack([self._fixed(nodes, zero) for nodes in layers])
-        every = self._fixed(self._nodes("every", 1), zero)
+        every = self._every(zero, y0, default=1)
         # One that repeats comes first at or after time 0; in a cycle, after it and within a period.
         late = jnp.where(jnp.isfinite(due), -lax.stop_gradient(due / every), 0)
         turns = jnp.floor(late + _SAME) + 1 if self.cyclic else jnp.maximum(jnp.ceil(late), 0)
@@ -143,7 +159,7 @@ class Events:
             moment = moment._replace(rates=self._rates(t, moment.y, args, moment.mode), cause=cause)
 
             def turn(old: _Moment) -> _Moment:
-                new = self._execute(self._schedule(old, t, args), t, args, crossed)
+                new = self._execute(self._schedule(old, t, args, way), t, args, crossed)
                 return lanes.pick(old.going, new, old)
 
             return self._closed(lax.while_loop(lambda m: m.going.any(), turn, moment), t)
@@ -193,12 +209,17 @@ class Events:
         """The nodes' values at a time that moves by `shift`."""
         return self.rhs.branch(nodes, args)(t + shift, m.y + m.rates * shift, m.mode.level)
 
-    def _schedule(self, m: _Moment, t: Scalar, args: Args) -> _Moment:
+    def _schedule(self, m: _Moment, t: Scalar, args: Args, way: Vector) -> _Moment:
         """The moment, with a firing due for each trigger that has turned true."""
         if not self._flags("trigger").any():
             return m
         agenda, true = m.agenda, self._at(self._nodes("trigger"), m, t, args) != 0
-        rising = true & agenda.armed & ~agenda.spent
+        turns = true
+        if self.equalities.any():  # two sides are equal only for the instant in which they cross
+            level = jnp.where(self.equalities & (way != 0) & (m.fired == 0), 0, m.mode.level)
+            instant = m._replace(mode=m.mode._replace(level=level))
+            turns |= self._at(self._nodes("trigger"), instant, t, args) != 0
+        rising = turns & agenda.armed & ~agenda.spent
         due = jnp.where(~true & ~self._flags("persistent"), jnp.inf, agenda.due)
         free = jnp.isinf(due)
         chosen = rising & free & (jnp.cumsum(free, 0) == 1 if self.layers > 1 else True)
@@ -224,8 +245,8 @@ class Events:
         )
         return m._replace(agenda=agenda, code=code)
 
-    def _next(self, m: _Moment, t: Scalar, args: Args) -> Array:
-        """The one firing to go next, if any is due: by priority, then in the file's order."""
+    def _next(self, m: _Moment, t: Scalar, args: Args) -> tuple[Array, Scalar]:
+        """The firing to go next, by priority and then in the file's order; and any fatal tie."""
         due = lax.stop_gradient(m.agenda.due)
         ready = (due <= t * (1 + _SAME)) & (m.code == 0)
         if self._flags("priority").any():
@@ -236,12 +257,13 @@ class Events:
         order = (
             np.arange(due.shape[1])[:, None] * self.layers + np.arange(self.layers)[:, None, None]
         )
-        return order == jnp.where(ready, order, order.size).min((0, 1))
+        tied = (ready.any(0) & self._flags("fails_on_tie")).sum(0) > 1
+        return order == jnp.where(ready, order, order.size).min((0, 1)), tied
 
     def _execute(self, m: _Moment, t: Scalar, args: Args, crossed: Scalar) -> _Moment:
         """The moment after the next firing. If none is due, it is over."""
         rhs, system, agenda = self.rhs, self.rhs.system, m.agenda
-        chosen = self._next(m, t, args)
+        chosen, tied = self._next(m, t, args)
         firing, going = chosen.any(0), chosen.any((0, 1))
         shift = lanes.slope_of(jnp.where(chosen, agenda.due, 0).sum((0, 1)))
         there = m.y + m.rates * shift
@@ -272,7 +294,7 @@ class Events:
         if self.spanned:
             old, new = (lax.stop_gradient(self._at(self.spanned, x, t, args)) for x in (m, after))
             after = after._replace(area=m.area + jnp.nan_to_num(old - new) * (shift - lead))
-        again = agenda.due + self._fixed(self._nodes("every", np.inf), t)
+        again = agenda.due + self._every(t, there)
         due = jnp.where(chosen, self._limited(again, t), agenda.due)
         agenda = agenda._replace(due=due, spent=agenda.spent | (firing & self._flags("once")))
         if agenda.log is not None:
@@ -280,6 +302,7 @@ class Events:
             place = np.arange(self.logged)[:, None] == jnp.isfinite(agenda.log[:, 0]).sum(0)
             agenda = agenda._replace(log=jnp.where(place[:, None], entry, agenda.log))
         code = jnp.where(m.fired > _CASCADE + chosen[..., 0].size, Code.EVENT_CHATTERS, m.code)
+        code = jnp.where(tied, Code.EVENTS_TIE, code)
         code = jnp.where(jnp.isfinite(there).all(0), code, Code.NOT_FINITE)
         after = after._replace(
             agenda=agenda,
@@ -293,7 +316,7 @@ class Events:
         """The moment once all its firings are done, with the next time and any chatter noted."""
         agenda, fired = m.agenda, m.fired > 0
         soonest = lax.stop_gradient(agenda.due).min((0, 1))
-        every = lax.stop_gradient(self._fixed(self._nodes("every", np.inf), t)).min(0)
+        every = lax.stop_gradient(self._every(t, m.y)).min(0)
         brief = (t - agenda.latest < 1e-7 * t) | (every < 1e-6)
         burst = jnp.where(fired, brief * (agenda.burst + 1), agenda.burst)
         agenda = agenda._replace(

@@ -1,5 +1,7 @@
 """SBML's events as the [events] of a model file."""
 
+import itertools
+
 import libsbml
 
 from ensemble.errors import InputError
@@ -25,12 +27,16 @@ def events(known: Quantities, model: libsbml.Model) -> Sections:
         while name in found:
             name += "_"
         found[name] = entry | {"set": changes}
-    priorities = [entry["priority"] for entry in found.values() if "priority" in entry]
-    if len(set(priorities)) < len(priorities):
-        raise InputError(
-            "This SBML model uses events of equal priority, which go in a random order. "
-            "That is not supported: give each its own."
-        )
+    ranked = [entry for entry in found.values() if "priority" in entry]
+    for first, second in itertools.combinations(ranked, 2):
+        if first["priority"] != second["priority"]:
+            continue
+        if all(first.get(key) == second.get(key) for key in ("when", "delay")):
+            raise InputError(
+                "This SBML model uses events of equal priority at one moment, which go in a "
+                "random order. That is not supported: give each its own."
+            )
+        first["ties"] = second["ties"] = "fail"  # only a run can show whether they meet
     return found
 
 
