@@ -14,6 +14,8 @@ from ensemble.expressions.nodes import (
 )
 from ensemble.model.system import System
 
+WINDOW = "window "  # begins the name of a total that is only read less its own past
+
 
 def counts(system: System, wanted: Sequence[Node]) -> list[Cumulative]:
     """The integrals that computing `wanted` needs."""
@@ -36,10 +38,11 @@ def with_hidden(
             return node
         if node.window and settled:
             return Product((node.window, node.quantity))
-        if node.quantity not in names:
-            name = names[node.quantity] = f"cumulative {len(names)}"
-            strata, rates[name] = strata.with_shape(name, node.quantity.shape), node.quantity
-        total = strata.node(names[node.quantity])
+        if node not in names:
+            name = names[node] = f"{WINDOW if node.window else 'cumulative '}{len(names)}"
+            rates[name] = spread(node.quantity, node.shape)
+            strata = strata.with_shape(name, node.shape)
+        total = strata.node(names[node])
         return difference(total, Delay(total, node.window)) if node.window else total
 
     if counts(system, [node for _, node in system.definitions] + system.computed):

@@ -11,6 +11,7 @@ from ensemble.dynamics.trajectory.crossing import cut_at_switch
 from ensemble.dynamics.trajectory.events import Events
 from ensemble.dynamics.trajectory.right_hand_side import Handling, RightHandSide
 from ensemble.dynamics.trajectory.step_memory import Args, Memory, Switched
+from ensemble.dynamics.trajectory.windows import Windows
 from ensemble.expressions.array_nodes import size_of, spread
 from ensemble.expressions.nodes import ZERO, EffectiveNumber, Node
 from ensemble.model import switches
@@ -70,6 +71,7 @@ class OdeProblem(Problem[Memory]):
         self._echoes = bool(
             self.delayed and (system.events or switches.find(present, present.rates))
         )
+        self.windows = Windows(system)
         self._own = len(system.rows(system.states[: len(system.states) - len(system.hidden)]))
 
     def observe(self, wanted: Sequence[Node], step: Step[Memory], t: Scalar, y: Vector) -> Array:
@@ -90,13 +92,15 @@ class OdeProblem(Problem[Memory]):
         """The memory at time 0."""
         system, zero = self.system, jnp.zeros(y0.shape[1:])
         initial = values_of(system, self.delayed, zero, y0, self.p)
-        switched = None
+        history = switched = None
+        if self.delayed:
+            history = delay_history.empty(initial, self.slots, bool(self.windows.states))
         if self.switches.switches:
             gaps = values_of(system, self.rhs.gap_nodes, zero, y0, self.p)
             level = self.switches.natural(lax.stop_gradient(gaps))
             switched = Switched(mode=Mode.free(level), shift=zero, streak=zero.astype(int))
         return Memory(
-            history=delay_history.empty(initial, self.slots) if self.delayed else None,
+            history=history,
             span=mean_and_maximum.empty(size_of(self.spanned), len(zero)) if self.spanned else None,
             now=switched,
             next=switched,
@@ -164,6 +168,8 @@ class OdeProblem(Problem[Memory]):
         )
         f, g = (values_of(system, system.rates, t1, step.y1, p, x, locks) for x in (came, assumed))
         error = error + jnp.where(error * (f - g) < 0, -1, 1) * (t1 - t0) * (f - g)
+        if self.windows.states:
+            error = self.windows.error(step, error)
         code = jnp.where(delay_history.overflows(past, lengths), Code.HISTORY_FULL, 0)
         code = jnp.where((lengths < 0).any(0), Code.NEGATIVE_DELAY, code)
         past = delay_history.record(
@@ -203,11 +209,14 @@ class OdeProblem(Problem[Memory]):
                 ends - begins > 1e-13 * ends + 1e-21 * self.end, span, memory.span
             )._replace(area=span.area + area)
             memory = memory._replace(span=lanes.pick(mask, span, memory.span))
-        return step._replace(memory=memory)
+        step = step._replace(memory=memory)
+        if self.windows.states:
+            step = self.windows.restarted(step, self.rhs.lengths(step.t0, self.p), mask)
+        return step
 
     def _watch(self, step: Step[Memory], mask: Scalar, floor: Vector) -> Step[Memory]:
         """The step, with a note of any state that is below 0 or returns from too deep a trough."""
-        control, peak = self.control, step.peak
+        control, peak = self.control, self._peak(step)
 
         def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             y1, code, negative = carry
@@ -221,6 +230,10 @@ class OdeProblem(Problem[Memory]):
         y1, code, negative = lanes.only_if(low, look, (step.y1, step.code, step.memory.negative))
         return step._replace(y1=y1, code=code, memory=step.memory._replace(negative=negative))
 
+    def _peak(self, step: Step[Memory]) -> Vector:
+        """What a trough is measured against. A total that has started again is in none."""
+        return jnp.where(self.windows.is_total, 0, step.peak) if self.windows.states else step.peak
+
     def _resolved(self, step: Step[Memory], y: Vector) -> Array:
-        y = step_size.resolved(self.control, y, step.peak)
+        y = step_size.resolved(self.control, y, self._peak(step))
         return jnp.where(jnp.abs(y) < underflow.SURFACE, 0, y) if self.lifts else y

@@ -22,6 +22,8 @@ class History(NamedTuple):
     head: Scalar  # the slot of the step being attempted
     initial: Vector  # each quantity before day 0
     now: Scalar  # the time up to which the past is known
+    # For each quantity, when it last started again from 0, and from what value. None if none can.
+    restart: tuple[Vector, Vector] | None = None
 
 
 class Block(NamedTuple):
@@ -31,7 +33,7 @@ class Block(NamedTuple):
     alike: bool  # whether they have one length
 
 
-def empty(initial: Vector, slots: int) -> History:
+def empty(initial: Vector, slots: int, restarts: bool = False) -> History:
     """A history of `slots`, a power of 2, in which each quantity has always been `initial`."""
     zero = jnp.zeros(initial.shape[1:])
     constant = jnp.stack([initial, *[0 * initial] * 4, 0 * initial + 1])
@@ -44,6 +46,7 @@ def empty(initial: Vector, slots: int) -> History:
         head=zero.astype(int) + 1,
         initial=initial,
         now=zero,
+        restart=(jnp.zeros_like(initial), jnp.zeros_like(initial)) if restarts else None,
     )
 
 
@@ -100,7 +103,11 @@ def lookup(
         else:
             piece = jnp.take_along_axis(history.pieces[:, :, rows], slot[None, None], 0)[0]
         past, ahead = (dense_output.value(piece[:5], (x - start) / piece[5]) for x in (then, t))
-        value = jnp.where(then > history.now, present[rows] - (ahead - past), past)
+        recent = present[rows] - (ahead - past)
+        if history.restart is not None:
+            since, dropped = (x[rows] for x in history.restart)
+            past -= jnp.where((start < since) & (since <= history.now), dropped, 0)
+        value = jnp.where(then > history.now, recent, past)
         found.append(jnp.where(then < 0, history.initial[rows], value))
     return jnp.concatenate(found)
 
