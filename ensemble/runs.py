@@ -33,6 +33,16 @@ class Runs(query.Runs):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_defined": {}}  # a model that is a Python function may not pickle
 
+    def __getitem__(self, state: str) -> np.ndarray:
+        """A state or a definition, as [draw, time]. One that was not kept is solved for now."""
+        return query.Runs.__getitem__(self._holding(state), state)
+
+    def _holding(self, name: str) -> query.Runs:
+        """These runs, or the same with their definitions."""
+        kept = list(dict.fromkeys(map(base, self.states)))
+        own = require("state or definition", split(name)[0], [*kept, *self._defined])
+        return self if own in kept else self._defined[own]()
+
     def _repr_html_(self) -> str:
         from markupsafe import Markup
 
@@ -58,9 +68,7 @@ class Runs(query.Runs):
         names = kept if state is None else [state] if isinstance(state, str) else state
         paths: dict[str, np.ndarray] = {}
         for name in names:
-            own = require("state or definition", split(name)[0], [*kept, *self._defined])
-            runs = self if own in kept else self._defined[own]()
-            paths |= self._by_label(runs, name)
+            paths |= self._by_label(self._holding(name), name)
         return trajectories.figure(self.times, paths, self.start_date, ax)
 
     def _by_label(self, runs: query.Runs, name: str) -> dict[str, np.ndarray]:
@@ -143,5 +151,5 @@ def simulate(
         strata=model.strata,
         axes=model.system.strata.axes,
         start_date=str(model.file.start_date) if model.file.start_date else None,
-        _defined=dict.fromkeys(model.definitions, functools.cache(again)),
+        _defined=dict.fromkeys(model.definitions + model.system.settable, functools.cache(again)),
     )

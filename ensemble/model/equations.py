@@ -6,17 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ensemble.errors import InputError, require
+from ensemble.errors import InputError, notify, require
 from ensemble.expressions.array_nodes import masked
 from ensemble.expressions.nodes import Cumulative, Delay, Negative, Node, walk
 from ensemble.expressions.parser import is_name, plain
+from ensemble.model import outside
 from ensemble.model.declarations import Given
 from ensemble.model.document import Document
 from ensemble.model.events import read_events
-from ensemble.model.flows import flows
+from ensemble.model.flows import Flow, flows
 from ensemble.model.placing import Pieces
 from ensemble.model.reading import Reader
 from ensemble.model.schema import ModelFile
+from ensemble.model.split_infections import is_split
 from ensemble.model.strata import Strata, split
 from ensemble.model.system import System
 from ensemble.model.time_series import read_series
@@ -54,6 +56,7 @@ def build(file: ModelFile, document: Document, strata: Strata, givens: Sequence[
             )
     system = replace(system, events=read_events(reader, system), period=_period(reader, system))
     _check_delays(reader, system)
+    outside.notice(system)
     return system.pinned(numbers)
 
 
@@ -66,7 +69,7 @@ def _dynamics(
     new: dict[str, list[Node]] = {name: [] for name in infected}
     inflows: dict[str, list[Node]] = {name: [] for name in infected}
     flowing = {name: np.zeros(strata.dims(name), bool) for name in reader.states}
-    for flow in flows(reader):
+    for flow in (every := list(flows(reader))):
         for end, term in ((flow.source, Negative(flow.loss)), (flow.target, flow.gain)):
             if end:
                 terms[end.name].append(term)
@@ -75,6 +78,8 @@ def _dynamics(
             new[flow.target.name].append(flow.gain)
         if not flow.source and flow.target and flow.target.name in new:
             inflows[flow.target.name].append(flow.gain)
+            if _is_split_infection(reader, flow, every):
+                new[flow.target.name].append(flow.gain)
     equations = {name: Pieces(strata, name) for name in reader.states}
     for key, text in reader.file.equations.items():
         with document.at("equations", key):
@@ -109,6 +114,22 @@ def _dynamics(
         ]
     rates, infections = (tuple(reader.summed(*item) for item in x.items()) for x in (terms, new))
     return rates, infections if any(new.values()) else (), inflows
+
+
+def _is_split_infection(reader: Reader, gain: Flow, every: Sequence[Flow]) -> bool:
+    """Whether a flow from nowhere is an infection, going by a loss that goes with it."""
+    assert gain.target is not None
+    name = gain.target.name
+    if name in (split(key)[0] for key in reader.file.new_infections):
+        return False
+    for loss in (x for x in every if x.source and x.source.name == name and not x.target):
+        if is_split(gain.gain, loss.loss, name, reader.states):
+            notify(
+                f'"{gain.text}" is taken as new infections of {name}, as the loss "{loss.text}" '
+                "is its share among those who have it already. If not, give [new_infections]."
+            )
+            return True
+    return False
 
 
 def _hosts(reader: Reader, infected: tuple[str, ...]) -> tuple[tuple[str, tuple[str, ...]], ...]:

@@ -97,3 +97,30 @@ def test_submodels_are_written_out_but_other_files_stay_shut(tmp_path):
     add(document.getPlugin("comp").createExternalModelDefinition(), Id="far", Source="other.xml")
     with pytest.raises(ensemble.InputError, match="other files"):
         load(document, tmp_path)
+
+
+def test_copasis_rate_of_and_a_start_from_what_an_event_sets(tmp_path):
+    model = (document := libsbml.SBMLDocument(3, 2)).createModel()
+    parameters(model, x=0, k=2, speed=0)
+    rate_of = add(model.createFunctionDefinition(), "lambda(a, NaN)", Id="rate_of")
+    rate_of.setAnnotation(
+        '<annotation><symbols xmlns="http://sbml.org/annotations/symbols" '
+        'definition="http://en.wikipedia.org/wiki/Derivative"/></annotation>'
+    )
+    add(model.createInitialAssignment(), "3 * k", Symbol="x")
+    add(model.createRateRule(), "k", Variable="x")
+    add(model.createAssignmentRule(), "rate_of(x)", Variable="speed")
+    event(model, "time >= 2", {"k": "5"})
+    runs = ensemble.simulate(load(document, tmp_path), {"k": [2]}, TIMES, definitions=True)
+    assert_allclose(runs["x"][0], [7, 9, 12.5, 20])
+    assert_allclose(runs["speed"][0], [2, 2, 5, 5])
+
+
+def test_events_of_equal_priority_fail_only_if_they_meet(tmp_path):
+    model = (document := libsbml.SBMLDocument(3, 2)).createModel()
+    parameters(model, x=1, later=2)
+    event(model, "time >= 1", {"x": "x + 3"}, priority="1")
+    event(model, "time >= later", {"x": "2 * x"}, priority="1")
+    runs = ensemble.simulate(load(document, tmp_path), {"later": [2, 1]}, [3], definitions=True)
+    assert_allclose(runs["x"][:, 0], [8, np.nan])
+    assert "equal priority" in runs.reason[1]

@@ -48,6 +48,8 @@ _OPERATIONS = {
     for name in names.split()
 }
 _MOST_NODES = 1_000_000
+# Before SBML had rateOf, COPASI wrote it as a function with no value and this in its annotation.
+_DERIVATIVE = "en.wikipedia.org/wiki/Derivative"
 
 
 def enclosed(text: str) -> str:
@@ -113,8 +115,14 @@ class Translator:
         function = self.functions.get(node.getName())
         if function is None or function.getNumArguments() != len(parts):
             raise InputError(f"The SBML calls {node.getName()}, which it does not define that way.")
+        if len(parts) == 1 and _DERIVATIVE in function.getAnnotationString():
+            return self._rate(parts[0])
         given = {function.getArgument(i).getName(): enclosed(x) for i, x in enumerate(parts)}
         return self.text(function.getBody(), lambda id: given.get(id) or name(id), depth + 1)
+
+    def _rate(self, name: str) -> str:
+        rate = self.rate_of(name)
+        return f"if(t < 0, 0, {rate})" if self.delays else rate  # nothing moves before time 0
 
     def _built_in(self, node: libsbml.ASTNode, parts: list[str]) -> str:
         kind = operation(node)
@@ -123,8 +131,7 @@ class Translator:
         if kind == "delay" and len(parts) == 2:
             return self.delay(*parts)
         if kind == "rate_of" and len(parts) == 1:
-            rate = self.rate_of(parts[0])
-            return f"if(t < 0, 0, {rate})" if self.delays else rate  # nothing moves before time 0
+            return self._rate(parts[0])
         if kind in _WRITTEN and len(parts) == 1 + ("{1}" in _WRITTEN[kind]):
             return _WRITTEN[kind].format(*map(enclosed, parts))
         if kind == "xor":

@@ -215,7 +215,8 @@ class Quantities:
                 return mathml.enclosed(self._at_start(self._given(id), as_state))
             if found[0] == "t":
                 return "0"
-            return found[0] + "(0)" * (id in self.states and not as_state)
+            changes = id in self.states or id in self.set
+            return f"{found[0]}(0)" if changes and not as_state else found[0]
 
         return _NAME.sub(name, text)
 

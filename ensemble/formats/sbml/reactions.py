@@ -5,22 +5,26 @@ from collections.abc import Iterator
 
 import libsbml
 
-from ensemble.errors import InputError, notify
+from ensemble.errors import InputError, notify, shorten
 from ensemble.expressions.evaluation import read_expression
-from ensemble.expressions.nodes import Negative, Number, Sum, walk
+from ensemble.expressions.nodes import Name, Negative, Number, Product, Sum, walk
 from ensemble.formats.sbml import mathml
 from ensemble.formats.sbml.quantities import Quantities, safe
 from ensemble.model.document import Sections
+from ensemble.model.split_infections import is_split
 
 
 def dynamics(known: Quantities, infected: list[str]) -> Sections:
     """The sections that say how the states change."""
     flows: dict[str, list[str]] = defaultdict(list)
     new: dict[str, list[str]] = defaultdict(list)
+    # What each state gains from nowhere, and loses to nowhere.
+    gains: dict[str, list[str]] = defaultdict(list)
+    losses: dict[str, list[str]] = defaultdict(list)
     changed, guessed, sick = set(), set(), set(map(known.held, infected))
     for reaction in known.reactions.values():
         found = {known.held(id): x for id, x in known.terms(reaction).items()}
-        terms, rate = {name: x for name, (_, x) in found.items()}, known.rate(reaction)
+        terms = {name: x for name, (_, x) in found.items()}
         changed |= set(terms)
         losers, gainers = ([name for name, (k, _) in found.items() if k == s] for s in (-1, 1))
         paired = len(losers) == len(gainers) == len(set(terms.values())) == 1
@@ -29,20 +33,51 @@ def dynamics(known: Quantities, infected: list[str]) -> Sections:
         for name in () if paired else terms:
             flows[f"{name} ->" if name in losers else f"-> {name}"].append(terms[name])
         for name in (name for name in gainers if name in sick):
-            if set(losers) - sick or (not losers and _is_contact(known, sick, rate)):
+            if set(losers) - sick:
                 new[name].append(terms[name])
                 guessed |= set() if paired else {name}
+            elif not losers:
+                gains[name].append(terms[name])
+        for name in losers if not gainers else ():
+            losses[name].append(terms[name])
     equations = {name: "0" for name in map(known.held, known.floating) if name not in changed}
     for id, math in known.rates.items():
         equations[name := safe(id)] = known.text(math)
-        if name in sick and (
-            own := [x for x in _gains(known, math) if _is_contact(known, sick, x)]
-        ):
-            new[name], guessed = own, guessed | {name}
+        if name in sick:
+            gains[name], losses[name] = (list(_terms(known, math, sign)) for sign in (1, -1))
+    left_out = []
+    for name, own in gains.items():
+        for gain in own:
+            if _is_infection(known, sick, name, gain, losses[name]):
+                new[name].append(gain)
+                guessed.add(name)
+            elif known.reads(gain) & sick:
+                left_out.append(f"{gain}, into {name}")
     infections = {name: " + ".join(new[name]) for name in sorted(guessed)}
     for name, text in infections.items():
         notify(f"SBML does not mark new infections. Those of {name} are taken to be {text}.")
+    if left_out and any(new.values()):
+        taken = "; ".join(f"{' + '.join(own)}, into {name}" for name, own in new.items())
+        notify(
+            f"For R0, the new infections are {shorten(taken, 400)}. These gains are taken to move "
+            f"or shed those that exist: {shorten('; '.join(left_out), 400)}."
+        )
     return {"flows": dict(flows), "equations": equations, "new_infections": infections}
+
+
+def _is_infection(
+    known: Quantities, infected: set[str], state: str, gain: str, losses: list[str]
+) -> bool:
+    """Whether a gain from nowhere needs the uninfected: as a state, or as the rest of `state`."""
+    if _is_contact(known, infected, gain):
+        return True
+    if not known.reads(gain) & infected:
+        return False
+    node, states = read_expression(gain), set(map(known.held, known.states))
+    rests = (x for factor in walk(node) if isinstance(factor, Sum) for x in factor.terms[1:])
+    if isinstance(node, Product) and Negative(Name(state)) in rests:  # a c x (1 - z)
+        return True
+    return any(is_split(node, read_expression(loss), state, states) for loss in losses)
 
 
 def _is_contact(known: Quantities, infected: set[str], text: str) -> bool:
@@ -58,12 +93,12 @@ def _is_contact(known: Quantities, infected: set[str], text: str) -> bool:
     return bool(states & infected and states - infected)
 
 
-def _gains(known: Quantities, node: libsbml.ASTNode, sign: int = 1) -> Iterator[str]:
-    """The terms that a sum adds."""
+def _terms(known: Quantities, node: libsbml.ASTNode, sign: int) -> Iterator[str]:
+    """The terms that a sum adds or, for a `sign` of -1, takes away."""
     kind, parts = mathml.operation(node) if node.isOperator() else "", mathml.children(node)
     if kind in ("plus", "minus"):
         for i, part in enumerate(parts):
-            yield from _gains(
+            yield from _terms(
                 known, part, -sign if kind == "minus" and i == len(parts) - 1 else sign
             )
     elif sign > 0 and not (text := known.text(node)).lstrip("(").startswith("-"):
