@@ -1,8 +1,10 @@
 """Fits of models that have a closed form, and so need no solver."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ensemble.fitting import fit, optimiser, summary
+from ensemble.fitting import fit, optimiser, scales, summary
 from ensemble.fitting.likelihood import Likelihood, Observed
 from ensemble.fitting.noise import NOISES
 from ensemble.fitting.priors import Priors
@@ -51,7 +53,19 @@ def stages(own, state=None, seed=0, **keys):
     return keys, fit.stages(own, own, starts, keys, seed, state or {}, lambda text: None)
 
 
+def rescaled(own, seed=0):
+    """The likelihood as a fit spaces it, and the starts."""
+    priors, starts = scales.starts(own, own.priors.values(own.priors.mean), 32, seed)
+    return replace(own, priors=priors), starts
+
+
+def best_alone(own, seed=0):
+    own, starts = rescaled(own, seed)
+    return summary.at_best(own, fit.best_fit(own, own, starts, lambda text: None), seed)
+
+
 def fitted(own, seed=0, **keys):
+    own = rescaled(own, seed)[0]
     keys, each = stages(own, seed=seed, **keys)
     *_, last = each
     return summary.summarise(own, *last, keys.ess, 2048, seed)

@@ -76,13 +76,16 @@ def stages(
     state: State,
     tell: Callable[[str], None],
 ) -> Iterator[tuple[Best, Chain | None, sampler.Diagnostics | None]]:
-    """The fit so far, whenever it is worth saving, from a saved `state` on. The last is whole."""
+    """The fit so far, whenever it is worth saving, from a saved `state` on. The last is whole.
+
+    The first is the best fit alone.
+    """
     best = Best.of(state) if state else best_fit(likelihood, strict, starts(), tell)
+    yield best, None, None
     if "chain.x" in state:
         x, now, steps, thin = (state[f"chain.{key}"] for key in Chain._fields)
         chain = Chain(x=x, log_density=now, steps=int(steps), thin=int(thin))
     else:
-        yield best, None, None
         tell("Placing the walkers")
         chain = sampler.first_walkers(likelihood, best.optima[:8], keys.walkers, seed)
     saved, lacking = time.monotonic(), ""

@@ -75,7 +75,8 @@ class Likelihood:
                 raw=raw,
             )
 
-    def _total(self, solved: Solution) -> np.ndarray:
+    def total(self, solved: Solution) -> np.ndarray:
+        """The log-likelihood of each draw of a solution."""
         with np.errstate(all="ignore"):
             each = (x.noise.log_density(x.values, m, s) for x, m, s, _ in self.expected(solved))
             total = np.sum([terms.sum(1) for terms in each], axis=0)
@@ -88,7 +89,7 @@ class Likelihood:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The log-likelihood: -inf where the data cannot happen, or the model has no value."""
-        return np.concatenate([self._total(self.solved(part)) for part in self.parts(x)])
+        return np.concatenate([self.total(self.solved(part)) for part in self.parts(x)])
 
     def slopes(self, x: np.ndarray) -> Slopes:
         """The log-likelihood with its derivatives. One that does not exist is NaN."""
@@ -114,4 +115,4 @@ class Likelihood:
                     gradient += roots[-1].sum(1)
             whole = np.concatenate(roots, axis=1)
             information = np.einsum("dop,doq->dpq", whole, whole)
-        return Slopes(value=self._total(solved), gradient=gradient, information=information)
+        return Slopes(value=self.total(solved), gradient=gradient, information=information)

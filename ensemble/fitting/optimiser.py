@@ -11,7 +11,7 @@ from ensemble.fitting import lockstep
 from ensemble.fitting.likelihood import Likelihood
 from ensemble.sensitivity.sampling import unit_points
 
-_SCREENED = 1024  # draws of the prior from which the starts are chosen
+_SCREENED = 1024  # points from which the starts are chosen
 _ROUNDS, _ITERATIONS = 8, 60
 Outcome = TypeVar("Outcome")
 
@@ -45,12 +45,15 @@ def side_by_side(
 
 
 def starts(likelihood: Likelihood, baseline: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """The likeliest of many draws of the prior, as many more for their spread, and the baseline.
+    """The likeliest of many points, as many more for their spread, and the baseline.
 
+    Half are draws of the prior. Half fill the cube, and so cover each order of magnitude.
     Points at which the data cannot happen are left out.
     """
-    priors = likelihood.priors
-    x = np.vstack([baseline, priors.drawn(unit_points("sobol", _SCREENED, len(baseline), seed))])
+    x = unit_points("sobol", _SCREENED, len(baseline), seed)
+    half = _SCREENED // 2
+    in_turns = np.stack([likelihood.priors.drawn(x[:half]), x[half:]], axis=1)
+    x = np.vstack([baseline, in_turns.reshape(x.shape)])
     if not len(x := x[(likelihood.room(x) >= 0).all(1)]):
         return x
     possible = np.flatnonzero(np.isfinite(value := likelihood(x)))

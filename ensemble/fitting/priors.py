@@ -13,22 +13,31 @@ class Box:
     """Each parameter between two ends. It is spaced by its logarithm if they lie above 0.
 
     Products of rates are what data tend to fix, and in logarithms those are straight ridges.
+    A range that holds 0 is spaced evenly. If it has a finite knee, it is spaced evenly up to that
+    and by logarithms beyond.
     """
 
-    def __init__(self, ends: Mapping[str, tuple[float, float]]) -> None:
+    def __init__(
+        self, ends: Mapping[str, tuple[float, float]], knees: np.ndarray | None = None
+    ) -> None:
         self.names = list(ends)
         self.low, self.high = np.array(list(ends.values()), float).T
         self.logged = self.low > 0
+        self.knees = np.full(len(ends), np.inf) if knees is None else knees
+        self._bent = np.isfinite(self.knees)
+        self._unit = np.where(self._bent, self.knees, 1)
         self._start = self._spaced(self.low)
         self.width = self._spaced(self.high) - self._start
 
     def _spaced(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.logged, np.log(np.maximum(values, 1e-300)), values)
+        others = np.where(self._bent, np.arcsinh(values / self._unit), values)
+        return np.where(self.logged, np.log(np.maximum(values, 1e-300)), others)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The parameters at points [..., parameter]."""
-        spaced = self._start + x * self.width
-        found = np.where(self.logged, np.exp(spaced * self.logged), spaced)
+        spaced = self._start + np.clip(x, 0, 1) * self.width
+        found = np.where(self.logged, np.exp(np.where(self.logged, spaced, 0)), spaced)
+        found = np.where(self._bent, self._unit * np.sinh(np.where(self._bent, spaced, 0)), found)
         return np.where(x <= 0, self.low, np.where(x >= 1, self.high, found))
 
     def columns(self, x: np.ndarray) -> Columns:
@@ -41,21 +50,29 @@ class Box:
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """The derivative of each parameter to its coordinate."""
-        return np.where(self.logged, self.values(x), 1) * self.width
+        values = self.values(x)
+        others = np.where(self._bent, np.hypot(values, self._unit), 1)
+        return np.where(self.logged, values, others) * self.width
 
 
 class Priors(Box):
     """Independent priors. One that has no ends is cut seven standard deviations out."""
 
-    def __init__(self, marginals: Mapping[str, Distribution]) -> None:
+    def __init__(
+        self, marginals: Mapping[str, Distribution], knees: np.ndarray | None = None
+    ) -> None:
         self.marginals = list(marginals.values())
         ends = {k: distributions.quantile(x, np.array([0.0, 1.0])) for k, x in marginals.items()}
-        super().__init__({name: (low, high) for name, (low, high) in ends.items()})
+        super().__init__({name: (low, high) for name, (low, high) in ends.items()}, knees)
         middles = (np.arange(4096)[:, None] + np.full(len(ends), 0.5)) / 4096
         each = self._each(middles)
         self._total = (np.log(np.exp(each - each.max(0)).mean(0)) + each.max(0)).sum()
         spread = self.drawn(middles)
         self.mean, self.sd = spread.mean(0), spread.std(0)
+
+    def with_knees(self, knees: np.ndarray) -> "Priors":
+        """The same priors, spaced in another way."""
+        return Priors(dict(zip(self.names, self.marginals, strict=True)), knees)
 
     def drawn(self, shares: np.ndarray) -> np.ndarray:
         """The points below which these shares [draw, parameter] of each prior lie."""

@@ -1,6 +1,6 @@
 """Whether the data scatter about the best fit as their noise model says."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import special
@@ -8,6 +8,9 @@ from scipy import special
 from ensemble.fitting.likelihood import Expected
 
 _LEVEL = 0.002  # each test's chance of a false alarm
+# A level line must win by this much log-likelihood, and by this share of its own misfit. Large
+# counts that scatter too widely about a level line would otherwise condemn a sound model.
+_CLEARLY, _MARGIN = 10.0, 0.1
 _FEWEST = 6  # observations, for a test of their order
 
 
@@ -20,6 +23,18 @@ def quantile_residuals(expected: Expected, rng: np.random.Generator) -> np.ndarr
             less = np.where(own.values > 0, own.noise.below(own.values - 1, value, setting), 0)
             share = less + rng.random(len(value)) * (share - less)
     return special.ndtri(np.clip(share, 1e-15, 1 - 1e-15))
+
+
+def is_hopeless(series: Iterable[Expected]) -> bool:
+    """Whether one draw fits clearly worse than a level line through each series' mean would."""
+    ours = level = perfect = 0.0
+    for own, value, setting, _ in series:
+        y = own.values / setting[0] if own.noise.setting == "of" else own.values
+        with np.errstate(all="ignore"):
+            each = (np.clip(x, *own.noise.limits) for x in (value[0], y.mean() + 0 * y, y))
+            a, b, c = (own.noise.log_density(own.values, x, setting[0]).sum() for x in each)
+        ours, level, perfect = ours + a, level + b, perfect + c
+    return bool(level - ours > max(_CLEARLY, _MARGIN * (perfect - level)))
 
 
 def cautions(expected: Expected, z: np.ndarray, estimated: float) -> Iterator[str]:

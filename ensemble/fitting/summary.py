@@ -1,14 +1,14 @@
 """A finished fit as tables, with every reason to take care."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ensemble.fitting import identifiability, residuals
 from ensemble.fitting.fit import Best
-from ensemble.fitting.likelihood import Likelihood
+from ensemble.fitting.likelihood import Expected, Likelihood
 from ensemble.fitting.priors import Priors
 from ensemble.fitting.sampler import GOOD_RHAT, Chain, Diagnostics
 from ensemble.sensitivity import distributions
@@ -17,6 +17,11 @@ from ensemble.sensitivity.summary_statistics import QUANTILES
 
 _PREDICTED = 2**22  # simulated observations, at most
 _BINS = 40
+HOPELESS = (
+    "The fit has not converged on the data, so do not use it: even at its best, the model is "
+    "further from them than a level line. Check the ranges, the units, the start and what is "
+    "observed."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,7 +33,7 @@ class Fit:
     predictive: pd.DataFrame  # each observation, beside what the fitted model expects
     marginals: pd.DataFrame  # each prior and posterior, as a histogram
     log_likelihood: float  # at the best fit
-    converged: bool  # whether the effective size and R-hat are good
+    converged: bool  # whether it follows the data, and any effective size and R-hat are good
     steps: int  # of each walker
     cautions: list[str]
     held: list[str]  # the parameters with a range that stay fixed, as the data depend on them
@@ -51,6 +56,41 @@ class Fit:
         return dict(zip(self.table["parameter"], self.table["best"], strict=True))
 
 
+def at_best(likelihood: Likelihood, best: Best, seed: int) -> Fit:
+    """The best fit alone. It has no draws, and its tables have no columns of the posterior."""
+    priors, top = likelihood.priors, best.optima[0]
+    expected = list(likelihood.expected(likelihood.solved(top.x[None])))
+    predictive, misfits = _residuals(expected, len(top.x), np.random.default_rng([seed, 9]))
+    hopeless = residuals.is_hopeless(expected)
+    combined, flat = _is_combined(priors, best), best.open.all(1)
+    cautions = [
+        *([HOPELESS] if hopeless else []),
+        *_of_silence([x for x, no in zip(priors.names, flat & ~combined, strict=True) if no]),
+        *identifiability.of_edges(likelihood, top, flat | combined),
+        *identifiability.of_rivals(priors, best.optima),
+        *misfits,
+    ]
+    limits = priors.values(best.limits.T)
+    table = {
+        "parameter": priors.names,
+        "best": priors.values(top.x),
+        "best_low": limits[0],
+        "best_high": limits[1],
+        "note": list(_notes(best, combined)),
+    }
+    return Fit(
+        table=pd.DataFrame(table),
+        draws=pd.DataFrame(columns=priors.names),
+        predictive=predictive,
+        marginals=pd.DataFrame(),
+        log_likelihood=float(top.value),
+        converged=not hopeless,
+        steps=0,
+        cautions=cautions,
+        held=[],
+    )
+
+
 def summarise(
     likelihood: Likelihood,
     best: Best,
@@ -61,59 +101,59 @@ def summarise(
     seed: int,
 ) -> Fit:
     """The fit, with `samples` draws of the posterior. `ess` is the effective size that is good."""
-    priors, top, rng = likelihood.priors, best.optima[0], np.random.default_rng([seed, 8])
+    priors, rng = likelihood.priors, np.random.default_rng([seed, 8])
+    alone = at_best(likelihood, best, seed)
     x = chain.kept.reshape(-1, len(priors.names))
     drawn, values = x[rng.choice(len(x), samples, samples > len(x))], priors.values(x)
-    pressed = identifiability.pressed(priors, top)
-    groups = [own for own in identifiability.combinations(priors, top) if not pressed[own].all()]
-    combined = np.isin(range(len(priors.names)), [k for own in groups for k in own])
-    flat = best.open.all(1)
-    predictive, misfits = _predictive(likelihood, top.x, drawn, rng)
     cautions = [
         *_of_sampling(priors, chain, diagnostics, ess),
         *(
             identifiability.of_combination([priors.names[k] for k in own], values[:, own])
-            for own in groups
+            for own in _combinations(priors, best)
         ),
-        *_of_silence([x for x, no in zip(priors.names, flat & ~combined, strict=True) if no]),
-        *identifiability.of_edges(likelihood, top, flat | combined),
-        *identifiability.of_rivals(priors, best.optima),
-        *misfits,
+        *alone.cautions,
     ]
-    limits, (low, high) = priors.values(best.limits.T), np.quantile(values, [0.025, 0.975], axis=0)
-    table = pd.DataFrame(
-        {
-            "parameter": priors.names,
-            "best": priors.values(top.x),
-            "best_low": limits[0],
-            "best_high": limits[1],
-            "mean": values.mean(0),
-            "sd": values.std(0, ddof=1),
-            "low": low,
-            "high": high,
-            "ess": diagnostics.ess,
-            "rhat": diagnostics.rhat,
-            "note": list(_notes(best, combined, diagnostics, ess)),
-        }
+    low, high = np.quantile(values, [0.025, 0.975], axis=0)
+    sound = (diagnostics.ess >= ess) & (diagnostics.rhat <= GOOD_RHAT) & alone.converged
+    notes = zip(sound, alone.table["note"], strict=True)
+    table = alone.table.drop(columns="note").assign(
+        mean=values.mean(0),
+        sd=values.std(0, ddof=1),
+        low=low,
+        high=high,
+        ess=diagnostics.ess,
+        rhat=diagnostics.rhat,
+        note=[note if good else joined("not converged", note) for good, note in notes],
     )
-    return Fit(
+    bands = _bands(likelihood, drawn, rng)
+    return replace(
+        alone,
         table=table,
         draws=pd.DataFrame(priors.columns(drawn)),
-        predictive=predictive,
+        predictive=alone.predictive.drop(columns="residual")
+        .join(bands)
+        .assign(residual=alone.predictive["residual"]),
         marginals=pd.concat(_marginals(priors, values), ignore_index=True),
-        log_likelihood=float(top.value),
-        converged=diagnostics.good(ess),
+        converged=bool(sound.all()),
         steps=chain.steps,
         cautions=cautions,
-        held=[],
     )
 
 
-def _notes(best: Best, combined: np.ndarray, found: Diagnostics, ess: int) -> Iterator[str]:
+def _combinations(priors: Priors, best: Best) -> list[np.ndarray]:
+    pressed = identifiability.pressed(priors, top := best.optima[0])
+    return [own for own in identifiability.combinations(priors, top) if not pressed[own].all()]
+
+
+def _is_combined(priors: Priors, best: Best) -> np.ndarray:
+    members = [k for own in _combinations(priors, best) for k in own]
+    return np.isin(range(len(priors.names)), members)
+
+
+def _notes(best: Best, combined: np.ndarray) -> Iterator[str]:
     for k, (lower, upper) in enumerate(best.open.tolist()):
         ends = " and ".join(["best_low"] * lower + ["best_high"] * upper)
         yield joined(
-            "not converged" * (not (found.ess[k] >= ess and found.rhat[k] <= GOOD_RHAT)),
             "known only in combination" * bool(combined[k]),
             f"the range sets {ends}" * bool(ends),
             "a limit could not be found" * bool(np.isnan(best.limits[k]).any()),
@@ -139,29 +179,35 @@ def _of_silence(names: list[str]) -> Iterator[str]:
         )
 
 
-def _predictive(
-    likelihood: Likelihood, best: np.ndarray, drawn: np.ndarray, rng: np.random.Generator
+def _residuals(
+    expected: list[Expected], estimated: int, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The table of observations, and the cautions on their residuals."""
+    """The observations beside the best fit, and the cautions on their residuals."""
+    count = sum(len(top.series.times) for top in expected)
+    parts, cautions = [], list[str]()
+    for top in expected:
+        own, z = top.series, residuals.quantile_residuals(top, rng)
+        cautions += residuals.cautions(top, z, estimated * len(z) / count)
+        # A share is drawn as the count that it stands for.
+        best = top.value[0] * (top.setting[0] if own.noise.setting == "of" else 1)
+        columns = {"series": own.name, "time": own.times, "observed": own.values}
+        parts.append(pd.DataFrame(columns | {"best": best, "residual": z}))
+    return pd.concat(parts, ignore_index=True), cautions
+
+
+def _bands(likelihood: Likelihood, drawn: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    """The quantiles of what would be observed again, with a row for each observation."""
     count = sum(len(own.times) for own in likelihood.observed)
     # Few draws are each observed several times, so that the band is smooth.
     drawn = drawn[: max(_PREDICTED // count, 200)]
     repeats = int(np.clip(_PREDICTED // 16 // (count * len(drawn)), 1, 64))
-    each = (likelihood.expected(likelihood.solved(x)) for x in (best[None], drawn))
-    parts, cautions = [], list[str]()
-    for top, (own, value, setting, _) in zip(*each, strict=True):
+    levels = []
+    for own, value, setting, _ in likelihood.expected(likelihood.solved(drawn)):
         with np.errstate(all="ignore"):
-            wide = (np.tile(x, (repeats, 1)) for x in np.broadcast_arrays(value, setting))
-            new = own.noise.drawn(*wide, rng)  # type: ignore[call-arg]
-        z = residuals.quantile_residuals(top, rng)
-        cautions += residuals.cautions(top, z, len(best) * len(z) / count)
-        levels = np.quantile(new, list(QUANTILES.values()), axis=0)
-        # A share is drawn as the count that it stands for.
-        expected = top.value[0] * (top.setting[0] if own.noise.setting == "of" else 1)
-        columns = {"series": own.name, "time": own.times, "observed": own.values, "best": expected}
-        parts.append(pd.DataFrame(columns | dict(zip(QUANTILES, levels, strict=True))))
-        parts[-1]["residual"] = z
-    return pd.concat(parts, ignore_index=True), cautions
+            value, setting = (np.tile(x, (repeats, 1)) for x in np.broadcast_arrays(value, setting))
+            new = own.noise.drawn(value, setting, rng)
+        levels.append(np.quantile(new, list(QUANTILES.values()), axis=0).T)
+    return pd.DataFrame(np.vstack(levels), columns=list(QUANTILES))
 
 
 def _marginals(priors: Priors, values: np.ndarray) -> Iterator[pd.DataFrame]:

@@ -4,11 +4,14 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from markupsafe import Markup
 from rich import progress as bars
 from rich.console import Console
+
+if TYPE_CHECKING:
+    from ensemble.queries.conditioning.fit import Tell
 
 
 class _Cell:
@@ -74,7 +77,7 @@ def progress(heading: str, total: int, quiet: bool) -> Iterator[Callable[[int], 
 
 
 @contextmanager
-def stages(quiet: bool) -> Iterator[Callable[[str], None]]:
+def stages(quiet: bool) -> Iterator["Tell"]:
     """Gives the function to call with what is being done, in work whose length is not known.
 
     A log gets a line whenever the words before the colon change, and otherwise now and then.
@@ -82,7 +85,7 @@ def stages(quiet: bool) -> Iterator[Callable[[str], None]]:
     console = _console(quiet)
     if console.is_jupyter and not quiet:
         cell = _Cell()
-        yield cell.show
+        yield lambda text, keep=False: (_Cell() if keep else cell).show(text)
         if cell.handle:
             cell.show("The draws are found.")
         return
@@ -91,10 +94,12 @@ def stages(quiet: bool) -> Iterator[Callable[[str], None]]:
     line = bars.Progress(*parts, console=console, transient=True, refresh_per_second=4)
     task, stage, told = line.add_task(""), "", 0.0
 
-    def report(text: str) -> None:
+    def report(text: str, keep: bool = False) -> None:
         nonlocal stage, told
-        line.update(task, description=text)
-        if live:
+        if keep:
+            console.print(f"{text}.")
+        elif live:
+            line.update(task, description=text)
             line.start()
         elif text.partition(":")[0] != stage or time.monotonic() > told + 10:
             console.print(f"{text}.")

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -28,10 +28,10 @@ from ensemble.study.saved_draws import SavedDraws
 if TYPE_CHECKING:
     from ensemble.engine.cluster import Workers
     from ensemble.fitting.summary import Fit
+    from ensemble.queries.conditioning.fit import Tell
 
 _UNFINISHED = 8  # fits that the cache keeps
 State = dict[str, np.ndarray]
-Tell = Callable[[str], None]
 # The tables of a fit by their files' names, each with its field of `Fit`.
 FIT_TABLES = {
     "fit": "table",
@@ -59,7 +59,7 @@ def checkpoint_of(root: Path, manifest: Manifest) -> Checkpoint:
     return Checkpoint(root / checkpoint.FILE, manifest["identity"])
 
 
-def fit_alone(model: Model, experiment: Experiment, device: str, tell: Tell) -> "Fit":
+def fit_alone(model: Model, experiment: Experiment, device: str, tell: "Tell") -> "Fit":
     """A fit that has no result folder. Until it is finished, it is saved in the user's cache."""
     from ensemble.engine import cache
 
@@ -73,7 +73,9 @@ def fit_alone(model: Model, experiment: Experiment, device: str, tell: Tell) -> 
     return found
 
 
-def _fit(model: Model, experiment: Experiment, device: str, saved: Checkpoint, tell: Tell) -> "Fit":
+def _fit(
+    model: Model, experiment: Experiment, device: str, saved: Checkpoint, tell: "Tell"
+) -> "Fit":
     """The experiment's fit: as it was saved, or solved from wherever it had got to."""
     if "finished" in (state := saved.load()):
         return _unpacked(state)
@@ -84,7 +86,7 @@ def _fit(model: Model, experiment: Experiment, device: str, saved: Checkpoint, t
     return Problem(model, experiment, device).solve(state, saved.save, tell)
 
 
-def solve(plan: Plan, saved: Checkpoint, workers: "Workers", device: str, tell: Tell) -> None:
+def solve(plan: Plan, saved: Checkpoint, workers: "Workers", device: str, tell: "Tell") -> None:
     """Do what is left of the plan's fit or search, and save it."""
     if plan.experiment.fit:
         saved.save(_packed(_fit(plan.model, plan.experiment, device, saved, tell)))
@@ -152,7 +154,7 @@ def record(known: Conditioned, draws: SavedDraws, manifest: Manifest) -> None:
         draws.discard_others()
 
 
-def _calibrate(plan: Plan, saved: Checkpoint, workers: "Workers", tell: Tell) -> None:
+def _calibrate(plan: Plan, saved: Checkpoint, workers: "Workers", tell: "Tell") -> None:
     """Row 0 is the baseline, and the draws follow."""
     from ensemble.queries.conditioning import calibrate
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from ensemble import status
 from ensemble.arrays import Columns
 from ensemble.errors import InputError
-from ensemble.fitting import fit, optimiser, summary
+from ensemble.fitting import fit, scales, summary
 from ensemble.fitting.likelihood import Likelihood
 from ensemble.fitting.priors import Priors
+from ensemble.fitting.sampler import Chain
 from ensemble.fitting.summary import Fit
 from ensemble.model import dates
 from ensemble.model.model import Model
@@ -23,6 +25,13 @@ from ensemble.sensitivity.parameter_space import Space
 
 _TRIED = 16  # draws of the posterior, at which the other parameters are moved
 _UNMOVED = 1e-6  # of a series' largest value
+
+
+class Tell(Protocol):
+    """Says what is being done."""
+
+    def __call__(self, text: str, keep: bool = False) -> None:
+        """A line to `keep` stays on the screen when the next one comes."""
 
 
 class Problem:
@@ -52,27 +61,40 @@ class Problem:
             solve=counted,
             margins=self.space.margins if e.constraints else None,
         )
-        strict = replace(request, solver=self.solver.stricter())
+        self.strict_request = strict = replace(request, solver=self.solver.stricter())
         self.strict = replace(self.likelihood, solve=batches.repeatedly(self.model, strict))
 
-    def solve(
-        self, state: fit.State, save: Callable[[fit.State], None], tell: Callable[[str], None]
-    ) -> Fit:
+    def best_alone(self, tell: Tell) -> Fit:
+        """The best fit with its limits, and no posterior."""
+        starts = self._starts(tell)
+        best = fit.best_fit(self.likelihood, self.strict, starts, tell)
+        self._require_possible(x := best.optima[0].x)
+        found = summary.at_best(self.likelihood, best, self.experiment.seed)
+        return replace(found, held=self._held(np.tile(x, (_TRIED, 1))))
+
+    def solve(self, state: fit.State, save: Callable[[fit.State], None], tell: Tell) -> Fit:
         """The fit, from a `state` that was given to `save` before, or from an empty one."""
         keys, seed = self.keys, self.experiment.seed
+        if "knees" in state:
+            self._space_by(self.likelihood.priors.with_knees(state["knees"]))
+        starts = np.zeros(0) if state else self._starts(tell)
+        stages = fit.stages(self.likelihood, self.strict, lambda: starts, keys, seed, state, tell)
+        best = next(stages)[0]
+        self._require_possible(best.optima[0].x)
+        tell(self._in_words(best), keep=True)
+        self.solves = self.failures = 0
         if "solves" in state:
             (self.solves, self.failures), self._why = state["solves"].tolist(), str(state["why"])
-        stages = fit.stages(self.likelihood, self.strict, self._starts, keys, seed, state, tell)
+
+        def keep(best: fit.Best, chain: Chain | None) -> None:
+            counts = {"solves": np.array([self.solves, self.failures]), "why": np.array(self._why)}
+            save(fit.state_of(best, chain) | counts | {"knees": self.likelihood.priors.knees})
+
+        if not state:
+            keep(best, None)
         for best, chain, diagnostics in stages:
-            if chain is None:
-                self._require_possible(best.optima[0].x)
-                self.solves = self.failures = 0
             if diagnostics is None:
-                counts = {
-                    "solves": np.array([self.solves, self.failures]),
-                    "why": np.array(self._why),
-                }
-                save(fit.state_of(best, chain) | counts)
+                keep(best, chain)
         assert chain is not None and diagnostics is not None
         cautions = [
             f"In {self.failures:,} of the sampler's {self.solves:,} solves the model had no value "
@@ -86,9 +108,20 @@ class Problem:
         cautions += self._self_check(np.vstack([best.optima[0].x, some]))
         return replace(found, cautions=found.cautions + cautions, held=self._held(some))
 
-    def _starts(self) -> np.ndarray:
-        priors = self.likelihood.priors
-        baseline = priors.place(np.array([self.model.quantities[n].value for n in priors.names]))
+    def _in_words(self, best: fit.Best) -> str:
+        priors, top = self.likelihood.priors, best.optima[0]
+        values = zip(priors.names, priors.values(top.x), strict=True)
+        listed = ", ".join(f"{name} = {value:.6g}" for name, value in values)
+        return f"The best fit is {listed}, with a log-likelihood of {top.value:.6f}"
+
+    def _space_by(self, priors: Priors) -> None:
+        self.likelihood = replace(self.likelihood, priors=priors)
+        self.strict = replace(self.strict, priors=priors)
+
+    def _starts(self, tell: Tell) -> np.ndarray:
+        """Where to search from. The cube is first spaced to suit the scale of the answer."""
+        values = np.array([self.model.quantities[n].value for n in self.likelihood.priors.names])
+        baseline = self.likelihood.priors.place(values)
         for own, _, _, raw in self.likelihood.expected(self.likelihood.solved(baseline[None])):
             if own.noise.setting == "of" and (raw > 1.001).any():
                 raise InputError(
@@ -96,13 +129,15 @@ class Problem:
                     "binomial noise it must be a share, such as I / N."
                 )
         self.solves = 0
-        x = optimiser.starts(self.likelihood, baseline, self.keys.starts, self.experiment.seed)
+        tell("Seeking the scale of each parameter")
+        priors, x = scales.starts(self.likelihood, values, self.keys.starts, self.experiment.seed)
         if not len(x):
             why = "The constraints rule them all out."
             if self.solves:
                 self._require_possible(baseline)
                 why = f"The model has no value: {self._why}."
             raise InputError(f"None of the values that were tried could give the data. {why}")
+        self._space_by(priors)
         return x
 
     def _require_possible(self, x: np.ndarray) -> None:
