@@ -26,12 +26,13 @@ if TYPE_CHECKING:
     from ensemble.queries.local_sensitivity import local_sensitivity
     from ensemble.queries.sample import sample
     from ensemble.runs import Runs, simulate
+    from ensemble.study.likelihood import log_likelihood
 
 __version__ = "0.1.0"
 __all__ = [
     "InputError", "Model", "Notice", "Result", "RunError", "Runs", "analyse", "controls",
     "evaluate", "load_model", "load_result", "local_sensitivity", "run", "sample", "simulate",
-    "sweep", "threshold", "Thresholds", "Fit", "calibrate", "fit", "formula",
+    "sweep", "threshold", "Thresholds", "Fit", "calibrate", "fit", "formula", "log_likelihood",
 ]  # fmt: skip
 
 # Imported on first use, so that `ensemble --help` and reading a result do not wait for JAX.
@@ -53,6 +54,7 @@ _MODULES = {
     "queries.formula": ("formula",),
     "queries.local_sensitivity": ("local_sensitivity",),
     "queries.sample": ("sample",),
+    "study.likelihood": ("log_likelihood",),
     "runs": ("Runs", "simulate"),
     "formats.loading": ("Model", "load_model"),
 }

@@ -28,7 +28,7 @@ from ensemble.storage.locking import locked
 from ensemble.storage.manifest import Added, read_manifest, samples_of
 from ensemble.storage.saved_result import Saved
 from ensemble.storage.table_files import to_csv
-from ensemble.study import analysis, budget, conditioning, precision, provenance
+from ensemble.study import analysis, budget, conditioning, likelihood, precision, provenance
 from ensemble.study.experiment import describe
 from ensemble.study.plan import Plan
 from ensemble.study.saved_draws import SavedDraws
@@ -268,17 +268,19 @@ def fit(
     device: str = "auto",
     overwrite: bool = False,
     quiet: bool = False,
+    posterior: bool = True,
     **keys: Any,
 ) -> "Fit":
     """The best fit and the posterior of an experiment's [fit]. `keys` are as for `run`.
 
     With `out`, that folder gets a report too. A fit that is stopped goes on from where it was.
+    Without `posterior`, it gives the best fit and its limits alone, which is much quicker.
     """
-    keys = {"methods": [], "strategies": [], "sweep": {}, **keys}
-    model, settings = describe(experiment, keys, set)
-    if settings.fit is None:
-        raise InputError("There is nothing to fit. Give an experiment that has a [fit] section.")
+    keys = likelihood.ONLY_THE_FIT | keys
+    model, settings = likelihood.described(experiment, keys, set)
     if out is not None:
+        if not posterior:
+            raise InputError("A result folder holds the posterior, and not the best fit alone.")
         result = run(
             experiment, out, set=set, device=device, overwrite=overwrite, quiet=quiet, **keys
         )
@@ -286,7 +288,8 @@ def fit(
         assert found is not None
         return found
     with stages(quiet) as say, waiting.watched(quiet), builds.recorded():
-        found = conditioning.fit_alone(model, settings, device, say)
+        seek = conditioning.fit_alone if posterior else likelihood.best_fit
+        found = seek(model, settings, device, say)
     for notice in [*model.notes, *found.notices]:
         notify(notice)
     return found

@@ -29,16 +29,38 @@ def fit(
     overwrite: o.Overwrite = False,
     format: o.Format = o.Formats.table,
     engine: o.Engine = None,
+    best: Annotated[
+        bool, Option("--best", help="Only the best fit and its limits, with no posterior.")
+    ] = False,
+    likelihood: Annotated[
+        bool, Option("--likelihood", help="Only the log-likelihood at the baseline, after --set.")
+    ] = False,
 ) -> None:
     """Fit a model to data: the best fit with its limits, and the posterior."""
     from ensemble.cli import printing
 
+    keys = o.study_keys(scenario, set, parameters, infected)
+    keys |= {"solver": solver, "rtol": rtol, "atol": atol, "device": device, "engine": engine}
+    if likelihood:
+        if best or out:
+            raise InputError("--likelihood fits nothing, so it takes neither --best nor --out.")
+        value = ensemble.log_likelihood(experiment, **keys)
+        print(
+            f"log_likelihood\n{value!r}"
+            if format == o.Formats.csv
+            else f"The log-likelihood is {value:.6f}."
+        )
+        return
     try:
         found = ensemble.fit(
-            experiment, out, samples=samples, seed=seed, solver=solver, rtol=rtol, atol=atol,
-            device=device, engine=engine, overwrite=overwrite,
-            **o.study_keys(scenario, set, parameters, infected),
-        )  # fmt: skip
+            experiment,
+            out,
+            samples=samples,
+            seed=seed,
+            overwrite=overwrite,
+            posterior=not best,
+            **keys,
+        )
     except KeyboardInterrupt:
         again = ", without --overwrite," * overwrite
         print(f"\nStopped. Give the same command{again} again to go on.", file=sys.stderr)

@@ -106,19 +106,26 @@ def check(
 ) -> None:
     """Check a model or an experiment, without running its study."""
     from ensemble.study import budget, dry_run
-    from ensemble.study.experiment import describe
+    from ensemble.study.experiment import describe, lacks_span
     from ensemble.study.plan import Plan
 
     keys = o.study_keys(scenario, set, parameters, infected)
     values = keys.pop("set")
     model, experiment = describe(file, keys | {"outputs": output}, values)
-    plan = Plan(model, experiment)
+    # A model is valid without the time span that its default outputs would need.
+    open_ended = lacks_span(model, experiment)
+    plan = Plan(model, experiment.model_copy(update={"until": 1.0}) if open_ended else experiment)
     dry_run.check(plan)
     outputs = ", ".join(dict.fromkeys(x.pattern or x.text for x in plan.request.outputs))
     print(
         f"{file} is valid: {len(model.states)} states, {len(model.system.parameters)} parameters."
     )
-    print(f"Its study of {outputs} needs {budget.estimate(plan)}.")
+    if open_ended:
+        print(
+            "It changes with time, so give its study a time span (--until) or outputs (--output)."
+        )
+    else:
+        print(f"Its study of {outputs} needs {budget.estimate(plan)}.")
     if diagram:
         _draw(model, diagram if diagram.suffix else diagram.with_suffix(".svg"), overwrite)
 

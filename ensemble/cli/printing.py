@@ -117,7 +117,7 @@ def fit(frame: pd.DataFrame, log_likelihood: float, converged: bool) -> None:
     print()
     for note in shown.notes:
         paragraph(note, "! ")
-    paragraph(findings.fit(log_likelihood, converged))
+    paragraph(findings.fit(log_likelihood, converged, sampled="mean" in frame))
 
 
 def summary(result: Saved) -> None:

@@ -6,9 +6,11 @@ from pathlib import Path
 
 from ensemble.errors import InputError, notify
 from ensemble.formats.loading import builtin_names, find_document, is_experiment, load_model
+from ensemble.formats.tables.data_table import TIME
 from ensemble.model import dates
 from ensemble.model.document import Document, Sections
 from ensemble.model.model import Model, from_document
+from ensemble.model.outputs import parse_outputs
 from ensemble.model.parameters import Entry
 from ensemble.model.schema import check_format
 from ensemble.model.strata import split
@@ -16,7 +18,7 @@ from ensemble.queries import experiment_keys
 from ensemble.queries.experiment_keys import Experiment, Study
 from ensemble.queries.sample import with_ranges
 from ensemble.sensitivity.methods import DEPENDENT
-from ensemble.study import given_keys, precision, scenarios
+from ensemble.study import given_keys, noise_parameters, precision, scenarios
 
 # These are applied to the model once, and so are not part of a resolved experiment.
 _APPLIED = {"scenario", "infected", "parameter_table", "parameters", "percent", "distribution"}
@@ -49,6 +51,7 @@ def describe(
 
     if isinstance(experiment.compare, list) and experiment.scenario is None:
         model = scenarios.without_scenario(model, not isinstance(source, Model))
+    model = noise_parameters.added(model, experiment.fit, own.parameters | extra.parameters)
     if experiment.parameter_table:
         beside = Path(document.origin).parent / experiment.parameter_table
         model = load_model(model, parameters=beside)
@@ -93,9 +96,21 @@ def describe(
         names = (x if x in DEPENDENT else "shapley" for x in experiment.methods)
         changes["methods"] = list(dict.fromkeys(names))
     experiment = experiment.model_copy(update=changes)
+    if experiment.fit and lacks_span(model, experiment):
+        assert isinstance(experiment.fit.data, dict)
+        experiment = experiment.model_copy(update={"until": experiment.fit.data[TIME][-1] or None})
     last = next((x.model_fields_set for x in (extra, own) if x.model_fields_set & _DECIDING), set())
     stopping = precision.resolved(experiment, "precision" not in last)
     return model, experiment.model_copy(update=stopping)
+
+
+def lacks_span(model: Model, experiment: Experiment) -> bool:
+    """Whether outputs that nobody chose need an `until` that nobody gave."""
+    defaults = experiment_keys.default_study(model).outputs or []
+    chosen = "outputs" in model.file.study or experiment.outputs != defaults
+    if chosen or experiment.until is not None:
+        return False
+    return any(output.needs_span for output in parse_outputs(defaults, model.system))
 
 
 def _dated(entry: Entry, model: Model) -> Entry:
