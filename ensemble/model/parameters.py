@@ -29,6 +29,8 @@ def distribution_kind(text: object) -> str:
 
 
 Kind = Annotated[str, BeforeValidator(distribution_kind)]
+DecimalMark = Literal[".", ","]
+OF_THE_VALUE = {"value", "table", "column", "decimal"}  # the keys that give a value, and no more
 
 
 class Entry(Strict):
@@ -37,6 +39,7 @@ class Entry(Strict):
     value: object = None
     table: Annotated[str, BeforeValidator(str)] | None = None
     column: str | None = None
+    decimal: DecimalMark | None = None
     fixed: Literal[True] | None = None
     range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
     percent: Annotated[Number, Field(gt=0)] | None = None
@@ -93,7 +96,7 @@ class Quantity:
 
     def updated(self, entry: Entry, value: float | None) -> "Quantity":
         """This quantity with whatever `entry` says about it."""
-        given = entry.model_dump(exclude_none=True, exclude={"value", "table", "column"})
+        given = entry.model_dump(exclude_none=True, exclude=OF_THE_VALUE)
         labels = {k: given.pop(k) for k in ("unit", "description", "symbol") if k in given}
         assumed, fixed = given.pop("assumed", None), given.pop("fixed", False)
         if "range" in given and "percent" in given:

@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.expressions.evaluation import read_number
 from ensemble.model import array_values
-from ensemble.model.parameters import Distribution, Entry, Quantity
+from ensemble.model.parameters import OF_THE_VALUE, Distribution, Entry, Quantity
 from ensemble.model.strata import Strata, base, split
 
 
@@ -92,7 +92,7 @@ class Quantities(dict[str, Quantity]):
         if values is not None:
             (changed := quantity.values.copy())[chosen] = values.ravel()
             quantity = replace(quantity, content=changed.tobytes())
-        says_more = entry.model_dump(exclude_none=True, exclude={"value", "table", "column"})
+        says_more = entry.model_dump(exclude_none=True, exclude=OF_THE_VALUE)
         apart = list(quantity.own) if whole else chosen if says_more else []
         own = {k: quantity.element(k, self.strata.element(name, k)) for k in apart}
         quantity = replace(

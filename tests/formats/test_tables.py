@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -144,3 +145,41 @@ def test_markdown_emphasis(tmp_path):
     )
     found = ensemble.load_model("ross_macdonald", parameters=tmp_path / "p.md").parameters
     assert (found["a"], found["b"]) == (0.7, 0.2)
+
+
+def test_salibs_meanings_hold_only_in_its_own_files(tmp_path):
+    path = tmp_path / "p.txt"
+
+    def distribution(text):
+        path.write_text(text)
+        return ensemble.load_model("ross_macdonald", parameters=path).quantities["a"].distribution
+
+    assert distribution("a 0.3 0.02 a norm").fields == {"mean": 0.3, "sd": 0.02}
+    assert distribution("a 0.8 0.25 a triang").fields == {"low": 0, "high": 0.8, "mode": 0.2}
+    head = "parameter,value,low,high,distribution\na,0.3,0.2,0.4,"
+    assert distribution(head + "triang").fields == {"low": 0.2, "high": 0.4, "mode": 0.3}
+    for name in ("norm", "normal", "lognorm"):
+        with pytest.raises(InputError, match="normal takes .*not range"):
+            distribution(head + name)
+
+
+def test_a_workbook_is_read_as_it_shows(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
+    book.active.append(["parameter", "value"])
+    book.active.append(["mu_1v", 0.9])
+    sheet = book.create_sheet("current")
+    book.active, book.worksheets[0].sheet_state = 1, "hidden"
+    sheet.append(["Values and ranges"])
+    sheet.append(["parameter", "value", "low", "high", "mode"])
+    sheet.append(["mu_1v", 0.05, 0.01, 0.5, '=IF(F3="","",F3)'])
+    sheet.append(["beta_vh_tilde", 0.25])
+    for cells in ("A1:E1", "C3:C4", "D3:D4"):
+        sheet.merge_cells(cells)
+    book.save(path)
+    # Excel saves a formula's result with it, which openpyxl cannot.
+    with zipfile.ZipFile(path) as old:
+        parts = {name: old.read(name) for name in old.namelist()}
+    with zipfile.ZipFile(path, "w") as new:
+        for name, content in parts.items():
+            new.writestr(name, content.replace(b'<c r="E3">', b'<c r="E3" t="str">'))
+    assert table(path) == [(0.05, [0.01, 0.5]), (0.25, [0.01, 0.5])]

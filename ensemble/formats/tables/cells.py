@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from ensemble.errors import InputError, unknown
@@ -14,6 +14,8 @@ from ensemble.model.model import Model
 _MISSING = {"", "-", "--", "—", "...", "…", "na", "n/a", "#n/a", "nan", "none", "null", "."}
 _DIGITS = re.compile(r"[0-9][0-9.,]*(?:[ '’][0-9]{3}(?![0-9])[0-9.,]*)*|[.,][0-9]+")
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:[.,][0-9]{3})+")
+_GROUPED_WITH_DECIMALS = re.compile(r"[0-9]{1,3}(?:[.,][0-9]{3})+[.,][0-9]+")
 _BETWEEN = (r"\s(?:to|à|bis|a)\s|\.{2,3}|;|~|—", "-", r",\s", ",", r"\s")
 _LONGEST = 200
 DECIMAL = re.compile(r"[-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?")
@@ -27,10 +29,8 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether the cell holds one number, and not a range, which may be a label such as 0-4."""
     try:
-        return (
-            bool(DECIMAL.fullmatch(cell))
-            or Numbers(["0,5" * ("," in cell)]).number(cell) < math.inf
-        )
+        decimal = "," if "," in cell else "."
+        return bool(DECIMAL.fullmatch(cell)) or Numbers((), decimal=decimal).number(cell) < math.inf
     except InputError:
         return False
 
@@ -48,32 +48,68 @@ def _keyboard(cell: str) -> str:
     return re.sub(r"[${}]|^['=]", "", text).replace("‐", "-").strip()
 
 
+def _decimal_marks(cells: Iterable[str]) -> Iterator[str]:
+    """The decimal mark of each number that leaves no doubt of it."""
+    for cell in cells:
+        # A comma within brackets may part the ends of a range instead.
+        for found in () if cell[:1] in "[(" else _DIGITS.finditer(cell):
+            digits = found.group().rstrip(".,")
+            marks = re.findall("[.,]", digits)
+            if len(marks) == 1 and not _EITHER.fullmatch(digits):
+                yield marks[0]
+            elif len(set(marks)) == 2 and _GROUPED_WITH_DECIMALS.fullmatch(digits):
+                yield marks[-1]  # as in 14.799,5
+            elif len(marks) > 1 and _GROUPED.fullmatch(digits):
+                yield "." if marks[0] == "," else ","  # as in 12,345,678
+
+
+def mark_among_counts(cells: Sequence[str]) -> str | None:
+    """The decimal mark that makes whole numbers of cells such as 1,234, if they leave no doubt."""
+    marked = [cell for cell in cells if re.search("[0-9][.,][0-9]", cell)]
+    marks = {mark for cell in marked for mark in re.findall("[.,]", cell)}
+    if len(marks) != 1 or not all(map(_GROUPED.fullmatch, marked)):
+        return None
+    filled = [cell for cell in cells if not is_missing(cell)]
+    if all(cell[-4:] in (",000", ".000") for cell in filled):  # counts, written to three decimals?
+        return None
+    return "." if marks == {","} else ","
+
+
 class Numbers:
     """A table's numbers. Whether 1,234 is about one or a thousand is learnt from the rest."""
 
-    def __init__(self, cells: Iterable[str]) -> None:
-        self.marks: set[str] = set()
-        for cell in cells:
-            # A comma within brackets may part the ends of a range instead.
-            for found in () if cell[:1] in "[(" else _DIGITS.finditer(cell):
-                digits = found.group().rstrip(".,")
-                marks = re.findall("[.,]", digits)
-                if len(marks) == 1 and not _EITHER.fullmatch(digits):
-                    self.marks.add(marks[0])
-                elif len(set(marks)) == 2 and re.fullmatch(
-                    r"[0-9]{1,3}([.,][0-9]{3})+[.,][0-9]+", digits
-                ):
-                    self.marks.add(marks[-1])  # as in 14.799,5
+    def __init__(
+        self,
+        cells: Iterable[str],
+        *,
+        decimal: str | None = None,
+        usual: str | None = ".",
+        fix: str = "",
+    ) -> None:
+        """`decimal` is the decimal mark, if that is known. `usual` is the one to expect where no
+        cell shows it, and `fix` another way to settle a doubt than to rewrite the cell.
+        """
+        self.usual, self.fix, self.is_given = usual, fix, decimal is not None
+        self.marks = {decimal} if decimal else set(_decimal_marks(cells))
+
+    @property
+    def has_plain_points(self) -> bool:
+        """Whether 1.234 is what Python takes it for."""
+        return self.marks == {"."} or (not self.marks and self.usual == ".")
 
     def _digits(self, text: str, scaled: bool) -> str:
         whole, grouped = re.sub("[ '’]", "", text), bool(re.search("[ '’]", text))
         marks = re.findall("[.,]", whole)
         if _EITHER.fullmatch(whole) and not scaled and not grouped:
-            if self.marks == {"."} and marks == [","]:
-                return whole.replace(",", "")
-            if self.marks - {marks[0]} or (marks == [","] and not self.marks):
+            expected = self.marks or {self.usual or ""}
+            # Tables of decimal commas often hold a stray decimal point, so that is never assumed.
+            if (self.marks == {"."} or self.is_given) and marks[0] not in expected:
+                return whole.replace(marks[0], "")
+            if expected != {marks[0]}:
                 low, high = whole.replace(",", "."), re.sub("[.,]", "", whole)
-                raise _AmbiguousError(f"This may be {low} or {high}. Write {low}0 or {high}.")
+                raise _AmbiguousError(
+                    f"This may be {low} or {high}. Write {low}0 or {high}{self.fix}."
+                )
         if len(marks) < 2:
             return whole.replace(",", ".")
         thousands, point = (",", ".") if marks[0] == "," else (".", ",")

@@ -3,16 +3,26 @@
 import csv
 import datetime
 import io
+import itertools
 import re
-import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+
+import numpy as np
 
 from ensemble.errors import InputError, notify, shorten
 from ensemble.formats.encodings import read_bytes, read_text
+from ensemble.formats.tables.cells import (
+    DECIMAL,
+    Numbers,
+    is_missing,
+    is_number,
+    mark_among_counts,
+)
 
 _SEPARATORS = ("\t", ";", "|", ",", "  ", " ")
 _LOOKED_AT = 200  # rows, to find the separator and the header
@@ -27,6 +37,7 @@ class Grid:
     rows: list[Row]  # none is empty, and all have the same length
     typed: bool = False  # from a workbook, whose numbers have no locale
     transposed: bool = False
+    separator: str = ""
 
     def transpose(self, start: int) -> "Grid":
         """Rows from `start` on, as columns. Cells keep their names."""
@@ -37,7 +48,49 @@ class Grid:
             (k + 1, [by_number[n + 1][k] if n + 1 in by_number else "" for n in width])
             for k in range(len(kept[0][1]))
         ]
-        return Grid(origin=self.origin, rows=rows, typed=self.typed, transposed=True)
+        return replace(self, rows=rows, transposed=True)
+
+    def reader(self, cells: Iterable[str], decimal: str | None = None, fix: str = "") -> Numbers:
+        """What reads numbers such as these cells. Semicolons part a table for decimal commas."""
+        usual = None if self.separator == ";" else "."
+        return Numbers(() if self.typed else cells, decimal=decimal, usual=usual, fix=fix)
+
+    @cached_property
+    def _marked(self) -> list[str]:
+        """Numbers from every column, since a decimal mark in one says what 1.340 is in another."""
+        cells = (x for _, cells in self.rows[:_LOOKED_AT] for x in cells[:_LOOKED_AT])
+        return [x for x in cells if ("," in x or "." in x) and is_number(x)]
+
+    def numbers(
+        self,
+        rows: Sequence[Row],
+        columns: Sequence[int],
+        decimal: str | None,
+        *,
+        gaps: bool = False,
+        counts: bool = False,
+    ) -> np.ndarray:
+        """The numbers in these cells, row by row. With `gaps`, an empty cell is NaN.
+
+        `decimal` is the key of that name, and `counts` says that they must be whole.
+        """
+        cells = [row[1][k] for row in rows for k in columns]
+        if counts and not decimal:
+            mark = mark_among_counts(cells)
+            decimal = mark if mark == "." or self.separator == ";" else None
+        is_plain = all(map(DECIMAL.fullmatch, cells))
+        shown = cells if self.separator == ";" or not is_plain else []
+        reader = self.reader([*shown, *self._marked], decimal, ', or add decimal = "." or ","')
+        if is_plain and (reader.has_plain_points or not any("." in x for x in cells)):
+            found = np.array(cells, float)
+            if np.isfinite(found).all():
+                return found
+        found = np.full(len(cells), np.nan)
+        for place, (row, k) in enumerate(itertools.product(rows, columns)):
+            if not (gaps and is_missing(row[1][k])):
+                with self.at(row, k):
+                    found[place] = reader.number(row[1][k])
+        return found
 
     @contextmanager
     def at(self, row: Row, column: int) -> Iterator[None]:
@@ -79,16 +132,15 @@ def read_grid(path: Path, is_name: Callable[[str], bool], kind: str = "parameter
             scores = _preferring_others(scores)
         if not any(scores.values()):
             scores = {mark: sum(len(c) > 1 for _, c in rows) for mark, rows in trials.items()}
-        return _padded(str(path), _split(text, max(scores, key=scores.__getitem__)), False)
+        mark = max(scores, key=scores.__getitem__)
+        return replace(_padded(str(path), _split(text, mark), False), separator=mark)
     except csv.Error as error:
         raise InputError(f"{path} cannot be read as a table: {error}.") from None
 
 
 def grid_of(columns: Mapping[str, Sequence[object]], origin: str) -> Grid:
     """The cells of columns that are in memory, under their headings."""
-    body = (
-        [_text(None if x != x else x) for x in row] for row in zip(*columns.values(), strict=True)
-    )
+    body = (list(map(_text, row)) for row in zip(*columns.values(), strict=True))
     return _padded(origin, list(enumerate([list(columns), *body], 1)), True)
 
 
@@ -121,11 +173,13 @@ def _split(text: str, mark: str) -> list[Row]:
 
 
 def _rejoined(cells: list[str]) -> list[str]:
-    """The cells, with any C[a,b] that was typed without quotes as one."""
+    """The cells, with any C[a,b] or [0,5) that was typed without quotes as one."""
     found: list[str] = []
     for k, cell in enumerate(cells):
         is_open = found and re.fullmatch(r"\s*[^\W\d]\w*\[[^][]*", found[-1])
-        if is_open and any(re.fullmatch(r"[^][]*\]\s*", x) for x in cells[k : k + 8]):
+        closes = is_open and any(re.fullmatch(r"[^][]*\]\s*", x) for x in cells[k : k + 8])
+        is_band = found and re.fullmatch(r"\[\d+,(\d+|[Ii]nf)\)", f"{found[-1]},{cell}")
+        if closes or is_band:
             found[-1] += f",{cell}"
         else:
             found.append(cell)
@@ -147,30 +201,17 @@ def _padded(origin: str, rows: list[Row], typed: bool) -> Grid:
 
 
 def _sheets(path: Path) -> dict[str, list[Row]]:
-    import openpyxl
+    from ensemble.formats.tables import workbook  # openpyxl is slow to import
 
-    def cells(computed: bool) -> dict[str, list[tuple[object, ...]]]:
-        book = openpyxl.load_workbook(io.BytesIO(read_bytes(path)), True, data_only=computed)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()
-        return {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets}
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            values, formulas = cells(True), cells(False)
-    except Exception:  # openpyxl passes on the errors of zip and XML readers
-        raise InputError(f"{path} cannot be read as a workbook. Save it as .xlsx or CSV.") from None
     return {
-        title: [
-            (n, [_text(a if a is not None else b) for a, b in zip(*pair, strict=True)])
-            for n, pair in enumerate(zip(rows, formulas[title], strict=True), 1)
-        ]
-        for title, rows in values.items()
+        title: [(n, list(map(_text, cells))) for n, cells in enumerate(rows, 1)]
+        for title, rows in workbook.sheets(path).items()
     }
 
 
 def _text(value: object) -> str:
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return str(int(value))  # a year or a period's number, in a column with gaps
     if isinstance(value, float):
         return f"{value:.16e}"  # with an exponent, its point cannot be taken for a separator
     if isinstance(value, datetime.date):

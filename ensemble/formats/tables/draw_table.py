@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ensemble.errors import InputError, notify
 from ensemble.formats.tables.cells import Numbers, Symbols, is_missing
 from ensemble.formats.tables.csv_and_excel import read_grid
+from ensemble.model import dates
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.strata import base
@@ -28,6 +29,11 @@ def _is_label(model: Model, heading: str) -> bool:
     return bool(_LABELS.fullmatch(heading))
 
 
+def _number(given: object, model: Model) -> object:
+    """A date or a duration as the model's time. Text is left for NumPy to read or refuse."""
+    return given if isinstance(given, str) else dates.numbered(given, model.file.start_date)
+
+
 def columns_of(
     model: Model, draws: pd.DataFrame | Mapping[str, ArrayLike]
 ) -> tuple[dict[str, np.ndarray], pd.Index]:
@@ -41,7 +47,8 @@ def columns_of(
         except ValueError:
             raise InputError("The columns of `draws` must be lists of one length.") from None
     columns = {}
-    for heading, column in draws.items():
+    indexed = [x for x in draws.index.names if x in model.quantities and x not in draws]
+    for heading, column in (draws.reset_index(indexed) if indexed else draws).items():
         heading = str(heading)
         if f"input:{heading}" in draws or (
             base(heading) not in model.quantities and _is_label(model, heading)
@@ -49,6 +56,8 @@ def columns_of(
             continue
         if (name := model.known(heading.removeprefix("input:"))) in columns:
             raise InputError(f"The draws have two columns for {name}.")
+        if column.dtype.kind in "MmO":
+            column = column.map(lambda x: _number(x, model), na_action="ignore").astype(object)
         try:
             columns[name] = column.to_numpy(float, na_value=np.nan)
         except (TypeError, ValueError):
@@ -89,9 +98,10 @@ def read_draws(model: Model, path: Path) -> pd.DataFrame:
     if not body or not places:
         raise InputError(f"{path} has no draws: it needs a row of names, then rows of numbers.")
     cells = [[row[1][k] for k in places.values()] for row in body]
-    with suppress(ValueError):
-        return pd.DataFrame(np.array(cells, float), columns=list(places))
-    numbers = Numbers(cell for row in cells for cell in row if not grid.typed)
+    if grid.separator != ";":
+        with suppress(ValueError):
+            return pd.DataFrame(np.array(cells, float), columns=list(places))
+    numbers = grid.reader(cell for row in cells for cell in row)
     values = np.full((len(body), len(places)), np.nan)
     for i, row in enumerate(body):
         for j, k in enumerate(places.values()):

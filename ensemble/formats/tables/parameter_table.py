@@ -30,7 +30,14 @@ _HEADINGS = {
     "value": "values?|val|estimate|best|central|typical|valeur|valor|wert",
 }
 _NUMERIC = ("value", "low", "high", "range", "mode", "mean", "median", "sd")
-_SALIB = {"unif": "uniform", "logunif": "loguniform", "norm": "normal", "lognorm": "lognormal"}
+_SALIB = {
+    "unif": "uniform",
+    "logunif": "loguniform",
+    "triang": "triangular",
+    "norm": "normal",
+    "truncnorm": "truncnormal",
+    "lognorm": "lognormal",
+}
 
 
 def apply_table(model: Model, path: Path) -> Model:
@@ -40,20 +47,33 @@ def apply_table(model: Model, path: Path) -> Model:
     across = [sum(map(symbols.knows, cells)) for _, cells in grid.rows[:50]]
     if max(across) > max(2, sum(map(bool, across))):
         grid = grid.transpose(across.index(max(across)))
-    table, seen = _Table(grid, symbols), set()
+    table, seen = _Table(grid, symbols), dict[str, list[str]]()
     for row in table.body:
         if not table.is_data(row):
             continue
         with grid.at(row, table.names):
-            if (name := symbols.name(row[1][table.names])) in seen:
+            name = symbols.name(row[1][table.names])
+            if seen.setdefault(name, row[1]) != row[1]:
                 raise InputError(f"{name} is given twice. Keep one row.")
-        seen.add(name)
         entry = table.entry(row)
         with grid.at(row, table.names):
             model = model.set({name: entry})
     if not seen:
         raise InputError(f"{path} has no row with a parameter and a number.")
     return model
+
+
+def _as_salib_means(kind: str | None, first: float, second: float) -> Sections:
+    """What SALib's two "bounds" stand for, which depends on the distribution."""
+    if kind == "norm":
+        return {"mean": first, "sd": second}
+    if kind == "lognorm":
+        return {"median": math.exp(min(first, 700)), "sigma": second}
+    if kind == "triang":
+        if not 0 <= second <= 1:
+            raise InputError("SALib's triang takes the upper end, then the peak as a share of it.")
+        return {"range": [0, first], "mode": first * second}
+    return {"range": [first, second]}
 
 
 def _role(heading: str) -> str | None:
@@ -86,10 +106,12 @@ class _Table:
         if not headers and above and not above[-1][1][0].startswith("#"):
             with grid.at(above[-1], min(self.names + 1, len(columns) - 1)):
                 raise InputError("Head the columns parameter, value, low and high (or range).")
+        # SALib's files have no header, or one that is a comment.
+        self.is_salibs = not headers or headers[-1][1][0].startswith("#")
         self.columns = self._headed(headers[-1]) if headers else self._bare()
         self.body = [row for row in empty if headers and row[0] > headers[-1][0]] + self.body
         used = [k for role, k in self.columns.items() if role in _NUMERIC]
-        self.numbers = Numbers(cells[k] for _, cells in self.body for k in used if not grid.typed)
+        self.numbers = grid.reader(cells[k] for _, cells in self.body for k in used)
 
     def _has_numbers(self, row: Row) -> bool:
         cells = row[1]
@@ -162,10 +184,9 @@ class _Table:
             if len(ends) == 1:
                 raise InputError("Its range has only one end. Give both, or neither.")
         kind = entry.get("distribution")
-        if ends and kind == "norm" and "sd" not in entry:  # SALib's bounds mean other things here
-            entry |= {"mean": ends[0], "sd": ends[1]}
-        elif ends and kind == "lognorm" and "sd" not in entry:
-            entry |= {"median": math.exp(min(ends[0], 700)), "sigma": ends[1]}
+        if ends and self.is_salibs and not {"value", "sd", "mode"} & set(entry):
+            with self.grid.at(row, self.names):
+                entry |= _as_salib_means(kind, *ends)
         elif ends:
             entry["range"] = ends
         if kind:
