@@ -9,9 +9,11 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from ensemble.errors import InputError, shorten, unknown
+from ensemble.errors import InputError, notify, shorten, unknown
 from ensemble.expressions.evaluation import read_number
 from ensemble.expressions.parser import plain
+from ensemble.model.age_bands import AgeBands
+from ensemble.model.document import Sections
 from ensemble.model.parameters import Entry
 from ensemble.model.schema import SeriesEntry
 
@@ -40,8 +42,10 @@ class Labelled(Protocol):
 class Files:
     """Files are read in `formats`, which puts its readers here."""
 
-    read_array: Callable[[Path, str | None, Layout], np.ndarray]  # the text is a column's heading
-    read_series: Callable[[Path, SeriesEntry, Layout, date | None], tuple[np.ndarray, np.ndarray]]
+    read_array: Callable[[Path, Entry, Layout], np.ndarray]
+    read_series: Callable[
+        [Path | Sections, SeriesEntry, Layout, date | None], tuple[np.ndarray, np.ndarray]
+    ]
 
 
 _TABLE = re.compile(r"(?i).*\.(csv|tsv|txt|xlsx|md)")
@@ -53,9 +57,9 @@ def of_entry(entry: Entry, layout: Layout) -> np.ndarray | None:
     if entry.table is not None:
         if given is not None:
             raise InputError(f"Give {layout.name} a value or a table, not both.")
-        return Files.read_array(Path(entry.table).expanduser(), entry.column, layout)
+        return Files.read_array(Path(entry.table).expanduser(), entry, layout)
     if isinstance(given, str) and _TABLE.fullmatch(given):  # as --set gives them
-        return Files.read_array(Path(given).expanduser(), None, layout)
+        return Files.read_array(Path(given).expanduser(), entry, layout)
     if isinstance(given, str) and given.lstrip().startswith("["):
         given = _listed(given)
     return None if given is None else of_value(given, layout)
@@ -76,6 +80,8 @@ def _listed(text: str) -> object:
 def _values(given: object, layout: Layout, depth: int) -> np.ndarray:
     if isinstance(given, Labelled):
         given = _by_label(given)
+        if len(layout.strata) == depth + 2 and layout.strata[-1] == layout.strata[-2]:
+            given = _square(given, layout)
     if isinstance(given, np.ndarray) or hasattr(given, "__jax_array__") or hasattr(given, "aval"):
         given = np.asarray(given).tolist()
     if not isinstance(given, Mapping | list | tuple):
@@ -120,6 +126,23 @@ def _by_label(frame: Labelled) -> object:
     return unlabelled(nested)
 
 
+def _square(given: object, layout: Layout) -> object:
+    """A square matrix. If only its columns have labels, its rows are in the same order."""
+    if isinstance(given, list) and isinstance(given[0], Mapping) and len(given) == len(given[0]):
+        if _is_reordered(given[0], layout):
+            notify(f"{layout.name} has no row labels, so its rows are taken in its columns' order.")
+        return dict(zip(given[0], given, strict=True))
+    has_bare_rows = isinstance(given, Mapping) and all(isinstance(x, list) for x in given.values())
+    if isinstance(given, Mapping) and has_bare_rows and _is_reordered(given, layout):
+        raise InputError(f"{layout.name} has its rows in another order. Label its columns too.")
+    return given
+
+
+def _is_reordered(given: Mapping[object, object], layout: Layout) -> bool:
+    order = order_of(list(map(str, given)), layout.strata[-1], layout.labels[-1])
+    return order != sorted(order)
+
+
 def _nesting(layout: Layout) -> str:
     if not layout.strata:
         return f'{layout.name} is one number. For a list, declare its strata, as in "x[age]".'
@@ -132,9 +155,13 @@ def order_of(given: Sequence[str], stratum: str, labels: Sequence[str]) -> list[
     """Where each label is among those given. One that is unknown, repeated or absent is refused."""
     places: dict[str, int] = {}
     known = set(labels)
-    for k, label in enumerate(plain(text).strip() for text in given):
+    texts = [plain(text).strip() for text in given]
+    bands = AgeBands(() if known.issuperset(texts) else labels)
+    for k, label in enumerate(texts):
         if label not in known:
-            raise InputError(unknown(f"label of {stratum}", label, labels))
+            if (position := bands.position(label)) is None:
+                raise InputError(unknown(f"label of {stratum}", label, labels))
+            label = labels[position]
         if places.setdefault(label, k) != k:
             raise InputError(f"The label '{label}' of {stratum} is given twice.")
     if missing := [label for label in labels if label not in places]:

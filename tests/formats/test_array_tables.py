@@ -1,6 +1,7 @@
 """Tables of stratified values, as people save them."""
 
 import openpyxl
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -86,7 +87,7 @@ def test_labels_that_are_numbers(written, tmp_path, text):
         ("age", "age,n\n0-4,1\n5-18,2\n18+,3", "A3.*Unknown label of age '5-18'.*'5-17'"),
         ("age", "age,n\n0-4,1\n17-May,2\n18+,3", "made a date"),
         ("age", "age,n\n0-4,1\n18+,3", "no row for '5-17'"),
-        ("age", "age,n\n0-4,1\n5-17,2\n18+,3\n0-4,1", "A5.*Another row"),
+        ("age", "age,n\n0-4,1\n5-17,2\n18+,3\n0-4,2", "A5.*Another row"),
         ("age", "age,n\n0-4,1\n5-17,\n18+,3", "B3.*no value"),
         ("age", "age,m,f\n0-4,1,1\n5-17,2,2\n18+,3,3", 'column = "f"'),
         ("age", "age;n\n0-4;1.001,5\n5-17;2.002\n18+;3", "2.002 or 2002"),
@@ -115,3 +116,49 @@ def test_a_workbook_and_tables_of_parameters_and_draws(written, tmp_path):
     assert list(model.quantities.uncertain()) == ["v[18+,2]"]
     (tmp_path / "d.csv").write_text('v,"v[0-4,1]"\n1,2\n3,4\n')
     assert list(ensemble.evaluate(model, tmp_path / "d.csv", "all@0")["all@0"]) == [7, 19]
+
+
+SORTED = '"","0-4","18+","5-17"\n"1",1,3,2\n"2",7,9,8\n"3",4,6,5.5'  # as R writes it
+
+
+def test_a_square_matrix_with_labels_on_one_side_keeps_its_diagonal(written, tmp_path):
+    with pytest.warns(ensemble.Notice, match="rows are taken in its columns' order"):
+        assert_allclose(read(written, tmp_path, "age, age", SORTED), SQUARE)
+    frame = pd.read_csv(tmp_path / "t.csv", index_col=0).reset_index(drop=True)
+    model = ensemble.load_model(tmp_path / "model.toml")
+    with pytest.warns(ensemble.Notice, match="rows are taken in its columns' order"):
+        assert_allclose(model.set({"v": 2 * frame}).array("v") / 2, SQUARE)
+    with pytest.raises(ensemble.InputError, match="Label its columns"):
+        model.set({"v": frame.T})
+    with pytest.raises(ensemble.InputError, match="Head its columns"):
+        read(written, tmp_path, "age, age", ",V1,V2,V3\n0-4,1,3,2\n18+,7,9,8\n5-17,4,6,5.5")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'age,n\n"[5,18)",2\n"[0,5)",1\n"[18,Inf)",3',
+        "age,n\n[5,18),2\n[0,5),1\n[18,Inf),3",
+        "age,n\n<5,1\n5 to 17 years,2\n18 and over,3",
+        "age,n\n0-4,1\n5-17,2\n18+,3\n0-4,1",
+    ],
+)
+def test_bands_of_age_and_a_row_that_is_repeated(written, tmp_path, text):
+    assert_allclose(read(written, tmp_path, "age", text), [1, 2, 3])
+
+
+def test_bands_of_age_from_pandas(written, tmp_path):
+    read(written, tmp_path, "age", "1\n2\n3")
+    model = ensemble.load_model(tmp_path / "model.toml")
+    ages = pd.Series([1, 7, 9, 30, 40, 50])
+    counts = pd.cut(ages, [0, 5, 18, float("inf")], right=False).value_counts()
+    assert_allclose(model.set({"v": counts}).array("v"), [1, 2, 3])
+    with pytest.raises(ensemble.InputError, match="Unknown label"):  # which holds the age of 5
+        model.set({"v": pd.cut(ages, [0, 5, 18, float("inf")]).value_counts()})
+
+
+def test_points_among_semicolons_are_refused_until_a_key_says_which(written, tmp_path):
+    text = "age;n\n0-4;12.345\n5-17;11.234\n18+;9.876"
+    with pytest.raises(ensemble.InputError, match="B2.*12.345 or 12345.*decimal"):
+        read(written, tmp_path, "age", text)
+    assert_allclose(read(written, tmp_path, "age", text, ', decimal = ","'), [12345, 11234, 9876])

@@ -9,14 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from ensemble.errors import InputError, notify, unknown
-from ensemble.formats.tables.cells import DECIMAL, Numbers, is_missing, is_number
+from ensemble.formats.tables.cells import is_missing, is_number
 from ensemble.formats.tables.csv_and_excel import Grid, Row, read_grid
 from ensemble.formats.tables.labels import Labels, spelling
 from ensemble.model.array_values import Layout
+from ensemble.model.parameters import Entry
 
 
-def read_array(path: Path, column: str | None, layout: Layout) -> np.ndarray:
-    """The table's values, in the layout's shape and order. `column` chooses among several."""
+def read_array(path: Path, entry: Entry, layout: Layout) -> np.ndarray:
+    """The table's values, in the layout's shape and order."""
+    column = entry.column
     if not layout.strata:
         raise InputError(f'{layout.name} has no strata. For a table, declare them: "x[age]".')
     labels = Labels(layout)
@@ -26,7 +28,7 @@ def read_array(path: Path, column: str | None, layout: Layout) -> np.ndarray:
         top = sum(map(labels.knows, grid.rows[0][1]))
         if height == 1 or top > sum(labels.knows(cells[0]) for _, cells in grid.rows) + (size > 2):
             grid = _trimmed(grid.transpose(0), labels)
-    table = _Table(grid, layout, labels)
+    table = _Table(grid, layout, labels, entry.decimal)
     # In a wide table the last stratum runs across. In a long one each element has a row.
     wide = len(layout.dims) > 1 and column is None
     wide &= abs(height - size // layout.dims[-1]) <= abs(height - size) and not table.is_long()
@@ -49,8 +51,8 @@ def _trimmed(grid: Grid, labels: Labels) -> Grid:
 
 
 class _Table:
-    def __init__(self, grid: Grid, layout: Layout, labels: Labels) -> None:
-        self.grid, self.layout, self.labels = grid, layout, labels
+    def __init__(self, grid: Grid, layout: Layout, labels: Labels, decimal: str | None) -> None:
+        self.grid, self.layout, self.labels, self.decimal = grid, layout, labels, decimal
         width = len(grid.rows[0][1])
         self.columns = [k for k in range(width) if any(cells[k] for _, cells in grid.rows)]
         self.header: Row | None = None
@@ -97,15 +99,25 @@ class _Table:
         keyed = len(self.columns) >= across + len(others) or self._has_text(self.columns[0])
         keyed &= not header or not self.labels.has(-1, header[1][self.columns[0]])
         keys, cells = self.columns[: len(others) * keyed], self.columns[len(others) * keyed :]
+        columns_labelled = False
         if header and not self.labels.are_counts([header[1][k] for k in cells], -1):
-            cells = self._by_heading(header, cells)
+            cells, columns_labelled = self._by_heading(header, cells), True
         if len(cells) != across:
             found = f"{origin} has {len(cells):,} columns of numbers"
             raise InputError(f"{found}, but {stratum} has {across:,} labels.")
         rows = self._ordered(keys, len(others))
-        if others == [stratum] and not header and rows != self.body:
-            raise InputError(f"{origin} has its rows in another order. Head its columns too.")
-        if others == [stratum] and not keys and cells != sorted(cells):
+        # Where only one side of a square matrix has labels, the other is in the same order.
+        if stratum in others and not columns_labelled:
+            down = keys[others.index(stratum)] if self._has_labels(keys, len(others)) else None
+            labels = dict.fromkeys(c[down] for _, c in self.body) if down is not None else {}
+            order = [self.labels.position(-1, x) for x in labels]
+            if order != sorted(order):
+                raise InputError(f"{origin} has its rows in another order. Head its columns too.")
+        elif (
+            stratum in others and not self._has_labels(keys, len(others)) and cells != sorted(cells)
+        ):
+            if len(others) > 1:
+                raise InputError(f"{origin} has its columns in another order. Label its rows too.")
             notify(f"{origin} has no row labels, so its rows are taken in its columns' order.")
             rows = [rows[sorted(cells).index(k)] for k in cells]
         return self._numbers(rows, cells)
@@ -156,11 +168,17 @@ class _Table:
             raise InputError(f"{origin} has {len(chosen)} columns of numbers. {fix}")
         return self._numbers(self._ordered(keys, len(strata)), chosen)
 
+    def _has_labels(self, keys: Sequence[int], count: int) -> bool:
+        """Whether the columns `keys` label the rows, and do not merely number them."""
+        unheaded = count == len(keys) == 1 and not (self.header and self.header[1][keys[0]])
+        return bool(keys) and not (
+            unheaded and self.labels.are_counts([cells[keys[0]] for _, cells in self.body], 0)
+        )
+
     def _ordered(self, keys: Sequence[int], count: int) -> list[Row]:
         """The body's rows, in the order of the first `count` strata, whose labels `keys` hold."""
         dims, origin = self.layout.dims[:count], self.grid.origin
-        unheaded = count == len(keys) == 1 and not (self.header and self.header[1][keys[0]])
-        if not keys or (unheaded and self.labels.are_counts([c[keys[0]] for _, c in self.body], 0)):
+        if not self._has_labels(keys, count):
             if len(self.body) != math.prod(dims):
                 raise InputError(
                     f"{origin} has {len(self.body):,} rows of numbers, but needs "
@@ -173,7 +191,8 @@ class _Table:
             for axis, k in enumerate(keys):
                 with self.grid.at(row, k):
                     place.append(self.labels.position(axis, row[1][k]))
-            if found.setdefault(tuple(place), row) is not row:
+            earlier = found.setdefault(tuple(place), row)
+            if earlier[1] != row[1]:
                 with self.grid.at(row, keys[0]):
                     raise InputError("Another row has this label too. Keep one of them.")
         for absent in (x for x in itertools.product(*map(range, dims)) if x not in found):
@@ -182,16 +201,8 @@ class _Table:
         return [found[place] for place in sorted(found)]
 
     def _numbers(self, rows: Sequence[Row], columns: Sequence[int]) -> np.ndarray:
-        cells = [row[1][k] for row in rows for k in columns]
-        if (
-            all(map(DECIMAL.fullmatch, cells))
-            and np.isfinite(found := np.array(cells, float)).all()
-        ):
-            return found
-        numbers, values = Numbers(() if self.grid.typed else cells), []
-        for row, k in itertools.product(rows, columns):
-            with self.grid.at(row, k):
-                if is_missing(row[1][k]):
-                    raise InputError("There is no value here. Write 0 if that is meant.")
-                values.append(numbers.number(row[1][k]))
-        return np.array(values)
+        found = self.grid.numbers(rows, columns, self.decimal, gaps=True)
+        for place in np.flatnonzero(np.isnan(found)).tolist():
+            with self.grid.at(rows[place // len(columns)], columns[place % len(columns)]):
+                raise InputError("There is no value here. Write 0 if that is meant.")
+        return found

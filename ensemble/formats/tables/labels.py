@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ensemble.errors import InputError, unknown
 from ensemble.expressions.parser import plain
 from ensemble.formats.tables.cells import DECIMAL
+from ensemble.model.age_bands import AgeBands
 from ensemble.model.array_values import Layout
 
 
@@ -20,6 +21,7 @@ class Labels:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self._places = layout, []
+        self._bands = list(map(AgeBands, layout.labels))
         for own in layout.labels:
             loose = {spelling(label): k for k, label in enumerate(own)}
             exact = {label: k for k, label in enumerate(own)}
@@ -27,7 +29,8 @@ class Labels:
 
     def _find(self, axis: int, cell: str) -> int | None:
         exact, loose = self._places[axis]
-        return exact[cell] if cell in exact else loose.get(spelling(cell))
+        found = exact[cell] if cell in exact else loose.get(spelling(cell))
+        return self._bands[axis].position(cell) if found is None else found
 
     def has(self, axis: int, cell: str) -> bool:
         """Whether the cell is a label of this stratum."""
