@@ -1,14 +1,16 @@
 """Dates as times: the days since a model's `start_date`."""
 
 import datetime
+from collections.abc import Iterable
 from typing import TypeVar, cast
 
 from ensemble.errors import InputError
 from ensemble.expressions.parser import DATE
+from ensemble.model.frames import plain_time
 
 Item = TypeVar("Item")
 _TEXT = {"name", "description", "source", "note", "unit", "symbol", "table", "column", "strata"}
-_TEXT |= {"start_date", "model", "parameter_table", "outputs", "time_column"}
+_TEXT |= {"start_date", "model", "parameter_table", "outputs", "time_column", "where"}
 
 
 def read_date(given: object) -> datetime.date | None:
@@ -31,11 +33,19 @@ def days(date: datetime.date, start: datetime.date | None) -> float:
     return (date.replace(tzinfo=None) - midnight) / datetime.timedelta(days=1)
 
 
+def _holds_times(given: object) -> bool:
+    """Whether it is an array, an index or a column of dates or durations."""
+    kind = getattr(getattr(given, "dtype", None), "kind", "")
+    return kind in ("M", "m") and getattr(given, "ndim", 0) == 1
+
+
 def numbered(given: Item, start: datetime.date | None) -> Item:
     """The value, list or sections, with its time in place of each date. Labels are left alone."""
-    found: object = given
-    if isinstance(given, datetime.date):
-        found = days(given, start)
+    found = plain_time(given)
+    if isinstance(found, datetime.date):
+        found = days(found, start)
+    elif _holds_times(given):
+        found = [numbered(x, start) for x in cast(Iterable[object], given)]
     elif start and isinstance(given, str):
         found = DATE.sub(lambda x: f"({days(read_date(x[0]) or start, start):.0f})", given)
     elif start and isinstance(given, list | tuple):

@@ -1,12 +1,13 @@
 """What is known of a model's outputs: the layout of [fit] and [targets]."""
 
-from os import PathLike
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
 from ensemble.errors import InputError, require
-from ensemble.model.document import Names, Number, Sections, Strict
+from ensemble.model.document import Names, Number, Strict
+from ensemble.model.frames import IndexedTable
+from ensemble.model.time_keys import TimeKeys
 
 # Each kind of noise, with the key of its setting.
 SETTINGS = {
@@ -23,20 +24,6 @@ def _noise(given: object) -> str:
     return require("noise", name.replace("log_n", "logn"), SETTINGS)
 
 
-def _table(given: object) -> object:
-    if isinstance(given, str | PathLike):
-        return str(given)
-    if not hasattr(given, "items"):
-        raise InputError("Give a file's path, or a table with a list for each column.")
-    columns = {str(k): x.tolist() if hasattr(x, "tolist") else x for k, x in given.items()}
-    lengths = {len(x) if isinstance(x, list | tuple) else 0 for x in columns.values()}
-    if len(lengths) != 1 or 0 in lengths:
-        raise InputError("The columns of a table must be lists of one length, and not empty.")
-    return columns
-
-
-# A file's path, or the columns themselves, in which "" is a gap.
-Table = Annotated[str | Sections, BeforeValidator(_table)]
 _Setting = Annotated[object, BeforeValidator(lambda x: x if isinstance(x, str) else _positive(x))]
 
 
@@ -73,14 +60,12 @@ class Observe(Strict):
         return getattr(self, SETTINGS[self.noise], None)
 
 
-class FitKeys(Strict):
+class FitKeys(TimeKeys):
     """The keys of [fit]."""
 
-    data: Table
+    data: IndexedTable
     estimate: Annotated[Names, Field(min_length=1)]
     observe: Annotated[dict[str, Observe], Field(min_length=1)]
-    time_column: str | None = None
-    dates: Literal["day first", "month first"] | None = None
     starts: Annotated[StrictInt, Field(ge=1, le=256)] = 32
     walkers: Annotated[StrictInt, Field(ge=32, le=4096)] = 256
     ess: Annotated[StrictInt, Field(ge=100, le=100_000)] = 4000

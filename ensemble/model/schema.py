@@ -9,7 +9,9 @@ from ensemble.errors import InputError
 from ensemble.expressions.series import Between
 from ensemble.model.dates import read_date
 from ensemble.model.document import Names, Number, Sections, Strict
+from ensemble.model.frames import IndexedTable
 from ensemble.model.parameters import Entry
+from ensemble.model.time_keys import TimeKeys
 
 FORMAT = 1
 
@@ -41,15 +43,13 @@ class Control(Strict):
         return dict.fromkeys(self.lower, -1) | dict.fromkeys(self.raise_, 1)
 
 
-class SeriesEntry(Strict):
+class SeriesEntry(TimeKeys):
     """Values over time, from lists or from a table."""
 
     times: list[object] | None = None
     values: list[object] | None = None
-    table: Annotated[str, BeforeValidator(str)] | None = None
+    table: IndexedTable | None = None
     column: str | None = None
-    time_column: str | None = None
-    dates: Literal["day first", "month first"] | None = None
     between: Between = "linear"
     period: Annotated[Number, Field(gt=0)] | None = None
     unit: str = ""
@@ -68,6 +68,7 @@ class EventEntry(Strict):
     delay: object = None
     persistent: bool = True
     priority: object = None
+    ties: Literal["in order", "fail"] = "in order"
     values_from: Literal["execution", "trigger"] = "execution"
     set: dict[str, object] = {}
     move: dict[str, object] = {}

@@ -21,7 +21,7 @@ from ensemble.expressions.nodes import (
 from ensemble.expressions.series import series
 from ensemble.model import array_values, dates
 from ensemble.model.declarations import is_expression
-from ensemble.model.document import Document
+from ensemble.model.document import Document, Sections
 from ensemble.model.reading import Reader
 from ensemble.model.schema import ModelFile, SeriesEntry
 from ensemble.model.strata import labels_of, split
@@ -47,9 +47,13 @@ def with_tables(document: Document) -> Document:
                 continue
             name, axes = split(key)
             labels = [labels_of(require("stratum", x, file.strata), file.strata[x]) for x in axes]
-            path = Path(document.origin).parent / Path(entry.table).expanduser()
+            source: Path | Sections
+            if isinstance(entry.table, str):
+                source = Path(document.origin).parent / Path(entry.table).expanduser()
+            else:
+                source = entry.table
             layout = array_values.Layout(name, axes, tuple(labels))
-            times, values = array_values.Files.read_series(path, entry, layout, start)
+            times, values = array_values.Files.read_series(source, entry, layout, start)
         kept = {
             k: x for k, x in found[key].items() if k in ("between", "period", "unit", "description")
         }

@@ -9,8 +9,9 @@ from ensemble.errors import require
 from ensemble.expressions.evaluation import read_number
 from ensemble.expressions.parser import DATE
 from ensemble.model.document import Document, Names, Number, Sections, Strict, listed
+from ensemble.model.frames import Table
 from ensemble.model.model import Model
-from ensemble.model.observations import FitKeys, Table, Targets
+from ensemble.model.observations import FitKeys, Targets
 from ensemble.model.parameters import Entry, Kind
 from ensemble.model.schema import Control
 from ensemble.sensitivity.methods import METHODS, NAMES
@@ -73,6 +74,7 @@ class _CommonKeys(Strict):
     strategies: Names = []
     strength: Annotated[Number, Field(gt=0)] = 0.1
     sweep: dict[str, Sweep] = {}
+    compare: list[str] | dict[str, Sections] | None = None
     solver: str = "Tsit5"
     rtol: Number = 1e-7
     atol: Number | None = None
@@ -94,7 +96,6 @@ class Experiment(Study):
     parameter_table: str | None = None
     parameters: dict[str, Entry] = {}
     controls: dict[str, Control] = {}
-    compare: list[str] | dict[str, Sections] | None = None
     draws: Table | None = None
     fit: FitKeys | None = None
 

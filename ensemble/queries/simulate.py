@@ -65,10 +65,8 @@ def simulate(
         if (end := default_study(model).until if until is None else until) is None:
             raise InputError("Say how long to simulate: give `times` or `until` (--until).")
         times = time_grid(time_of(model, end), POINTS if points is None else points)
-    if np.asarray(times).dtype.kind in "OUM":
-        given = np.atleast_1d(times)
-        given = given.astype("datetime64[s]") if given.dtype.kind == "M" else given
-        times = [time_of(model, x) for x in given.tolist()]
+    if np.asarray(times).dtype.kind in "OUMm":
+        times = [time_of(model, x) for x in np.atleast_1d(times)]
     times = np.atleast_1d(np.asarray(times, float))
     if times.ndim > 1 or not len(times) or not (np.isfinite(times) & (times >= 0)).all():
         raise InputError("`times` is a list of finite times, from 0 on.")
