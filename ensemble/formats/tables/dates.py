@@ -11,6 +11,8 @@ _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _OTHER_MONTHS = {
     "fév": 2, "mär": 3, "avr": 4, "mai": 5, "juin": 6, "juil": 7, "aoû": 8,
     "okt": 10, "déc": 12, "dez": 12, "ene": 1, "abr": 4, "ago": 8, "dic": 12,
+    "fev": 2, "mrz": 3, "aou": 8, "set": 9, "out": 10, "gen": 1, "mag": 5, "giu": 6, "lug": 7,
+    "ott": 10,
 }  # fmt: skip
 _CLOCK = re.compile(
     r"[T\s,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:z|utc|[-+]\d\d:?\d\d)?$", re.I
@@ -33,19 +35,18 @@ def readings(cell: str) -> dict[str, datetime.datetime]:
 
 
 def _date(text: str, order: str) -> datetime.datetime:
-    if week := re.fullmatch(r"(\d{4})-?W(\d\d?)(?:-?(\d))?", text, re.I):
-        return datetime.datetime.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1))
+    if week := re.fullmatch(r"(\d{4})-?W(\d\d?)-?(\d)", text, re.I):
+        return datetime.datetime.fromisocalendar(int(week[1]), int(week[2]), int(week[3]))
     if whole := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
         return datetime.datetime(int(whole[1]), int(whole[2]), int(whole[3]))
     text = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|[年月日]|\b(of|de)\b", " ", text, flags=re.I)
     numbers, words = re.findall(r"\d+", text), re.findall(r"[^\W\d]+", text.lower())
     if len(words) == 1 and len(numbers) in (1, 2):
-        known = {name: k for k, name in enumerate(_MONTHS.split(), 1)} | _OTHER_MONTHS
-        month = next((k for name, k in known.items() if words[0].startswith(name)), 0)
+        month = month_of(words[0])
         year, day = [*numbers, "1"][:2] if len(numbers[0]) == 4 else ["1", *numbers][:-3:-1]
         if len(numbers) == 1 and len(year) != 4:
             raise ValueError(text)
-        return datetime.datetime(_year(year), month, int(day))
+        return datetime.datetime(year_of(year), month, int(day))
     if words or len(numbers) not in (2, 3) or (len(numbers) == 2 and re.search("[.,]", text)):
         raise ValueError(text)
     if len(numbers[0]) == 4:
@@ -53,13 +54,22 @@ def _date(text: str, order: str) -> datetime.datetime:
     if len(numbers) == 2:
         return datetime.datetime(int(numbers[1]) if len(numbers[1]) == 4 else 0, int(numbers[0]), 1)
     day, own = numbers[:2] if order == "day first" else numbers[1::-1]
-    return datetime.datetime(_year(numbers[2]), int(own), int(day))
+    return datetime.datetime(year_of(numbers[2]), int(own), int(day))
 
 
-def _year(digits: str) -> int:
+def month_of(name: str) -> int:
+    """The number of a month, from its name or the start of it; or 0."""
+    known = {own: k for k, own in enumerate(_MONTHS.split(), 1)} | _OTHER_MONTHS
+    return next((k for own, k in known.items() if name.lower().startswith(own)), 0)
+
+
+def year_of(digits: str) -> int:
+    """The year that two or four digits stand for."""
     if len(digits) not in (2, 4):
         raise ValueError(digits)
-    return int(digits) + (len(digits) == 2) * (2000 if int(digits) < 69 else 1900)
+    if len(digits) == 4:
+        return int(digits)
+    return int(digits) + (2000 if int(digits) < 69 else 1900)  # as POSIX has it
 
 
 def _year_may_lead(cells: Sequence[str]) -> bool:

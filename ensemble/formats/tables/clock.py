@@ -1,0 +1,255 @@
+"""Which columns of a table give its times, and what those times are."""
+
+import datetime
+import re
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
+
+from ensemble.errors import InputError, notify
+from ensemble.formats.tables import dates, periods
+from ensemble.formats.tables.cells import is_number
+from ensemble.formats.tables.csv_and_excel import Grid, Row
+from ensemble.formats.tables.periods import Period
+from ensemble.formats.tables.time_headings import read_heading
+from ensemble.model.dates import days
+from ensemble.model.time_keys import TimeKeys
+
+_LOOKED_AT = 20  # rows, to tell what a column holds
+_EXCEL = datetime.datetime(1899, 12, 30)  # a spreadsheet's day 0
+_EXCEL_FROM = 20_000  # its day number in 1954; no run lasts so many days
+_WITHIN_A_YEAR = ("day", "week", "month", "quarter")
+_SHARE_OF_PERIOD = {"start": 0.0, "middle": 0.5, "end": 1.0}
+_FIRST_DAYS = {"ISO weeks": ", from Monday", "MMWR weeks": ", from Sunday"}
+_OTHER_WEEKS = {"ISO weeks": "MMWR weeks", "MMWR weeks": "ISO weeks"}
+
+
+class Clock:
+    """The times of a table's rows. They are in one column, or in a year's and one or two more."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        headings: Sequence[str],
+        body: Sequence[Row],
+        keys: TimeKeys,
+        start: datetime.date | None,
+    ) -> None:
+        self.grid, self.headings, self.body = grid, headings, body
+        self.keys, self.start = keys, start
+        self.said = list(map(read_heading, headings))
+
+    def _cells(self, column: int) -> list[str]:
+        return [cells[column] for _, cells in self.body]
+
+    def _mostly(self, column: int, holds: Callable[[str], bool]) -> bool:
+        cells = [cells[column] for _, cells in self.body[:_LOOKED_AT]]
+        return 2 * sum(map(holds, cells)) >= len(cells)
+
+    def find(self, taken: Collection[int]) -> list[int]:
+        """The columns of the clock, by their dates or their headings. `taken` ones hold values."""
+        free = [k for k in range(len(self.headings)) if k not in taken]
+        named = sorted((k for k in free if self.said[k].unit), key=lambda k: -self.said[k].strength)
+        dated = [k for k in dict.fromkeys(named + free) if self._is_dated(k)]
+        if dated:
+            first, *others = sorted(dated, key=lambda k: -len(set(self._cells(k))))
+            if others:
+                notify(
+                    f"{self.grid.origin}: of its columns of dates, {self._name([first])} is read."
+                )
+            return [first]
+        named = [k for k in named if self._is_part(k) or self._mostly(k, is_number)]
+        if named:
+            if self.said[named[0]].strength == 1:
+                notify(f"{self.grid.origin}: times are read from {self._name(named[:1])}.")
+            return self.with_its_year(named[0], free)
+        return [self._first_column(free)]
+
+    def _is_dated(self, column: int) -> bool:
+        unit = self.said[column].unit
+        if not self._mostly(column, str.isdigit):
+            return self._mostly(column, periods.is_period)
+        # Digits alone are a date only where something else says so.
+        if self._mostly(column, periods.is_period):
+            return bool(unit) or column == 0
+        is_calendar = unit not in ("time", "day") or self.start is not None
+        return bool(unit) and is_calendar and self._mostly(column, periods.is_numbered)
+
+    def _first_column(self, free: Sequence[int]) -> int:
+        """With no word or date to go by, times come first in a table, and run one way."""
+        cells = self._cells(0)
+        if not any(self.headings):
+            return 0
+        # R and pandas number the rows of what they write, in a first column with no heading.
+        counts = any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+        numbers_rows = counts and not self.headings[0] and not is_number(self.headings[1])
+        if 0 in free and not numbers_rows and all(map(is_number, cells)):
+            steps = np.diff(self.grid.numbers(self.body, [0], self.keys.decimal))
+            if (steps > 0).all() or (steps < 0).all():
+                notify(
+                    f"{self.grid.origin}: no heading speaks of time, so its first column, "
+                    f"{self._name([0])}, is taken for it. If not, add time_column."
+                )
+                return 0
+        raise InputError(
+            f"{self.grid.origin} needs a column of times or dates, and has only "
+            f'{", ".join(filter(None, self.headings[:20]))}. Head one "time" or "date", or name '
+            "it with time_column. An index of whole numbers counts only if it has a name."
+        )
+
+    def _is_part(self, column: int) -> bool:
+        """Whether the column holds what its heading says: years, or numbers within one."""
+        unit = self.said[column].unit
+        if unit == "year":
+            return self._mostly(column, periods.is_year)
+        return unit in _WITHIN_A_YEAR and self._mostly(column, lambda x: _number(x, unit) > 0)
+
+    def with_its_year(self, column: int, free: Sequence[int]) -> list[int]:
+        """The column, or the year, month and day if it is one of such parts."""
+        parts: dict[str, int] = {}
+        for k in sorted(free, key=lambda k: (k != column, -self.said[k].strength)):
+            if self._is_part(k):
+                parts.setdefault(self.said[k].unit, k)
+        if self.keys.dates == "numbers" or "year" not in parts or column not in parts.values():
+            return [column]
+        cells = self._cells(column)
+        counts_on = self.said[column].unit != "year" and len(set(cells)) == len(cells)
+        if counts_on and self.start is None and self._mostly(column, is_number):
+            return [column]
+        for units in (["month", "day"], ["week"], ["month"], ["quarter"], ["day"]):
+            if all(unit in parts for unit in units):
+                if units == ["day"] and counts_on and column < parts["year"]:
+                    break  # the model's own days, with the year beside them
+                return [parts[unit] for unit in ("year", *units)]
+        return [column]
+
+    def _name(self, columns: Sequence[int]) -> str:
+        return " and ".join(f"'{self.headings[k] or f'column {k + 1}'}'" for k in columns)
+
+    def times(self, columns: Sequence[int]) -> np.ndarray:
+        """The model's time in each row."""
+        if len(columns) > 1:
+            return self._placed(columns, self._from_parts(columns))
+        (column,) = columns
+        if self._is_calendar(column):
+            return self._placed(columns, self._from_cells(column))
+        times = self.grid.numbers(self.body, [column], self.keys.decimal)
+        origin, unit = self.grid.origin, self.said[column].unit
+        if self.start and self.keys.dates != "numbers":
+            if unit in ("date", "period") and (times > _EXCEL_FROM).all():
+                notify(f"{origin}: the dates are read as a spreadsheet's day numbers.")
+                moments = (_EXCEL + datetime.timedelta(days=x) for x in times.tolist())
+                return self._placed(columns, list(map(periods.day, moments)))
+            if unit in ("week", "month", "quarter", "year"):
+                raise InputError(
+                    f"{origin} counts {unit}s, but the model days. Give dates, or add a column "
+                    "with the year."
+                )
+        if self.keys.place_at:
+            raise InputError(f"{origin} has plain times and no periods, so leave out `place_at`.")
+        return times
+
+    def _is_calendar(self, column: int) -> bool:
+        given = self.keys.dates
+        if given == "numbers":
+            return False
+        if self._mostly(column, periods.is_period) or self._is_dated(column):
+            return True
+        if given in ("months", "ISO weeks", "MMWR weeks", "years"):
+            return True
+        if not self.start or not all(map(periods.is_year, self._cells(column))):
+            return False
+        if self.said[column].unit in ("year", "period", "date"):
+            return True
+        notify(
+            f"{self.grid.origin}: {self._name([column])} is read as days since the start. "
+            'If it holds years, add dates = "years".'
+        )
+        return False
+
+    def _from_cells(self, column: int) -> list[Period]:
+        try:
+            form = periods.form_of(self._cells(column), self.said[column], self.keys.dates)
+        except InputError as error:
+            raise InputError(f"{self.grid.origin}: {error}") from None
+        known: dict[str, Period] = {}  # a long table has each date many times
+        for row in self.body:
+            if (cell := row[1][column]) not in known:
+                with self.grid.at(row, column):
+                    known[cell] = periods.period_of(cell, form)
+                    if periods.is_year(cell) and known[self.body[0][1][column]].kind != "years":
+                        raise InputError("This is a whole year, among shorter periods.")
+        return [known[cell] for cell in self._cells(column)]
+
+    def _from_parts(self, columns: Sequence[int]) -> list[Period]:
+        by_unit = {self.said[k].unit: k for k in columns}
+        units = set(by_unit) - {"year"}
+        is_whole = units == {"month", "day"} or (len(units) == 1 and units <= set(_WITHIN_A_YEAR))
+        if len(by_unit) != len(columns) or "year" not in by_unit or not is_whole:
+            raise InputError(
+                f"{self.grid.origin}: {self._name(columns)} do not make a date. Head them year, "
+                "with week, month, quarter, day, or month and day."
+            )
+        weeks = "MMWR weeks" if any(self.said[k].is_mmwr for k in columns) else "ISO weeks"
+        weeks = str(self.keys.dates) if self.keys.dates in _OTHER_WEEKS else weeks
+        found = []
+        for row in self.body:
+            numbers = {}
+            for unit, k in by_unit.items():
+                numbers[unit] = _number(row[1][k], unit)
+                if not numbers[unit]:
+                    with self.grid.at(row, k):
+                        raise InputError(f"This is not a {unit}.")
+            with self.grid.at(row, columns[-1]):
+                found.append(_joined(numbers, weeks))
+        return found
+
+    def _placed(self, columns: Sequence[int], found: Sequence[Period]) -> np.ndarray:
+        """The time of each period, with a notice of how any but plain dates were read."""
+        place = self.keys.place_at or "start"
+        with self.grid.at(self.body[0], columns[0]):
+            if self.start is None:
+                raise InputError("This is a date. Give the model a start_date, such as 2023-01-01.")
+        kinds = list(dict.fromkeys(period.kind for period in found))
+        if kinds != ["days"] or len(columns) > 1:
+            first, example = found[0], " ".join(self.body[0][1][k] for k in columns)
+            last = first.past - datetime.timedelta(days=1)
+            span = f"{first.first:%Y-%m-%d}"
+            if last > first.first:
+                span += f" to {last:%Y-%m-%d}"
+            text = (
+                f"{self.grid.origin}: {self._name(columns)} is read as {' and '.join(kinds)}"
+                f'{_FIRST_DAYS.get(first.kind, "")}, so "{example}" is {span}. Each row is placed '
+                f"at the {place} of its period (see place_at)."
+            )
+            if first.kind in _OTHER_WEEKS and not self.keys.dates:
+                text += f' If they are not, add dates = "{_OTHER_WEEKS[first.kind]}".'
+            notify(text)
+        share = _SHARE_OF_PERIOD[place]
+        return np.array([days(x.first + share * (x.past - x.first), self.start) for x in found])
+
+
+def _number(cell: str, unit: str) -> int:
+    """The number in 7, W07, Q1 or January; or 0 if the cell is not one of this unit."""
+    if unit == "year":
+        return int(cell) if periods.is_year(cell) else 0
+    if found := re.fullmatch(r"[^\W\d]*[\s.]*([0-9]{1,3})(?:\.0)?", cell):
+        most = {"day": 366, "week": 53, "month": 12, "quarter": 4}[unit]
+        return int(found[1]) if int(found[1]) <= most else 0
+    return dates.month_of(cell) if unit == "month" else 0
+
+
+def _joined(numbers: dict[str, int], weeks: str) -> Period:
+    """The period that a year and its other parts name."""
+    year = numbers["year"]
+    if "day" not in numbers:
+        (unit,) = set(numbers) - {"year"}
+        return periods.counted(year, numbers[unit], weeks if unit == "week" else f"{unit}s")
+    if "month" in numbers:
+        within = periods.counted(year, numbers["month"], "months")
+    else:
+        within = periods.counted(year, 1, "years")
+    moment = within.first + datetime.timedelta(days=numbers["day"] - 1)
+    if moment >= within.past:
+        raise InputError(f"There is no day {numbers['day']} in this {within.kind[:-1]}.")
+    return periods.day(moment)
