@@ -12,26 +12,30 @@ import numpy as np
 from ensemble.errors import InputError, nearest, unknown
 from ensemble.formats.model_file import read_toml
 from ensemble.model import array_values
-from ensemble.model.document import Document
+from ensemble.model.document import Document, Sections
 from ensemble.model.model import Model, from_document
+from ensemble.model.parameters import Entry
 from ensemble.model.schema import SeriesEntry
 
 Source: TypeAlias = Model | str | PathLike[str]  # a model, a built-in name or a file
 _BUILTIN = Path(__file__).parent / "builtin"
 
 
-def _read_array(path: Path, column: str | None, layout: array_values.Layout) -> np.ndarray:
+def _read_array(path: Path, entry: Entry, layout: array_values.Layout) -> np.ndarray:
     from ensemble.formats.tables.array_table import read_array
 
-    return read_array(path, column, layout)
+    return read_array(path, entry, layout)
 
 
 def _read_series(
-    path: Path, entry: SeriesEntry, layout: array_values.Layout, start: datetime.date | None
+    source: Path | Sections,
+    entry: SeriesEntry,
+    layout: array_values.Layout,
+    start: datetime.date | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     from ensemble.formats.tables.series_table import read_series
 
-    return read_series(path, entry, layout, start)
+    return read_series(source, entry, layout, start)
 
 
 array_values.Files.read_array, array_values.Files.read_series = _read_array, _read_series

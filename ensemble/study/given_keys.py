@@ -67,9 +67,8 @@ def resolved(
             _refuse_overlap(
                 model, experiment, [*observed_model.estimated(model, keys)], "estimated"
             )
-        data = data_table.read_data(source("fit", keys.data), keys, model)
-        read = {"data": data, "time_column": data_table.TIME, "dates": None}
-        changes |= {"fit": keys.model_copy(update=read), "samples": samples or FITTED_SAMPLES}
+        changes["fit"] = data_table.read_data(source("fit", keys.data), keys, model)
+        changes["samples"] = samples or FITTED_SAMPLES
         observed_model.observing(model, changes["fit"], Solver(), document)
     return model, changes
 

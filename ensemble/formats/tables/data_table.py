@@ -1,55 +1,136 @@
-"""The data of a fit: a column of times or dates, and a column for each thing that is observed."""
+"""The data of a fit: times or dates, a column for each thing that is observed, and any labels."""
 
+import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from ensemble.errors import InputError, notify
-from ensemble.formats.tables.csv_and_excel import grid_of
 from ensemble.formats.tables.labels import spelling
-from ensemble.formats.tables.series_table import TimeTable
+from ensemble.formats.tables.time_table import TimeTable
 from ensemble.model.document import Sections
 from ensemble.model.model import Model
-from ensemble.model.observations import FitKeys, Observe
+from ensemble.model.observations import SETTINGS, FitKeys, Observe
+from ensemble.model.time_keys import TimeKeys
 
 TIME = "time"
 MAX_OBSERVATIONS = 100_000
+_OF_COUNTS = ("poisson", "negative_binomial", "binomial")
+_NAME = re.compile(r"(?<![\w.'\"])([^\W\d]\w*)(?:\s*\[([^][]*)\])?")
 
 
-def read_data(source: Path | Sections, keys: FitKeys, model: Model) -> Sections:
-    """The times and each column that the fit uses, as lists with "" for a gap.
+def read_data(source: Path | Sections, keys: FitKeys, model: Model) -> FitKeys:
+    """The keys with the data in them: times, and a list for each series with "" for a gap.
 
-    A value that its noise could not have given is refused with its cell.
+    A long table gives a series for each label. A value that its noise could not have given is
+    refused with its cell.
     """
-    given = source if isinstance(source, Path) else grid_of(source, "The data")
-    taken = [
-        *keys.observe,
-        *(x.setting for x in keys.observe.values() if isinstance(x.setting, str)),
-    ]
-    table = TimeTable(given, model.file.start_date, keys.time_column, keys.dates, taken)
-    origin, found, used = table.grid.origin, {}, {table.clock}
+    settings = [x.setting for x in keys.observe.values() if isinstance(x.setting, str)]
+    table = TimeTable(source, model.file.start_date, keys, [*keys.observe, *settings])
+    origin, strata = table.grid.origin, table.strata(model.strata)
     table.require_headings()
-    _require(table, table.clock, table.times >= 0, "The model starts at time 0, after this.")
+    _require(table, table.clock[-1], table.times >= 0, "The model starts at time 0, after this.")
+    times, when = np.unique(table.times, return_inverse=True)
+    found, observe, used = {}, {}, set[int]()
     for name, own in keys.observe.items():
-        if (column := table.column(name)) == table.clock or name == TIME:
+        if (column := table.column(name)) in table.clock or name == TIME:
             raise InputError(f"{origin} needs a column of times or dates, beside {name}.")
-        found[name] = values = table.values(column)
-        setting, used = own.setting, used | {column}
+        columns, used = {name: table.values(column, own.noise in _OF_COUNTS)}, used | {column}
+        setting: object = own.setting
         if isinstance(setting, str) and (place := _setting_column(table, setting, model)) >= 0:
-            found[setting], used = table.values(place), used | {place}
-            _check_setting(table, place, own, found[setting], values)
-            values[found[setting] == 0] = np.nan  # nobody was tested
-        _check_values(table, column, own, values, found.get(str(setting), setting))
-        if np.isnan(values).all():
+            columns[setting] = table.values(place, own.noise == "binomial")
+            setting, used = columns[setting], used | {place}
+            _check_setting(table, place, own, setting, columns[name])
+            columns[name][setting == 0] = np.nan  # nobody was tested
+        _check_values(table, column, own, columns[name], setting)
+        if np.isnan(columns[name]).all():
             raise InputError(f"{origin} has no values of {name}.")
-    if (count := sum(np.isfinite(found[x]).sum() for x in keys.observe)) > MAX_OBSERVATIONS:
+        for labels, rows in _series(table, own, strata, model):
+            if np.isnan(columns[name][rows]).all():
+                continue
+            suffix = f"[{','.join(labels.values())}]" if labels else ""
+            observe[name + suffix] = _at_labels(own, labels, model, suffix, columns)
+            for heading, values in columns.items():
+                found[heading + suffix] = np.full(len(times), np.nan)
+                found[heading + suffix][when[rows]] = values[rows]
+    if (count := sum(np.isfinite(found[x]).sum() for x in observe)) > MAX_OBSERVATIONS:
         raise InputError(f"{origin} has {count:,} values, and the limit is {MAX_OBSERVATIONS:,}.")
     if spare := [table.headings[k] for k in table.numeric() if k not in used]:
-        clock = table.headings[table.clock]
+        clock = "' and '".join(table.headings[k] for k in table.clock)
         notify(f"{origin}: times are read from '{clock}'. Not used: {', '.join(spare[:10])}.")
-    seen = np.isfinite([found[name] for name in keys.observe]).any(0)
-    columns = {TIME: table.times, **found}
-    return {k: ["" if x != x else x for x in own[seen].tolist()] for k, own in columns.items()}
+    seen = np.isfinite([found[name] for name in observe]).any(0)
+    data = {
+        heading: ["" if x != x else x for x in own[seen].tolist()]
+        for heading, own in {TIME: times, **found}.items()
+    }
+    spent = dict.fromkeys(TimeKeys.model_fields)
+    return keys.model_copy(update=spent | {"data": data, "observe": observe, "time_column": TIME})
+
+
+def _series(
+    table: TimeTable, own: Observe, strata: Mapping[str, np.ndarray], model: Model
+) -> list[tuple[dict[str, str], np.ndarray]]:
+    """The labels and the rows of each series that one column of values holds."""
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for row in range(len(table.rows)):
+        groups.setdefault(tuple(int(x[row]) for x in strata.values()), []).append(row)
+    followed = []
+    for k, (stratum, positions) in enumerate(strata.items()):
+        label = model.strata[stratum][positions[0]]
+        if _labelled(own.model, {stratum: label}, model) != own.model:
+            followed.append(stratum)
+        elif len(set(positions.tolist())) > 1:
+            heading = table.headings[table.label_columns[k]]
+            raise InputError(
+                f"{table.grid.origin} has a series for each label in its column '{heading}', but "
+                f'"{own.model}" is the same for every {stratum}. Write it with [{stratum}], as in '
+                f'I[{stratum}], or choose one, as in where = {{ "{heading}" = "{label}" }}.'
+            )
+    found = []
+    for place, rows in sorted(groups.items()):
+        table.require_one_series(np.array(rows), "give the model a stratum with those labels")
+        labels = {s: model.strata[s][k] for s, k in zip(strata, place, strict=True)}
+        found.append(({s: labels[s] for s in followed}, np.array(rows)))
+    return found
+
+
+def _labelled(text: str, labels: Mapping[str, str], model: Model) -> str:
+    """The expression for these labels: I[district], or a bare I, becomes I['north']."""
+    axes = model.system.strata.axes
+
+    def element(found: re.Match[str]) -> str:
+        name, own = found[1], axes.get(found[1], ())
+        if found[2] is not None:
+            subscripts = [x.strip() for x in found[2].split(",")]
+        elif text.partition("@")[0].strip() == name:  # an output, which sums over other strata
+            subscripts = [x if x in labels else ":" for x in own]
+        elif text[: found.start()].rstrip().endswith("sum("):
+            return name
+        else:
+            subscripts = list(own)
+        if not set(subscripts) & set(labels):
+            return found[0]
+        chosen = (f"'{labels[x]}'" if x in labels else x for x in subscripts)
+        return f"{name}[{', '.join(chosen)}]"
+
+    return _NAME.sub(element, text)
+
+
+def _at_labels(
+    own: Observe,
+    labels: Mapping[str, str],
+    model: Model,
+    suffix: str,
+    columns: Mapping[str, np.ndarray],
+) -> Observe:
+    """What is observed of one label. A setting that is among the `columns` gets the suffix."""
+    changes = {"model": _labelled(own.model, labels, model)}
+    if isinstance(setting := own.setting, str):
+        is_column = setting in columns
+        text = setting + suffix if is_column else _labelled(setting, labels, model)
+        changes[SETTINGS[own.noise]] = text
+    return own.model_copy(update=changes)
 
 
 def _setting_column(table: TimeTable, setting: str, model: Model) -> int:

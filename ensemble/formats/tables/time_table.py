@@ -1,0 +1,240 @@
+"""A table with a clock and columns of values. If it is long, other columns hold labels."""
+
+import datetime
+import itertools
+import re
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ensemble.errors import InputError, notify, shorten, unknown
+from ensemble.formats.tables import periods
+from ensemble.formats.tables.cells import is_number
+from ensemble.formats.tables.clock import Clock
+from ensemble.formats.tables.csv_and_excel import Row, grid_of, read_grid
+from ensemble.formats.tables.labels import Labels, spelling
+from ensemble.formats.tables.time_headings import read_heading, words_of
+from ensemble.model.array_values import Layout
+from ensemble.model.document import Sections
+from ensemble.model.time_keys import TimeKeys
+
+_LOOKED_AT = 200  # rows, to tell what a column holds
+# Headings that part people or places into groups, in the languages whose dates are read.
+_GROUPS = re.compile(
+    "district|distrito|region|provinc.|count.?y|state|zone|site|station|village|city|ward|place"
+    "|location|facility|area|admin|org(anisation)?(unit.*)?|ou|patch|pays|pais|land|kreis|bezirk"
+    "|commune|municip.*|age.*|alter.*|edad|idade|sexe?|sexo|gender|group.?|grupo|species|strat.*"
+)
+
+
+def _is_time(cell: str) -> bool:
+    return any(c.isdigit() for c in cell) and (is_number(cell) or periods.is_period(cell))
+
+
+def _first_data(rows: list[list[str]]) -> int | None:
+    """The row after the headings, even if its time or its values are missing."""
+
+    def heads_times(cell: str) -> bool:
+        return read_heading(cell).strength > 1 and not re.search(r"\d", cell) and cell != "x"
+
+    def is_data(cells: list[str]) -> bool:
+        has_times = sum(map(_is_time, cells)) > 1 or _is_time(cells[0])
+        return has_times and not heads_times(cells[0])
+
+    if (first := next((k for k, cells in enumerate(rows) if is_data(cells)), None)) is None:
+        return None
+    for k in reversed(range(first)):
+        if heads_times(rows[k][0]) or not any(map(_is_time, rows[k])):
+            if all(heading or not x for heading, x in zip(rows[k], rows[first], strict=True)):
+                return k + 1
+            break
+    # Headings that are numbers may stand beside an empty corner.
+    has_corner = not rows[first][0] and first + 1 < len(rows) and bool(rows[first + 1][0])
+    return first + 1 if has_corner else first
+
+
+class TimeTable:
+    """The rows of a table in the order of their `times`, and its `headings`."""
+
+    def __init__(
+        self,
+        source: Path | Sections,
+        start: datetime.date | None,
+        keys: TimeKeys,
+        taken: Collection[str] = (),
+    ) -> None:
+        """The headings that are `taken` stand over values, whatever they look like."""
+        self.keys = keys
+        if isinstance(source, Path):
+            self.grid = read_grid(source, _is_time, "data")
+            head, body = self._head_and_body()
+        else:
+            self.grid = grid_of(source, "The table")
+            head, body = (1, list(source)), [row for row in self.grid.rows if row[0] > 1]
+        self.headings = head[1]
+        self._head = f", line {head[0]}" if head[0] else ""
+        self.bare_headings = [re.sub(r"\s*[(\[].*", "", x) for x in self.headings]
+        self._chosen_by = {self.column(x): own for x, own in (keys.where or {}).items()}
+        body = self._without_repeats(self._chosen(body))
+        clock, values = Clock(self.grid, self.headings, body, keys, start), self._among(taken)
+        if isinstance(keys.time_column, list):
+            self.clock = list(map(self.column, keys.time_column))
+        elif keys.time_column:
+            free = [k for k in range(len(self.headings)) if k not in values]
+            self.clock = clock.with_its_year(self.column(keys.time_column), free)
+        else:
+            self.clock = clock.find(values)
+        times = clock.times(self.clock)
+        rising = np.argsort(times, kind="stable")
+        self.times, self.rows = times[rising], [body[k] for k in rising]
+        self._values = values
+        self.label_columns: list[int] = []
+
+    def _head_and_body(self) -> tuple[Row, list[Row]]:
+        """Without titles and remarks. A table that has no headings gets empty ones, in line 0."""
+        rows = [
+            row
+            for row in self.grid.rows
+            if (sum(map(bool, row[1])) > 1 or any(map(_is_time, row[1])))
+            and not row[1][0].startswith("# ")
+        ]
+        rows = list(itertools.dropwhile(lambda row: sum(map(bool, row[1])) < 2, rows))
+        if (first := _first_data([cells for _, cells in rows])) is None:
+            raise InputError(f"{self.grid.origin} has no rows with a time or a date, and a number.")
+        head = rows[first - 1] if first else (0, [""] * len(rows[0][1]))
+        return head, [row for row in rows[first:] if row[1] != head[1]]
+
+    def _chosen(self, body: list[Row]) -> list[Row]:
+        """The rows that `where` asks for."""
+        for column, labels in self._chosen_by.items():
+            found = {cells[column]: spelling(cells[column]) for _, cells in body}
+            wanted = set(map(spelling, labels))
+            for label in (x for x in labels if spelling(x) not in found.values()):
+                kind = f"label in the column '{self.headings[column]}',"
+                raise InputError(f"{self.grid.origin}: {unknown(kind, label, list(found))}")
+            body = [row for row in body if found[row[1][column]] in wanted]
+        if not body:
+            raise InputError(f"{self.grid.origin} has no rows with a time or a date, and a number.")
+        return body
+
+    def _without_repeats(self, body: list[Row]) -> list[Row]:
+        numbered = 1 if any(self.headings) and not self.headings[0] and len(body[0][1]) > 2 else 0
+        if numbered and not all(cells[0].isdigit() for _, cells in body):
+            numbered = 0
+        first: dict[tuple[str, ...], Row] = {}
+        repeats = [x for x in body if first.setdefault(tuple(x[1][numbered:]), x) is not x]
+        has_times = any(read_heading(x).unit for x in self.headings[numbered:])
+        if not repeats or (numbered and not has_times):  # what seem row numbers may be the times
+            return body
+        notify(
+            f"{self.grid.origin} has rows that repeat an earlier one exactly: {len(repeats):,}, "
+            f"the first in line {repeats[0][0]}. Each is read once."
+        )
+        return list(first.values())
+
+    def _among(self, headings: Collection[str]) -> set[int]:
+        wanted = set(map(spelling, headings))
+        pairs = enumerate(zip(self.headings, self.bare_headings, strict=True))
+        return {k for k, both in pairs if wanted & set(map(spelling, both))}
+
+    def column(self, heading: str) -> int:
+        """The column with this heading, whatever its case, and with or without a unit."""
+        bare = self.bare_headings
+        for own in (self.headings, [*map(spelling, self.headings)], [*map(spelling, bare)]):
+            wanted = heading if own is self.headings else spelling(heading)
+            if own.count(wanted) > 1:
+                raise InputError(f"{self.grid.origin} has two columns headed '{heading}'.")
+            if wanted in own:
+                return own.index(wanted)
+        known = list(filter(None, self.headings))
+        raise InputError(f"{self.grid.origin}{self._head}: {unknown('column', heading, known)}")
+
+    def _others(self) -> list[int]:
+        """The columns but for the times, the labels and any unheaded row numbers."""
+        known = {*self.clock, *self.label_columns, *self._chosen_by}
+        each = enumerate(self.headings)
+        return [k for k, heading in each if k not in known and (heading or k > self.clock[0])]
+
+    def numeric(self) -> list[int]:
+        """Those of the other columns that hold numbers, and are not more times."""
+        rows = self.rows[:_LOOKED_AT]
+        found = [k for k in self._others() if any(is_number(cells[k]) for _, cells in rows)]
+        timed = {k for k in found if read_heading(self.headings[k]).strength == 3} - self._values
+        return [k for k in found if k not in timed] or found
+
+    def require_headings(self) -> None:
+        """Refuse a column of numbers that alone has no heading."""
+        for k in (k for k in self.numeric() if not self.headings[k] and any(self.headings)):
+            with self.grid.at(next(row for row in self.rows if row[1][k]), k):
+                raise InputError("This column has no heading. Is a decimal comma unquoted?")
+
+    def values(self, column: int, counts: bool = False) -> np.ndarray:
+        """A column's number in each row, or NaN where its cell is empty."""
+        return self.grid.numbers(self.rows, [column], self.keys.decimal, gaps=True, counts=counts)
+
+    def strata(self, strata: Mapping[str, Sequence[str]]) -> dict[str, np.ndarray]:
+        """For each stratum that has a column, the position of every row's label."""
+        found = {}
+        for stratum, own in strata.items():
+            labels = Labels(Layout(stratum, (stratum,), (tuple(own),)))
+            if (column := self._column_of(stratum, labels)) is None:
+                continue
+            known: dict[str, int] = {}
+            for row in self.rows:
+                if (cell := row[1][column]) not in known:
+                    with self.grid.at(row, column):
+                        known[cell] = labels.position(0, cell)
+            found[stratum] = np.array([known[cells[column]] for _, cells in self.rows])
+            self.label_columns.append(column)
+        return found
+
+    def _column_of(self, stratum: str, labels: Labels) -> int | None:
+        """The column that the stratum heads, or else one of text that holds its labels."""
+        spoken_for = {*self.clock, *self.label_columns, *self._values}
+        free = [k for k in range(len(self.headings)) if k not in spoken_for]
+        for k in (k for k in free if spelling(self.headings[k]) == spelling(stratum)):
+            return k
+        for k in free:
+            cells = {cells[k] for _, cells in self.rows}
+            known = sum(labels.has(0, cell) and not is_number(cell) for cell in cells)
+            if 2 * known > len(cells):
+                return k
+        return None
+
+    def require_one_series(self, rows: np.ndarray, fix: str) -> None:
+        """Refuse rows that have a time twice, or that are several series one after another."""
+        times = self.times[rows]
+        repeats = np.flatnonzero(np.diff(times) == 0)
+        for k in (k for k in self._others() if k not in self._values):
+            if self._parts(k, rows, repeats):
+                heading = self.headings[k]
+                labels = list(dict.fromkeys(self.rows[i][1][k] for i in rows))
+                raise InputError(
+                    f"{self.grid.origin} has a series for each label in its column '{heading}' "
+                    f'({shorten(", ".join(labels), 60)}). Choose one, as in where = {{ "{heading}" '
+                    f'= "{labels[0]}" }}, or {fix}.'
+                )
+        for k in repeats.tolist():
+            with self.grid.at(self.rows[rows[k + 1]], self.clock[-1]):
+                raise InputError(
+                    f"Line {self.rows[rows[k]][0]} has this time too. Keep one of them."
+                )
+
+    def _parts(self, column: int, rows: np.ndarray, repeats: np.ndarray) -> bool:
+        """Whether the column's labels part these rows into series that overlap in time."""
+        cells, heading = [self.rows[k][1][column] for k in rows], self.headings[column]
+        is_group = any(map(_GROUPS.fullmatch, words_of(heading)[:1]))
+        if len(set(cells)) < 2 or read_heading(heading).strength == 3:
+            return False
+        if is_number(cells[0]) and not (is_group and len(set(cells)) < len(cells)):
+            return False
+        if len(repeats):
+            return all(cells[k] != cells[k + 1] for k in repeats[:1])
+        if is_group:
+            return True
+        # Remarks and seasons change along one series. Labels come in blocks, each in its own order.
+        in_file = sorted(range(len(rows)), key=lambda k: self.rows[rows[k]][0])
+        blocks = [list(own) for _, own in itertools.groupby(in_file, key=cells.__getitem__)]
+        is_mixed = len(list(itertools.groupby(cells))) > len(blocks)
+        return len(blocks) == len(set(cells)) and is_mixed
