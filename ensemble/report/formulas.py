@@ -12,8 +12,9 @@ from sympy.printing.printer import Printer
 from sympy.printing.str import StrPrinter
 
 from ensemble.queries.formula import Formulas
-from ensemble.report.symbols import Symbols, tex_text
+from ensemble.report.symbols import Symbols
 from ensemble.report.tables import number
+from ensemble.report.tex import tex_text
 from ensemble.symbolic.abbreviations import needed
 from ensemble.symbolic.indices import index_of
 

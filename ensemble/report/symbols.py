@@ -1,15 +1,7 @@
 """Names and text for LaTeX and for figures. Only a known shape becomes mathematics."""
 
-import unicodedata
-
-from ensemble.model.notation.names import GREEK, NAMED, Names, Symbol
-
-_TEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}", "*": "{*}", "−": "$-$", "–": "--",
-    "—": "---", "≤": r"$\leq$", "≥": r"$\geq$", "±": r"$\pm$", "×": r"$\times$", "·": r"$\cdot$",
-    "’": "'", "‘": "`", "“": "``", "”": "''", "µ": r"$\mu$", '"': "''", "`": r"\`{}",
-}  # fmt: skip
+from ensemble.model.notation.names import GREEK, Names, Symbol
+from ensemble.report.tex import tex_text
 
 
 def _math(symbol: Symbol) -> str:
@@ -19,33 +11,34 @@ def _math(symbol: Symbol) -> str:
     return f"${text}" + f"_{{{sub}}}" * bool(sub) + f"^{{{symbol.sup}}}" * bool(symbol.sup) + "$"
 
 
-def tex_text(text: str) -> str:
-    """The text, safe for pdflatex, which knows few characters beyond Latin."""
-
-    def one(c: str) -> str:
-        if c in _TEX or c in NAMED:
-            return _TEX.get(c) or f"$\\{NAMED[c]}$"
-        if " " <= c <= "~" or ("À" <= c <= "ÿ" and c not in "ÐðÞþ÷"):
-            return c
-        simple = unicodedata.normalize("NFKD", c)
-        if simple != c:
-            return "".join(one(x) for x in simple if not unicodedata.combining(x))
-        return " " if c.isspace() else f"(U+{ord(c):04X})"
-
-    return "".join(map(one, text))
+def _without_maths(symbol: Symbol) -> str:
+    lowered = f"_{symbol.sub}" if symbol.sub else ""
+    raised = f"^{symbol.sup}" if symbol.sup else ""
+    return symbol.letter + lowered + raised
 
 
 def figure_text(text: str) -> str:
-    """The text, safe from matplotlib's mathematics."""
-    return text.replace("$", r"\$")
+    """The text, safe from matplotlib's mathematics. A letter in no font is given by number."""
+    from ensemble.report.figures import fonts  # which imports matplotlib
+
+    return "".join(c if fonts.can_draw(c) else f"(U+{ord(c):04X})" for c in text).replace(
+        "$", r"\$"
+    )
 
 
 class Symbols(Names):
     """How to show the names of one model, in figures and LaTeX too."""
 
-    def figure(self, name: str) -> str:
-        """The name for a figure."""
-        return "".join(figure_text(p) if isinstance(p, str) else _math(p) for p in self.parts(name))
+    def figure(self, name: str, description: str = "") -> str:
+        """The name for a figure, after any description that can be drawn."""
+        from ensemble.report.figures import fonts
+
+        parts = self.parts(name)
+        if description and fonts.can_draw(description):
+            parts = [f"{description} (", *parts, ")"]
+        text = figure_text("".join(part for part in parts if isinstance(part, str)))
+        symbol = _without_maths if fonts.needs_others(text) else _math
+        return "".join(figure_text(p) if isinstance(p, str) else symbol(p) for p in parts)
 
     def tex(self, name: str) -> str:
         """The name in LaTeX."""

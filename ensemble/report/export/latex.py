@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterator
 
+from ensemble.errors import notify, shorten
 from ensemble.report import tables
-from ensemble.report.symbols import Symbols, tex_text
+from ensemble.report.symbols import Symbols
 from ensemble.report.tables import View
+from ensemble.report.tex import UNKNOWN, tex_text
 from ensemble.storage.saved_result import Saved
 
 _PREAMBLE = r"""\documentclass{article}
@@ -22,7 +24,13 @@ def document(result: Saved) -> str:
     symbols = tables.symbols_of(result)
     parts = [_PREAMBLE + f"\\section*{{{tex_text(result.name)}}}", *map(tex_text, result.notices)]
     parts += [_table(view, symbols) for view in (*_by_output(result), *tables.views(result))]
-    return "\n\n".join([*parts, "\\end{document}\n"])
+    text = "\n\n".join([*parts, "\\end{document}\n"])
+    if lacking := "".join(dict.fromkeys(chr(int(x, 16)) for x in UNKNOWN.findall(text))):
+        notify(
+            f"pdflatex has no letters for {shorten(lacking, 20)}, so each is written as its number "
+            "in Unicode. The .md and .xlsx exports keep them."
+        )
+    return text
 
 
 def _by_output(result: Saved) -> Iterator[View]:

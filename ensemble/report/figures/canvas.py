@@ -3,7 +3,6 @@
 import io
 import logging
 import textwrap
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ensemble.errors import InputError
+from ensemble.report.figures import fonts
 from ensemble.report.symbols import figure_text
 from ensemble.storage import atomic_write
 
@@ -33,7 +33,7 @@ LINES = [
 ]
 _STYLE: Any = {
     "font.size": 9,
-    "font.family": "DejaVu Sans",
+    "font.family": fonts.OWN,
     "text.usetex": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -62,8 +62,7 @@ def styled(axes: Axes | None = None) -> Iterator[None]:
     logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
     if axes is not None and not isinstance(axes, Axes):
         raise InputError("`ax` is one matplotlib Axes, as from `figure, ax = plt.subplots()`.")
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    with matplotlib.rc_context(_STYLE):
         token = _given.set(axes)
         try:
             yield
@@ -115,6 +114,7 @@ def save(figure: Figure, stem: Path, notes: Sequence[str] = ()) -> bytes:
             0.12 / width, 0, figure_text("\n".join(lines)), va="top", size=7, color="#555555"
         )
         box = matplotlib.transforms.Bbox([[0, -0.06 - 0.12 * len(lines)], [width, height]])
+    fonts.apply(figure)
     options: dict[str, Any] = {"bbox_inches": box} if lines else {}
     for kind, own in (("pdf", {"metadata": {"CreationDate": None}}), ("png", {"dpi": 150})):
         content = io.BytesIO()

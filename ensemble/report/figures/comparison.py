@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ensemble.report.figures import canvas
 from ensemble.report.figures.canvas import BLUE, RED
-from ensemble.report.symbols import Symbols, figure_text
+from ensemble.report.symbols import Symbols
 from ensemble.report.tables import number
 from ensemble.sensitivity.comparison import percent
 
@@ -53,11 +53,9 @@ def figure(
         rows[["share", "alone"]].max(axis=None),
     )
     for y, row in enumerate(rows.itertuples()):
-        name, chosen = symbols.figure(row.parameter), row.parameter in [*targets, *measured]
-        about = figure_text(words.get(row.parameter, ""))
-        axes.text(
-            0, y - 0.26, f"{about} ({name})" if about else name, weight="bold" if chosen else None
-        )
+        name = symbols.figure(row.parameter, words.get(row.parameter, ""))
+        chosen = row.parameter in [*targets, *measured]
+        axes.text(0, y - 0.26, name, weight="bold" if chosen else None)
         colour = RED if row.parameter in targets else _PALE[RED]
         end = _bar(axes, 0, y, abs(row.local_index) / steepest, colour)
         sign = "+" if row.local_index > 0 else "−" if row.local_index < 0 else ""

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ensemble.errors import InputError, require
 from ensemble.report import findings, ranking, saved_rows, tables
 from ensemble.report.answer import answer
-from ensemble.report.figures import bars, canvas, comparison, curves, fit, strata, timeline
+from ensemble.report.figures import bars, canvas, comparison, curves, fit, fonts, strata, timeline
 from ensemble.report.symbols import Symbols
 from ensemble.sensitivity.methods import GLOBAL, TABLES
 from ensemble.storage import figure_files
@@ -62,6 +62,7 @@ def plot(result: Saved, kind: str | None, output: str | None, axes: Axes | None)
     with canvas.styled(axes):
         figure = found[keys[0]]()
         _mark([axes] if axes else figure.axes, result, keys[0][0])
+        fonts.apply(figure)
     return figure
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ensemble.errors import InputError
-from ensemble.report.figures import canvas, timeline
+from ensemble.report.figures import canvas, fonts, timeline
 from ensemble.report.symbols import Symbols
 
 
@@ -40,4 +40,5 @@ def figure(
         if len(axes.lines) > 1:
             axes.legend(**{} if given else {"loc": "upper left", "bbox_to_anchor": (1, 1)})
         timeline.mark([axes], start, {})
+        fonts.apply(found)
     return found
