@@ -43,8 +43,7 @@ def copy(source: Path, target: Path) -> bool:
     return whole
 
 
-def clear(folder: Path) -> None:
-    """Remove our figures, and the list of them."""
-    ours = {f"{name}.{kind}" for name in _drawn(folder) for kind in ("png", "pdf")}
-    for path in [*(x for x in folder.glob("figures/*") if x.name in ours), folder / _DRAWN]:
-        path.unlink(missing_ok=True)
+def ours(folder: Path) -> list[Path]:
+    """Our figures, and the list of them."""
+    names = {f"{name}.{kind}" for name in _drawn(folder) for kind in ("png", "pdf")}
+    return [*(x for x in folder.glob("figures/*") if x.name in names), folder / _DRAWN]

@@ -1,7 +1,7 @@
 """What a result folder is made of: finishing one, copying one and clearing one."""
 
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import pandas as pd
 import tomli_w
 
 from ensemble import status
-from ensemble.errors import InputError, RunError
+from ensemble.errors import InputError, RunError, notify
 from ensemble.storage import figure_files, table_files
 from ensemble.storage.atomic_write import write
 from ensemble.storage.chunks import Chunks
@@ -27,6 +27,7 @@ OURS = (
     "draws.parquet", "designs", "figures", "report.html", "model.toml", "experiment.toml",
     *(f"{name}.csv" for name in table_files.TABLES), MANIFEST,
 )  # fmt: skip
+_REPLACED = ".replaced"  # where a result that is overwritten waits to be deleted
 
 
 def write_sources(folder: Path, manifest: Manifest) -> None:
@@ -68,15 +69,35 @@ def copy(source: Path, target: Path, manifest: Manifest) -> bool:
 
 
 def clear(folder: Path) -> None:
-    """Remove the result, and leave the user's own files."""
-    figure_files.clear(folder)
+    """Remove the result, and leave the user's own files. If any part cannot go, it all stays."""
     spared = {"figures"}
     with suppress(InputError):
         # A contacts.csv or posterior.csv that the study did not write is the user's.
         written = read_manifest(folder)["tables"]
         spared |= {f"{name}.csv" for name in table_files.TABLES if name not in written}
-    for path in (folder / name for name in OURS if name not in spared):
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
+    paths = [*figure_files.ours(folder), *(folder / name for name in OURS if name not in spared)]
+    aside = folder / _REPLACED
+    shutil.rmtree(aside, ignore_errors=True)
+    if paths := [path for path in paths if path.exists() or path.is_symlink()]:
+        _set_aside(paths, aside)
+        shutil.rmtree(aside, ignore_errors=True)
+    if aside.exists():
+        notify(f"Some files of the old result could not be deleted. They are in {aside}.")
+
+
+def _set_aside(paths: Sequence[Path], aside: Path) -> None:
+    """Move them all, or none. Unlike deleting, a move can be undone."""
+    moved = []
+    try:
+        aside.mkdir(exist_ok=True)
+        for path in paths:
+            moved.append((path.replace(aside / path.name), path))
+    except OSError as error:
+        for there, path in reversed(moved):
+            there.replace(path)
+        with suppress(OSError):
+            aside.rmdir()
+        raise RunError(
+            f"Cannot replace {paths[len(moved)]}: {error.strerror or error}. If another program "
+            "has it open, close it and give the same command again. The old result is whole."
+        ) from None
