@@ -81,11 +81,7 @@ def _value(result: Saved, output: str) -> Iterator[Sentence]:
     local, summary = (at_focus(result, name, output) for name in ("local", "summary"))
     fitted, parts = "fit" in result.tables, []
     if re.search(CONDITION, output) and len(summary) and summary["mean"].notna().all():
-        share = percent(summary["mean"].iloc[0])
-        yield (
-            f"The condition \0 holds in {share} of the draws that have a value.",
-            [_at_its_time(result, output)],
-        )
+        yield findings.how_often(next(summary.itertuples()), _at_its_time(result, output))
         return
     if len(local) and pd.notna(value := local["value"].iloc[0]):
         parts.append(

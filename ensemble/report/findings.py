@@ -11,6 +11,7 @@ from ensemble.report import ranking, saved_rows
 from ensemble.report.sentences import Sentence, listed, unnamed
 from ensemble.report.tables import change, number
 from ensemble.sensitivity.comparison import percent, ranks, share_column
+from ensemble.sensitivity.method import CONDITION, Measure
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage.saved_result import Saved
 
@@ -22,6 +23,15 @@ LEAST_WORTH = 0.05  # of the variance, for a parameter to be worth measuring alo
 def _top(rows: pd.DataFrame, column: str, what: str) -> Iterator[Sentence]:
     if names := ranking.leaders(rows, column):
         yield f"{what} {listed(len(names))}.", names
+
+
+def _leaders(rows: pd.DataFrame, measure: Measure) -> Iterator[Sentence]:
+    opening = f"Over the ranges, by {measure.name},"
+    if names := ranking.leaders(rows, measure.column):
+        lead = "the leader is" if len(names) == 1 else "the leaders are"
+        yield f"{opening} {lead} {listed(len(names))}.", names
+    elif len(rows) and rows[measure.column].notna().all():
+        yield f"{opening} no parameter has an effect that these draws can tell from 0.", []
 
 
 def findings(result: Saved, output: str) -> Iterator[Sentence]:
@@ -36,13 +46,12 @@ def findings(result: Saved, output: str) -> Iterator[Sentence]:
         flipped = " As that is negative, a local index has the opposite sign to the effect."
         yield f"At the baseline it is {number(value, 5)}.{flipped * bool(value < 0)}", []
     for s in summary.dropna(subset="mean").itertuples() if len(summary) else ():
-        yield _summary(s), []
+        yield how_often(s, output) if re.search(CONDITION, output) else (_summary(s), [])
     yield from _top(ranking.targets(result, output), "index", "Locally it is most sensitive to")
     yield from _together(result, local, ranking.targets(result, output))
     for table in GLOBAL:
         if (measure := table.measure) and measure.name:
-            lead = f"Over the ranges, by {measure.name}, the leaders are"
-            yield from _top(rows(table.name), measure.column, lead)
+            yield from _leaders(rows(table.name), measure)
     yield from worth_measuring(result, output)
     yield from _comparison(compared(result, output), rows("agreement"))
     yield from by_stratum(rows("strata"))
@@ -91,13 +100,16 @@ def worth_measuring(result: Saved, output: str) -> Iterator[Sentence]:
     )
 
 
-def fit(log_likelihood: float, converged: bool) -> str:
+def fit(log_likelihood: float, converged: bool, sampled: bool = True) -> str:
     """The sentences that go with a fit's table."""
-    return (
+    text = (
         f"The best fit has a log-likelihood of {log_likelihood:.6f}, and its limits are from the "
-        "profile likelihood. The other columns describe the posterior, which has "
-        + ("converged." if converged else "NOT converged.")
+        "profile likelihood."
     )
+    if not sampled:
+        return text if converged else f"{text} It has NOT converged on the data."
+    outcome = "converged" if converged else "NOT converged"
+    return f"{text} The other columns describe the posterior, which has {outcome}."
 
 
 def by_stratum(members: pd.DataFrame) -> Iterator[Sentence]:
@@ -126,28 +138,67 @@ def best_scenario(rows: pd.DataFrame) -> tuple[Sentence, str] | None:
     column = "median" if "median" in rows else "value"
     if not len(rows) or rows[column].isna().all():
         return None
-    top = rows.sort_values(list(rows.filter(["best", column])), na_position="first").iloc[-1]
-    text = f"At time {top['time']:g}, against" if "time" in top else "Against"
-    text += f" {top['reference']}, {top['label']} "
-    if column == "value":
-        text += f"averts {'the most, ' * (len(rows) > 1)}{number(top['value'])} at the baseline."
+    helps = rows[column] > 0
+    candidates = rows[helps] if helps.any() else rows.drop(columns="best", errors="ignore")
+    order = list(candidates.filter(["best", column]))
+    top = rows.loc[candidates.sort_values(order, na_position="first").index[-1]]
+    opening = f"At time {top['time']:g}, against" if "time" in top else "Against"
+    text = _what_it_averts(rows, top) if helps.any() else _none_helps(rows, top)
+    return unnamed(f"{opening} {top['reference']}, {text}."), top["member"]
+
+
+def _what_it_averts(rows: pd.DataFrame, top: pd.Series) -> str:
+    if "median" not in rows:
+        most = "the most, " if len(rows) > 1 else ""
+        return f"{top['label']} averts {most}{number(top['value'])} at the baseline"
+    text = f"{top['label']} does best in {percent(top['best'])} of the draws"
+    if len(rows) > 1 and top["best"] == rows["best"].max():
+        text += ", and no other scenario more often"
+    return (
+        f"{text}: it averts a median of {number(top['median'])}, with 95 % of draws from "
+        f"{number(top['q025'])} to {number(top['q975'])}"
+    )
+
+
+def _none_helps(rows: pd.DataFrame, top: pd.Series) -> str:
+    over_draws = "median" in rows
+    added = -top["median" if over_draws else "value"]
+    where = "in most draws" if over_draws else "at the baseline"
+    if len(rows) > 1:
+        text = f"no scenario averts anything {where}: the least harmful, {top['label']},"
     else:
-        text += f"does best in {percent(top['best'])} of the draws"
-        text += ", and no other more often" * (len(rows) > 1)
-        text += f": it averts a median of {number(top['median'])}, with 95 % of draws from "
-        text += f"{number(top['q025'])} to {number(top['q975'])}."
-    return unnamed(text), top["member"]
+        text = f"{top['label']} averts nothing {where}: it"
+    if not added:
+        return f"{text} makes no difference there"
+    if not over_draws:
+        return f"{text} adds {number(added)}"
+    return (
+        f"{text} adds a median of {number(added)}, with 95 % of draws from "
+        f"{number(-top['q975'])} to {number(-top['q025'])}"
+    )
 
 
 def _scenarios(result: Saved, rows: pd.DataFrame) -> Iterator[Sentence]:
     if not (best := best_scenario(rows)):
         return
     yield best[0]
+    helps = (rows["median" if "median" in rows else "value"] > 0).any()
+    what = "how much it averts" if helps else "the difference that it makes"
     for table in GLOBAL:
         own = saved_rows.part(result, table.name, best[1])
         if (measure := table.measure) and measure.name and "time" not in own:
-            lead = f"By {measure.name}, how much it averts is decided most by"
+            lead = f"By {measure.name}, {what} is decided most by"
             yield from _top(own, measure.column, lead)
+
+
+def how_often(summary: Any, name: str) -> Sentence:
+    """The sentence on a condition, which must not be read as the chance of an event."""
+    lacking = " that have a value" if summary.undefined or summary.failed else ""
+    return (
+        f"The condition \0 holds in {percent(summary.mean)} of the parameter draws{lacking}. That "
+        "is a share of parameter draws, not the chance of an event: the model is deterministic.",
+        [name],
+    )
 
 
 def _summary(s: Any) -> str:
@@ -171,13 +222,20 @@ def best_control(controls: pd.DataFrame) -> Iterator[Sentence]:
     if len(unranked):
         text += f"the output has no value under {', '.join(unranked['strategy'])}, "
         text += "which may yet do the most. Of the rest, "
-    text += f"{', '.join(best['strategy'])} {'ranks' if len(best) == 1 else 'rank'} first "
-    text += f"at the baseline, with a change of {change(best['exact'].iloc[0])}"
+    names, fall = ", ".join(best["strategy"]), best["exact"].iloc[0]
+    if fall < -ranking.ROUNDING:
+        text += f"{names} {'ranks' if len(best) == 1 else 'rank'} first "
+        text += f"at the baseline, with a change of {change(fall)}"
+    elif controls["exact"].abs().max() <= ranking.ROUNDING:
+        text += "none changes the output at the baseline"
+    else:
+        text += f"none lowers the output at the baseline: the least change is {change(fall)}, "
+        text += f"under {names}"
     median = controls["median"].round(6)
-    if median.notna().all() and median.min() < median[best.index].min():
+    if median.notna().all() and median.min() < min(median[best.index].min(), 0):
         top = controls[median == median.min()]
         text += (
-            f"; over the draws it is {', '.join(top['strategy'])}, with a median of "
+            f"; over the draws the first is {', '.join(top['strategy'])}, with a median of "
             f"{change(top['median'].iloc[0])}"
         )
     yield unnamed(f"{text}.")

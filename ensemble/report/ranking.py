@@ -1,14 +1,18 @@
 """The two rankings as a reader should take them: ranks that cannot be told apart are ties."""
 
+from statistics import NormalDist
+
 import numpy as np
 import pandas as pd
 
 from ensemble.report.saved_rows import at_focus, at_one_time, part
 from ensemble.sensitivity.comparison import possible_ranks, ranks, share_column
+from ensemble.sensitivity.method import Z
 from ensemble.storage.saved_result import Saved
 
 LEADERS = 3  # the ranks that a sentence names
 ROUNDING = 1e-7  # a local index below this is the solver's error
+_FALSE_ALARM = 0.05  # the chance of naming any leader where no parameter matters
 _SHARES = "sobol", "efast", "shapley"  # the first of these that a study has gives the global rank
 
 
@@ -102,16 +106,30 @@ def targets(result: Saved, output: str) -> pd.DataFrame:
 
 
 def leaders(rows: pd.DataFrame, column: str, most: int = LEADERS) -> list[str]:
-    """The parameters in the first `most` ranks by the size of a column that has no gaps."""
+    """The parameters in the first `most` ranks by the size of a column that has no gaps.
+
+    One whose effect cannot be told from 0 is no leader.
+    """
     if not (len(rows) and rows[column].notna().all() and rows[column].any()):
         return []
     size = rows[column].abs()
     if column == "index" and size.max() < ROUNDING:
         return []
     rank = pd.Series(ranks(size.to_numpy()), rows["parameter"])
-    return list(
-        rank[(rank <= most) & (size > size.max() / 100).to_numpy()].sort_values(kind="stable").index
-    )
+    leads = (size > size.max() / 100) & _differs_from_zero(rows, column)
+    return list(rank[(rank <= most) & leads.to_numpy()].sort_values(kind="stable").index)
+
+
+def _differs_from_zero(rows: pd.DataFrame, column: str) -> pd.Series:
+    """By each row's interval, widened so that of many idle parameters none is likely to pass."""
+    chance = _FALSE_ALARM / len(rows)
+    if "p_value" in rows:
+        return ~(rows["p_value"] > chance)
+    low = rows.get(f"{column}_low", rows.get("low"))
+    if low is None:
+        return pd.Series(True, rows.index)
+    margin = (rows[column] - low) * NormalDist().inv_cdf(1 - chance / 2) / Z
+    return ~(rows[column] <= margin)  # without an interval, it stands
 
 
 def worth_measuring(result: Saved, output: str) -> pd.Series:

@@ -105,7 +105,9 @@ class View(NamedTuple):
                 return "<0.001" if tiny else f"{round(x, 3) + 0.0:.3f}"
             if self.name == "fit" and column != "sd":
                 return number(x, 3 if column == "ess" else 4)
-            return number(x, 6 if column in ("value", "time") or self.name == "sweep" else 3)
+            if column == "time":  # which may be a year
+                return number(x, 6).replace(",", "")
+            return number(x, 6 if column == "value" or self.name == "sweep" else 3)
 
         columns = list(self.frame.columns)
         return [
@@ -120,7 +122,7 @@ def number(x: float, digits: int = 3) -> str:
         return "–"
     if 10**digits - 0.5 <= abs(x) < 1e9:
         return f"{x:,.0f}"
-    return f"{x + 0.0:.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+    return f"{x + 0.0:,.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
 
 
 def change(x: float) -> str:
