@@ -122,6 +122,8 @@ class Reference:
     def at(self, name, t):
         assert self.path
         y, p = self._at(t)
+        if name == "recent":
+            return self.at("cases", t) - self.at("cases", t - self.e.window)
         if name != "Rt":
             return self.read(name, y)
         f, v = self.generations(t, y, p)

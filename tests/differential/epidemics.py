@@ -49,6 +49,8 @@ class Epidemic:
     series: dict = field(default_factory=dict)
     period: float = 0
     delayed: bool = False
+    window: float = 0  # of a count of recent cases
+    empty_age: bool = False
     features: list = field(default_factory=list)
 
     @property
@@ -84,6 +86,7 @@ class Epidemic:
             target = self.each(flow.target, "a + 1" if flow.ageing else "a")
             flows[f"{self.each(flow.source)} -> {target}".strip()] = flow.rate.text
         new = next(flow.rate.text for flow in self.flows if flow.infects)
+        new = f"sum({new} for a)" if self.ages else new
         file = {
             "infected": self.infected,
             "strata": {"age": self.ages} if self.ages else {},
@@ -99,7 +102,8 @@ class Epidemic:
             "definitions": {
                 "N": " + ".join(map(self.total, self.people)),
                 "prevalence": f"{self.total('I')} / N",
-                "cases": f"cumulative(sum({new} for a))" if self.ages else f"cumulative({new})",
+                "cases": f"cumulative({new})",
+                "recent": f"cumulative({new}, {self.window or 1})",
             },
             "flows": flows,
             "events": {name: event.keys for name, event in self.events.items()},
@@ -130,7 +134,8 @@ def events(e):
         e.draw("cap", 30, 80)
         e.fixed["contact"] = 1.0
         e.factors.append(Term("contact", lambda x: x.contact))
-        keys = {"when": f"{e.total('I')} > cap", "once": True, "set": {"contact": 0.6}}
+        sign = e.rng.choice([">", "=="])
+        keys = {"when": f"{e.total('I')} {sign} cap", "once": True, "set": {"contact": 0.6}}
         e.events["lockdown"] = Event(keys, lock_down, gap=lambda x: x.I.sum() - x.cap)
 
 
@@ -159,7 +164,23 @@ def seasons(e):
     e.factors.append(Term(text, lambda x: 1 + x.swing * np.sin(2 * np.pi * x.t / e.period)))
 
 
-FEATURES = {strata: 0.5, events: 0.35, series: 0.25, delays: 0.25, seasons: 0.3}  # their chances
+def windows(e):
+    e.window = float(e.rng.choice([1, 7]))
+
+
+def empty_groups(e):
+    e.empty_age = True
+
+
+FEATURES = {  # with their chances
+    strata: 0.5,
+    events: 0.35,
+    series: 0.25,
+    delays: 0.25,
+    seasons: 0.3,
+    windows: 0.25,
+    empty_groups: 0.25,
+}
 
 
 def infection(e):
@@ -225,10 +246,15 @@ def make(seed):
     e = Epidemic(rng, until=float(rng.choice([60, 120, 200])))
     e.people = ["S", "E", "I", "R"] if e.chance(0.5) else ["S", "I", "R"]
     for feature, share in FEATURES.items():
+        # Each has its own random numbers, so a new feature leaves the others as they were.
+        e.rng = np.random.default_rng([seed, *feature.__name__.encode()])
         if e.chance(share):
             e.features.append(feature.__name__)
             feature(e)
+    e.rng = rng
     sizes = PEOPLE * rng.dirichlet(np.full(max(e.ages, 1), 5))
+    if e.empty_age and e.ages:
+        sizes[0], sizes[-1] = sizes[0] + sizes[-1], 0
     shares = {"S": 0.99, "I": 0.01}
     e.start = {name: shares.get(name, 0) * sizes for name in e.people}
     infection(e), life(e)

@@ -38,6 +38,8 @@ def random_outputs(e):
     sampled = list(rng.choice([*names, "cases"], rng.integers(1, 5), replace=False))
     if e.chance(0.5):
         sampled.append("Rt")
+    if e.window:
+        sampled.append("recent")
     outputs = [f"{name}@{rng.choice(times):g}" for name in sampled]
     chances = {"max": 0.25, "mean": 0.25, "series": 0.25}
     repeats = not (e.series or e.events or e.delayed)

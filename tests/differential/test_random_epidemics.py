@@ -11,7 +11,7 @@ from differential.questions import DRAWS, POINTS, ask, random_question
 from numpy.testing import assert_allclose, assert_array_equal
 
 pytestmark = pytest.mark.optimised
-QUICK = 19, 26, 68  # seeds that between them have every feature, and a smooth model
+QUICK = 2, 4, 67  # seeds that between them have every feature, and a smooth model
 BY_SCIPY = [0, 77, DRAWS - 1]  # the draws that SciPy solves
 STEP = 1e-4  # of a central difference, relative
 AGAIN = """
@@ -70,7 +70,7 @@ def test_every_way_gives_the_same_answer(seed, tmp_path, python, record_property
     assert_close(plain.values, plain.slopes, fast)
     for row in BY_SCIPY:
         assert_close(*by_scipy(epidemic, question, row), fast, row)
-    if not (epidemic.events or epidemic.series or epidemic.delayed):
+    if not (epidemic.events or epidemic.series or epidemic.delayed or epidemic.window):
         diffrax = ask(question.only(BY_SCIPY), "diffrax")
         assert any("diffrax" in build.kernel for build in diffrax.builds)
         assert_close(diffrax.values, diffrax.slopes, fast, BY_SCIPY)
