@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
@@ -35,9 +36,15 @@ class Clock:
         keys: TimeKeys,
         start: datetime.date | None,
     ) -> None:
-        self.grid, self.headings, self.body = grid, headings, body
-        self.keys, self.start = keys, start
+        self.grid, self.headings, self.keys, self.start = grid, headings, keys, start
         self.said = list(map(read_heading, headings))
+        self.body = [
+            (
+                line,
+                [_whole(x) if said.unit else x for x, said in zip(cells, self.said, strict=True)],
+            )
+            for line, cells in body
+        ]
 
     def _cells(self, column: int) -> list[str]:
         return [cells[column] for _, cells in self.body]
@@ -229,11 +236,22 @@ class Clock:
         return np.array([days(x.first + share * (x.past - x.first), self.start) for x in found])
 
 
+def _whole(cell: str) -> str:
+    """2023 for 2023.0 or 2.023e+03, as a column of floats is written; any other cell as it is."""
+    text = unicodedata.normalize("NFKC", cell)
+    if (
+        re.fullmatch(r"[0-9]{1,8}(\.00?)?|[0-9]\.?[0-9]*[eE]\+?0?[0-7]", text)
+        and float(text) % 1 == 0
+    ):
+        return str(int(float(text)))
+    return cell
+
+
 def _number(cell: str, unit: str) -> int:
     """The number in 7, W07, Q1 or January; or 0 if the cell is not one of this unit."""
     if unit == "year":
         return int(cell) if periods.is_year(cell) else 0
-    if found := re.fullmatch(r"[^\W\d]*[\s.]*([0-9]{1,3})(?:\.0)?", cell):
+    if found := re.fullmatch(r"[^\W\d]*[\s.]*([0-9]{1,3})", cell):
         most = {"day": 366, "week": 53, "month": 12, "quarter": 4}[unit]
         return int(found[1]) if int(found[1]) <= most else 0
     return dates.month_of(cell) if unit == "month" else 0
