@@ -6,21 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ensemble.errors import InputError, notify, require
+from ensemble.errors import InputError, require
 from ensemble.expressions.array_nodes import masked
 from ensemble.expressions.nodes import Cumulative, Delay, Negative, Node, walk
 from ensemble.expressions.parser import is_name, plain
-from ensemble.model import outside
+from ensemble.model import outside, split_infections
 from ensemble.model.declarations import Given
 from ensemble.model.document import Document
 from ensemble.model.events import read_events
-from ensemble.model.flows import Flow, flows
+from ensemble.model.flows import flows
 from ensemble.model.placing import Pieces
 from ensemble.model.reading import Reader
 from ensemble.model.schema import ModelFile
-from ensemble.model.split_infections import is_split
 from ensemble.model.strata import Strata, split
-from ensemble.model.system import System
+from ensemble.model.system import Named, System
 from ensemble.model.time_series import read_series
 
 
@@ -34,7 +33,7 @@ def build(file: ModelFile, document: Document, strata: Strata, givens: Sequence[
                 raise InputError(f'`infected` takes bare names: write "{split(name)[0]}".')
             require("state", name, reader.states)
     definitions = read_series(reader) + reader.definitions()
-    rates, infections, inflows = _dynamics(reader, infected)
+    rates, infections, inflows = _dynamics(reader, infected, definitions)
     derived, numbers = reader.derived(givens)
     system = System(
         states=reader.states,
@@ -61,7 +60,7 @@ def build(file: ModelFile, document: Document, strata: Strata, givens: Sequence[
 
 
 def _dynamics(
-    reader: Reader, infected: tuple[str, ...]
+    reader: Reader, infected: tuple[str, ...], definitions: Named
 ) -> tuple[tuple[Node, ...], tuple[Node, ...], dict[str, list[Node]]]:
     """The rate of each state; and each infected one's new infections, and flows from nowhere."""
     strata, document = reader.strata, reader.document
@@ -78,8 +77,15 @@ def _dynamics(
             new[flow.target.name].append(flow.gain)
         if not flow.source and flow.target and flow.target.name in new:
             inflows[flow.target.name].append(flow.gain)
-            if _is_split_infection(reader, flow, every):
-                new[flow.target.name].append(flow.gain)
+    # Without any plain infection, `build` takes every gain that the infected cause.
+    unmarked = set(infected) - {split(key)[0] for key in reader.file.new_infections}
+    for flow in every if any(new.values()) or reader.file.new_infections else ():
+        if flow.source or not flow.target or flow.target.name not in unmarked:
+            continue
+        if split_infections.is_infection(
+            flow, every, definitions=dict(definitions), states=reader.states, infected=infected
+        ):
+            new[flow.target.name].append(flow.gain)
     equations = {name: Pieces(strata, name) for name in reader.states}
     for key, text in reader.file.equations.items():
         with document.at("equations", key):
@@ -114,22 +120,6 @@ def _dynamics(
         ]
     rates, infections = (tuple(reader.summed(*item) for item in x.items()) for x in (terms, new))
     return rates, infections if any(new.values()) else (), inflows
-
-
-def _is_split_infection(reader: Reader, gain: Flow, every: Sequence[Flow]) -> bool:
-    """Whether a flow from nowhere is an infection, going by a loss that goes with it."""
-    assert gain.target is not None
-    name = gain.target.name
-    if name in (split(key)[0] for key in reader.file.new_infections):
-        return False
-    for loss in (x for x in every if x.source and x.source.name == name and not x.target):
-        if is_split(gain.gain, loss.loss, name, reader.states):
-            notify(
-                f'"{gain.text}" is taken as new infections of {name}, as the loss "{loss.text}" '
-                "is its share among those who have it already. If not, give [new_infections]."
-            )
-            return True
-    return False
 
 
 def _hosts(reader: Reader, infected: tuple[str, ...]) -> tuple[tuple[str, tuple[str, ...]], ...]:

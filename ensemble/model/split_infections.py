@@ -1,14 +1,80 @@
-"""An infection written as a gain and a separate loss: a c x (1 - z) as a c x less a c x z."""
+"""Infections that are written as a gain from nowhere, beside others that are plain flows."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from ensemble.expressions.nodes import Node, Number, Product, Reciprocal, names_in
+from ensemble.errors import notify
+from ensemble.expressions.array_nodes import Masked, Pick, Spread
+from ensemble.expressions.nodes import (
+    Name,
+    Negative,
+    Node,
+    Number,
+    Product,
+    Reciprocal,
+    Sum,
+    names_in,
+)
+from ensemble.model.flows import Flow
+
+
+def is_infection(
+    gain: Flow,
+    flows: Sequence[Flow],
+    *,
+    definitions: Mapping[str, Node],
+    states: Collection[str],
+    infected: Collection[str],
+) -> bool:
+    """Whether a flow from nowhere uses up the uninfected. If so, a notice says how that shows."""
+    assert gain.target is not None
+    name, why = gain.target.name, ""
+    if takes_the_rest(gain.gain, name, definitions):
+        why = f"it falls on those who are not in {name} already"
+    for loss in (x for x in flows if x.source and not x.target):
+        assert loss.source is not None
+        if loss.source.name == name and is_split(gain.gain, loss.loss, name, states):
+            why = f'the loss "{loss.text}" is its share among those who have it already'
+        elif loss.source.name not in infected and loss.loss == gain.gain:
+            why = f"{loss.source.name} loses the same"
+    if why:
+        notify(
+            f'"{gain.text}" is taken as new infections of {name}, as {why}. If that is wrong, '
+            "give [new_infections]."
+        )
+    return bool(why)
+
+
+def takes_the_rest(gain: Node, state: str, definitions: Mapping[str, Node]) -> bool:
+    """Whether a factor of the gain is a total less the state, as in a c x (1 - z)."""
+
+    def opened(node: Node) -> Node:
+        if isinstance(node, Pick | Masked | Spread):
+            return opened(node.operands[0])
+        if isinstance(node, Name) and node.name in definitions:
+            return opened(definitions[node.name])
+        return node
+
+    def subtracted(node: Node, sign: int) -> Iterator[str]:
+        node = opened(node)
+        if isinstance(node, Name) and sign < 0:
+            yield node.name
+        elif isinstance(node, Sum | Negative):
+            for term in node.operands:
+                yield from subtracted(term, -sign if isinstance(node, Negative) else sign)
+
+    def has_such_a_factor(node: Node) -> bool:
+        return isinstance(product := opened(node), Product) and any(
+            state in subtracted(x, 1) or has_such_a_factor(x) for x in product.factors
+        )
+
+    return has_such_a_factor(gain)
 
 
 def is_split(gain: Node, loss: Node, state: str, states: Collection[str]) -> bool:
     """Whether the loss is the gain's share that falls on those who are in `state` already.
 
-    The two then have the same factors, one of which is a rate, and the loss has the state too.
+    So a c x (1 - z) may be written as a c x less a c x z. The two then have the same factors, one
+    of which is a rate, and the loss has the state too.
     """
     gained, lost = _factors(gain), _factors(loss)
     shared = gained & lost

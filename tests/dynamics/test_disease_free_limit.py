@@ -85,15 +85,23 @@ def test_the_susceptible_may_be_what_is_left_of_the_others():
     assert r0(model)["R0"][0] == pytest.approx(0.9 / 0.25 / (1 + 2 * 0.01 / 0.04))
 
 
-def test_an_infection_may_be_written_as_a_gain_and_a_loss():
-    flows = {"-> x": "m * a * z", "x ->": ["m * a * z * x", "r * x"]}
-    flows |= {"-> z": "a * x", "z ->": ["a * x * z", "g * z"]}
+@pytest.mark.parametrize(
+    "flows",
+    [
+        {"-> z": "a * I", "z ->": ["a * I * z", "g * z"], "w -> z": 0},
+        {"-> z": "a * I * (1 - z)", "z ->": "g * z", "w -> z": 0},
+        {"-> z": "a * I * rest", "z ->": "g * z", "w -> z": 0},
+        {"-> z": "a * I * w", "w ->": "a * I * w", "z -> w": "g * z"},
+    ],
+)
+def test_an_infection_may_be_written_as_a_gain_from_nowhere(flows):
     with pytest.warns(ensemble.Notice, match="is taken as new infections of z"):
         model = build(
-            infected=["x", "z"],
-            states={"x": 0.01, "z": 0},
+            infected=["I", "z"],
+            states={"S": 0.99, "I": 0.01, "w": 1, "z": 0},
             parameters={"m": 5, "a": 0.1, "r": 0.05, "g": 0.25},
-            flows=flows,
+            definitions={"rest": "1 - z"},
+            flows={"S -> I": "m * a * z * S", "I -> S": "r * I"} | flows,
         )
     assert r0(model)["R0"][0] == pytest.approx(2)
 

@@ -65,9 +65,9 @@ class Events:
         self.equalities = self._equalities()
 
     def _equalities(self) -> np.ndarray:
-        """Which switches stand for an `==` in a trigger, as [switch, 1]."""
+        """Which switches stand for an `==` or a `!=` in a trigger, as [switch, 1]."""
         nodes = self.rhs.system.nodes(self._nodes("trigger"))
-        equal = (x for x in nodes if isinstance(x, Comparison) and x.operator == "==")
+        equal = (x for x in nodes if isinstance(x, Comparison) and x.operator in ("==", "!="))
         levels = {level for x in equal for level, _ in levels_of(x)}
         each = self.rhs.switches.switches
         return np.repeat([s.level in levels for s in each], [s.level.gap.size for s in each])[

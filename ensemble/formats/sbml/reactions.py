@@ -7,11 +7,11 @@ import libsbml
 
 from ensemble.errors import InputError, notify, shorten
 from ensemble.expressions.evaluation import read_expression
-from ensemble.expressions.nodes import Name, Negative, Number, Product, Sum, walk
+from ensemble.expressions.nodes import Negative, Number, Sum, walk
 from ensemble.formats.sbml import mathml
 from ensemble.formats.sbml.quantities import Quantities, safe
 from ensemble.model.document import Sections
-from ensemble.model.split_infections import is_split
+from ensemble.model.split_infections import is_split, takes_the_rest
 
 
 def dynamics(known: Quantities, infected: list[str]) -> Sections:
@@ -74,8 +74,7 @@ def _is_infection(
     if not known.reads(gain) & infected:
         return False
     node, states = read_expression(gain), set(map(known.held, known.states))
-    rests = (x for factor in walk(node) if isinstance(factor, Sum) for x in factor.terms[1:])
-    if isinstance(node, Product) and Negative(Name(state)) in rests:  # a c x (1 - z)
+    if takes_the_rest(node, state, {}):
         return True
     return any(is_split(node, read_expression(loss), state, states) for loss in losses)
 
