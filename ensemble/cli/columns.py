@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from rich.cells import cell_len
+
 _GAP = 2
 _NARROWEST = 24  # to which a column of prose is wrapped
 
@@ -19,13 +21,13 @@ class Column(NamedTuple):
     @property
     def full(self) -> int:
         """The width at which nothing is wrapped."""
-        return max(map(len, [self.heading, *self.cells]))
+        return max(map(cell_len, [self.heading, *self.cells]))
 
     @property
     def least(self) -> int:
         """The width with its heading wrapped, and its cells too if they are prose."""
-        longest = max(map(len, self.cells), default=0)
-        words = (len(x) for text in (self.heading, *self.cells) for x in text.split())
+        longest = max(map(cell_len, self.cells), default=0)
+        words = (cell_len(x) for text in (self.heading, *self.cells) for x in text.split())
         return max(longest if self.numeric else min(longest, _NARROWEST), *words, 1)
 
 
@@ -62,8 +64,9 @@ def _part(columns: Sequence[Column], widths: list[int], width: int, gap: int) ->
         )
         for line in itertools.zip_longest(*wrapped, fillvalue=""):
             cells = zip(line, widths, columns, strict=True)
-            yield (
-                (" " * gap)
-                .join(x.rjust(w) if own.numeric else x.ljust(w) for x, w, own in cells)
-                .rstrip()
-            )
+            yield (" " * gap).join(_padded(x, room, own) for x, room, own in cells).rstrip()
+
+
+def _padded(text: str, width: int, column: Column) -> str:
+    padding = " " * (width - cell_len(text))  # a Chinese letter is two cells wide
+    return padding + text if column.numeric else text + padding

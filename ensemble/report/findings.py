@@ -29,6 +29,9 @@ def _leaders(rows: pd.DataFrame, measure: Measure) -> Iterator[Sentence]:
     opening = f"Over the ranges, by {measure.name},"
     if names := ranking.leaders(rows, measure.column):
         lead = "the leader is" if len(names) == 1 else "the leaders are"
+        size, named = rows[measure.column].abs(), rows["parameter"].isin(names)
+        if size[~named].max() > size[named].min():
+            lead = f"of the effects that these draws can tell from 0, {lead}"
         yield f"{opening} {lead} {listed(len(names))}.", names
     elif len(rows) and rows[measure.column].notna().all():
         yield f"{opening} no parameter has an effect that these draws can tell from 0.", []
@@ -46,7 +49,8 @@ def findings(result: Saved, output: str) -> Iterator[Sentence]:
         flipped = " As that is negative, a local index has the opposite sign to the effect."
         yield f"At the baseline it is {number(value, 5)}.{flipped * bool(value < 0)}", []
     for s in summary.dropna(subset="mean").itertuples() if len(summary) else ():
-        yield how_often(s, output) if re.search(CONDITION, output) else (_summary(s), [])
+        is_condition = re.search(CONDITION, output) and not output.startswith("averted")
+        yield how_often(s, output) if is_condition else (_summary(s), [])
     yield from _top(ranking.targets(result, output), "index", "Locally it is most sensitive to")
     yield from _together(result, local, ranking.targets(result, output))
     for table in GLOBAL:

@@ -46,3 +46,8 @@ def test_a_sweep_of_a_series_has_a_row_for_each_time(cli):
 )
 def test_commands_fit_the_terminal(cli, command):
     assert max(map(len, cli(*command.split()).out.splitlines())) <= 80
+
+
+def test_wide_letters_keep_columns_in_line():
+    columns = [Column("label", ["停止", "nets"], False), Column("x", ["1", "2"], True)]
+    assert list(lines(columns, 80))[2:] == ["停止   1", "nets   2"]

@@ -83,6 +83,8 @@ def test_nothing_is_called_best_where_everything_does_harm(harmful):
 def test_a_condition_is_a_share_of_draws_and_no_chance(harmful):
     text = " ".join(map(worded, findings.findings(harmful, "y@1 < 2e6")))
     assert "a share of parameter draws, not the chance of an event" in text
+    gain = findings.findings(harmful, "averted[treat](y@1 < 2e6)")
+    assert "The condition" not in " ".join(map(worded, gain))
 
 
 def test_a_column_has_one_way_of_writing_thousands():
