@@ -14,6 +14,9 @@ from ensemble.report.symbols import Symbols, figure_text
 
 _SERIES, _PAIRED, _DOTS = 12, 6, 1500  # at most
 
+_STRAY = 0.002  # of the posterior: twice what lies beyond each end of its finer bins
+_HAIRLINE = 0.05  # of a panel's width
+
 
 def figures(
     tables: Mapping[str, pd.DataFrame], symbols: Symbols
@@ -64,11 +67,21 @@ def _panels(
     return figure, figure.subplots(down, across, squeeze=False, gridspec_kw=layout)
 
 
+def _where_the_posterior_shows(rows: pd.DataFrame) -> pd.DataFrame:
+    """All the bins; or only the posterior's own, if among the prior's it would be a hairline."""
+    spaced = np.log if rows["spacing"].iloc[0] == "log" else np.asarray
+    widths = spaced(rows["high"].to_numpy()) - spaced(rows["low"].to_numpy())
+    held = np.flatnonzero(rows["posterior"] > _STRAY)
+    own = slice(held.min(), held.max() + 1)
+    return rows.iloc[own] if widths[own].sum() < _HAIRLINE * widths.sum() else rows
+
+
 def marginals(table: pd.DataFrame, best: pd.Series, symbols: Symbols) -> Figure:
     """Each parameter's prior and posterior. Each is drawn to its own height."""
     across = min(len(best), 3)
     figure, grid = _panels("Prior and posterior", -(-len(best) // across), across, 1.3, 0.6)
     for axes, (name, rows) in zip(grid.flat, table.groupby("parameter", sort=False), strict=False):
+        rows = _where_the_posterior_shows(rows)
         edges, logged = np.r_[rows["low"], rows["high"].iloc[-1]], rows["spacing"].iloc[0] == "log"
         widths = np.diff(np.log(edges) if logged else edges)
         for column, colour, alpha, top in (("prior", GREY, 0.4, 0.45), ("posterior", BLUE, 0.8, 1)):
@@ -77,7 +90,8 @@ def marginals(table: pd.DataFrame, best: pd.Series, symbols: Symbols) -> Figure:
             style = {"fill": True, "color": colour, "alpha": alpha, "label": column}
             axes.stairs(height, edges, **style)
         axes.plot(best[name], 0, "^", color=RED, clip_on=False, zorder=3, label="best fit")
-        axes.set(xlabel=symbols.figure(str(name)), yticks=[])
+        cut = "" if len(rows) == (table["parameter"] == name).sum() else " (close up)"
+        axes.set(xlabel=symbols.figure(str(name)) + cut, yticks=[])
         axes.spines["left"].set_visible(False)
         if logged:
             axes.set_xscale("log")
