@@ -11,7 +11,8 @@ from differential.questions import DRAWS, POINTS, ask, random_question
 from numpy.testing import assert_allclose, assert_array_equal
 
 pytestmark = pytest.mark.optimised
-QUICK = 2, 4, 67  # seeds that between them have every feature, and a smooth model
+# Between them: every feature, a smooth model, and outputs that leave a kernel an empty part.
+QUICK = 2, 4, 144
 BY_SCIPY = [0, 77, DRAWS - 1]  # the draws that SciPy solves
 STEP = 1e-4  # of a central difference, relative
 AGAIN = """
