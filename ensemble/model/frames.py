@@ -26,6 +26,8 @@ def plain_time(given: object) -> object:
 
 def _cell(given: object) -> object:
     """The value, with "" for every kind of gap."""
+    if type(given) in (float, int, str):  # as nearly all are, in a table of millions
+        return given if given == given else ""
     given = plain_time(given)
     if isinstance(given, np.generic):
         given = given.item()

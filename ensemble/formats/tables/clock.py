@@ -176,7 +176,8 @@ class Clock:
 
     def _from_cells(self, column: int) -> list[Period]:
         try:
-            form = periods.form_of(self._cells(column), self.said[column], self.keys.dates)
+            cells = list(dict.fromkeys(self._cells(column)))
+            form = periods.form_of(cells, self.said[column], self.keys.dates)
         except InputError as error:
             raise InputError(f"{self.grid.origin}: {error}") from None
         known: dict[str, Period] = {}  # a long table has each date many times

@@ -37,6 +37,7 @@ _NUMBERED = (
 _NAME = r"(?P<name>[^\W\d]{3,})\.?"
 _SHORT = (rf"{_NAME}[-\s/']*(?P<year>\d\d)", rf"(?P<year>\d\d)[-\s/]{_NAME}")
 _ISO_DATE = r"\d{4}-\d\d?-\d\d?"
+_ISO_MOMENT = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")  # the usual form, read quickly
 _USUAL_GAP = 3  # months between rows, at most, for Jan-23 to be a month and not 23 January
 
 
@@ -116,6 +117,9 @@ def _months(year: int, month: int, length: int) -> Period:
 
 def period_of(cell: str, form: Form) -> Period:
     """The period that a cell names."""
+    if _ISO_MOMENT.fullmatch(cell):
+        with suppress(ValueError):
+            return day(datetime.datetime.fromisoformat(cell))
     if found := _match(_NUMBERED, cell):
         kind = form.weeks if form.numbered == "weeks" else form.numbered
         return counted(int(found["year"]), int(found["number"]), kind)
@@ -159,6 +163,7 @@ def _span(cell: str) -> Period | None:
 
 def form_of(cells: Sequence[str], heading: Heading, given: str | None) -> Form:
     """How to read a column, going by all its cells, its heading and the key `dates`."""
+    cells = [cell for cell in cells if not _ISO_MOMENT.fullmatch(cell)]
     weeks = "MMWR weeks" if heading.is_mmwr else "ISO weeks"
     if given in ("ISO weeks", "MMWR weeks"):
         weeks, unit = given, "week"
@@ -168,7 +173,7 @@ def form_of(cells: Sequence[str], heading: Heading, given: str | None) -> Form:
         _refuse_days_without_a_year(cells)
     order = given if given in ("day first", "month first") else None
     return Form(
-        order=dates.order_of(list(dict.fromkeys(cells)), order),
+        order=dates.order_of(cells, order),
         weeks=weeks,
         numbered=_what_is_numbered(cells, unit),
         letter_s=_what_s_stands_for(cells, unit),
