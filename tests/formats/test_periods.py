@@ -209,6 +209,15 @@ def test_remarks_and_repeated_rows_leave_one_series(series):
     text = "day,season,cases\n0,dry,1\n1,wet,2\n1,wet,2\n2,wet,3\n3,dry,4\n"
     with pytest.warns(Notice, match="repeat an earlier one exactly: 1, the first in line 4"):
         assert series(text) == ([0, 1, 2, 3], [1, 2, 3, 4])
+    with pytest.warns(Notice, match="one series, whatever the column 'season' holds"):
+        series(text)
+
+
+def test_values_whose_heading_might_be_a_time_stay_values(series):
+    assert series("age,x\n1,5\n2,6\n") == ([1, 2], [5, 6])
+    assert series("T,day\n20,1\n25,2\n") == ([1, 2], [20, 25])
+    with pytest.raises(InputError, match="2 columns of values"):
+        series("day,hours,rain\n1,5,7\n2,6,8\n")
 
 
 @pytest.mark.parametrize(
@@ -278,7 +287,7 @@ def test_no_clock_is_guessed_from_its_values(data):
     for table in ({"cases": [1, 2], "tested": [30, 40]}, {"tested": [4, 9, 5], "cases": [1, 2, 3]}):
         with pytest.raises(InputError, match="needs a column of times.*time_column"):
             data(pd.DataFrame(table))
-    with pytest.warns(Notice, match="its first column, 'dpi', is taken"):
+    with pytest.warns(Notice, match="so 'dpi' is taken"):
         assert data("dpi,cases\n1,5\n3,6\n").data["time"] == [1, 3]
 
 

@@ -38,13 +38,10 @@ class Clock:
     ) -> None:
         self.grid, self.headings, self.keys, self.start = grid, headings, keys, start
         self.said = list(map(read_heading, headings))
-        self.body = [
-            (
-                line,
-                [_whole(x) if said.unit else x for x, said in zip(cells, self.said, strict=True)],
-            )
-            for line, cells in body
-        ]
+        self.body = [(line, self._with_whole_numbers(cells)) for line, cells in body]
+
+    def _with_whole_numbers(self, cells: list[str]) -> list[str]:
+        return [_whole(x) if said.unit else x for x, said in zip(cells, self.said, strict=True)]
 
     def _cells(self, column: int) -> list[str]:
         return [cells[column] for _, cells in self.body]
@@ -67,7 +64,7 @@ class Clock:
             return [first]
         named = [k for k in named if self._is_part(k) or self._mostly(k, is_number)]
         if named:
-            if self.said[named[0]].strength == 1:
+            if self.said[named[0]].strength < 3:
                 notify(f"{self.grid.origin}: times are read from {self._name(named[:1])}.")
             return self.with_its_year(named[0], free)
         return [self._first_column(free)]
@@ -83,21 +80,22 @@ class Clock:
         return bool(unit) and is_calendar and self._mostly(column, periods.is_numbered)
 
     def _first_column(self, free: Sequence[int]) -> int:
-        """With no word or date to go by, times come first in a table, and run one way."""
-        cells = self._cells(0)
+        """With no word or date to go by, times come first or are the x, and run one way."""
         if not any(self.headings):
             return 0
+        column = self.headings.index("x") if 0 not in free and "x" in self.headings else 0
+        cells = self._cells(column)
         # R and pandas number the rows of what they write, in a first column with no heading.
         counts = any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
-        numbers_rows = counts and not self.headings[0] and not is_number(self.headings[1])
-        if 0 in free and not numbers_rows and all(map(is_number, cells)):
-            steps = np.diff(self.grid.numbers(self.body, [0], self.keys.decimal))
+        numbers_rows = counts and not self.headings[column] and not is_number(self.headings[-1])
+        if column in free and not numbers_rows and all(map(is_number, cells)):
+            steps = np.diff(self.grid.numbers(self.body, [column], self.keys.decimal))
             if (steps > 0).all() or (steps < 0).all():
                 notify(
-                    f"{self.grid.origin}: no heading speaks of time, so its first column, "
-                    f"{self._name([0])}, is taken for it. If not, add time_column."
+                    f"{self.grid.origin}: no heading speaks of time, so {self._name([column])} is "
+                    "taken for it. If that is wrong, add time_column."
                 )
-                return 0
+                return column
         raise InputError(
             f"{self.grid.origin} needs a column of times or dates, and has only "
             f'{", ".join(filter(None, self.headings[:20]))}. Head one "time" or "date", or name '

@@ -14,7 +14,7 @@ _UNITS = {
     "quarter": "(?:year|yr)?(?:quarters?|qtr)|trimestr[ei]s?|quartale?",
     "year": "(?:epi|iso|mmwr|cdc)?(?:years?|yr)|annees?|ans?|anos?|(?:melde)?jahre?|ann[oi]|年",
     "period": "period(?:id|name|code)?|periode|periodo|zeitraum|pe",
-    "time": "t|x|times?|temps|tiempo|tempo|zeit|hours?|minutes?|seconds?|steps?|generations?",
+    "time": "t|times?|temps|tiempo|tempo|zeit|hours?|minutes?|seconds?|steps?|generations?",
 }
 _ABOUT_TIME = (
     "of|in|de|du|del|the|no|nr|n|num|number|id|code|name|epi|epid|epidemiolog.*|iso|mmwr|cdc"
@@ -43,7 +43,9 @@ def read_heading(heading: str) -> Heading:
     is_rate = bool({"per", "par", "por", "pro"} & set(words)) or ("/" in heading and not all(units))
     if not any(units) or is_rate:
         return Heading(unit="", strength=0, is_mmwr=False)
-    if all(x or re.fullmatch(_ABOUT_TIME, w) for x, w in zip(units, words, strict=True)):
+    if heading == "T":  # as often a temperature
+        strength = 2
+    elif all(x or re.fullmatch(_ABOUT_TIME, w) for x, w in zip(units, words, strict=True)):
         strength = 3
     else:
         strength = 2 if units[0] else 1

@@ -20,6 +20,7 @@ from ensemble.model.document import Sections
 from ensemble.model.time_keys import TimeKeys
 
 _LOOKED_AT = 200  # rows, to tell what a column holds
+_OF_THE_CALENDAR = ("week", "month", "quarter", "year", "period")  # days and hours may be values
 # Headings that part people or places into groups, in the languages whose dates are read.
 _GROUPS = re.compile(
     "district|distrito|region|provinc.|count.?y|state|zone|site|station|village|city|ward|place"
@@ -36,7 +37,7 @@ def _first_data(rows: list[list[str]]) -> int | None:
     """The row after the headings, even if its time or its values are missing."""
 
     def heads_times(cell: str) -> bool:
-        return read_heading(cell).strength > 1 and not re.search(r"\d", cell) and cell != "x"
+        return read_heading(cell).strength > 1 and not re.search(r"\d", cell)
 
     def is_data(cells: list[str]) -> bool:
         has_times = sum(map(_is_time, cells)) > 1 or _is_time(cells[0])
@@ -160,7 +161,8 @@ class TimeTable:
         """Those of the other columns that hold numbers, and are not more times."""
         rows = self.rows[:_LOOKED_AT]
         found = [k for k in self._others() if any(is_number(cells[k]) for _, cells in rows)]
-        timed = {k for k in found if read_heading(self.headings[k]).strength == 3} - self._values
+        said = {k: read_heading(self.headings[k]) for k in found if k not in self._values}
+        timed = {k for k, x in said.items() if x.strength == 3 and x.unit in _OF_THE_CALENDAR}
         return [k for k in found if k not in timed] or found
 
     def require_headings(self) -> None:
@@ -236,5 +238,11 @@ class TimeTable:
         # Remarks and seasons change along one series. Labels come in blocks, each in its own order.
         in_file = sorted(range(len(rows)), key=lambda k: self.rows[rows[k]][0])
         blocks = [list(own) for _, own in itertools.groupby(in_file, key=cells.__getitem__)]
-        is_mixed = len(list(itertools.groupby(cells))) > len(blocks)
-        return len(blocks) == len(set(cells)) and is_mixed
+        labels = set(cells) - {""}
+        interleave = len(list(itertools.groupby(filter(None, cells)))) > len(labels)
+        if interleave and len(blocks) > len(labels):
+            notify(
+                f"{self.grid.origin}: its rows are one series, whatever the column '{heading}' "
+                "holds. To read those of one label, add `where`."
+            )
+        return interleave and len(blocks) == len(labels)
