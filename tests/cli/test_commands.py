@@ -6,6 +6,7 @@ from pathlib import Path
 
 import model_pages
 import pytest
+from scipy import stats
 
 import ensemble
 from ensemble.formats.loading import builtin_names
@@ -139,3 +140,25 @@ def test_model_pages_are_current(name):
 
 def test_help_names_every_method(cli):
     assert f"Any of {', '.join(sorted(NAMES))}." in " ".join(cli("run", "--help").out.split())
+
+
+def test_check_asks_for_no_output_that_nobody_chose(cli, tmp_path):
+    (tmp_path / "m.toml").write_text(
+        'states = { x = 1 }\nparameters = { k = 1 }\nequations = { x = "-k * x * t" }'
+    )
+    assert "is valid" in cli("check", "m.toml").out
+
+
+def test_a_fit_with_no_outputs_gives_its_likelihood_and_its_best_alone(cli):
+    Path("m.toml").write_text(
+        "states.x = 0\nparameters.k = { value = 1, range = [0, 1e6] }\nequations.x = '2 * k * t'"
+    )
+    Path("fit.toml").write_text(
+        "model = 'm.toml'\n[fit]\ndata = { day = [1, 2], x = [3, 7] }\nestimate = 'k'\n"
+        "observe.x = { model = 'x', noise = 'poisson' }"
+    )
+    assert "is valid" in cli("check", "fit.toml").out
+    found = cli("fit", "fit.toml", "--likelihood", "--set", "k=3", "--format", "csv").csv()
+    assert found["log_likelihood"][0] == pytest.approx(stats.poisson.logpmf([3, 7], [3, 12]).sum())
+    best = cli("fit", "fit.toml", "--best", "--format", "csv").csv()
+    assert best["best"][0] == pytest.approx(2, 1e-5) and "mean" not in best

@@ -203,3 +203,13 @@ def test_a_function_of_arrays_equals_the_file():
     assert_allclose(found[["value", "index"]], expected[["value", "index"]], atol=1e-9)
     with pytest.raises(ensemble.InputError, match=r"S of shape \(3,\)"):
         ensemble.Model.from_function(lambda t, y, p: [y.S[:2]] * 4, **sections)
+
+
+def test_an_element_outside_its_stratum_is_named_where_it_divides():
+    sections = {"strata": {"age": 3}, "states": {"x[age]": 1}, "equations": {"x[a]": "r[a]"}}
+    parameters = {"edge[age]": [0, 1, 4], "r[age]": "1 / (edge[age + 1] - edge[age])"}
+    with pytest.warns(ensemble.Notice, match=r"edge\[age \+ 1\] lies outside age where that is 3"):
+        build(parameters=parameters, **sections)
+    with ensemble.errors.collected_notices() as told:
+        build(parameters=parameters | {"r[last]": 0}, **sections)
+    assert not told
