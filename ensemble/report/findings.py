@@ -199,7 +199,7 @@ def how_often(summary: Any, name: str) -> Sentence:
     """The sentence on a condition, which must not be read as the chance of an event."""
     lacking = " that have a value" if summary.undefined or summary.failed else ""
     return (
-        f"The condition \0 holds in {percent(summary.mean)} of the parameter draws{lacking}. That "
+        f"The condition \0 holds in {percent(summary.mean)} of the draws{lacking}. That "
         "is a share of parameter draws, not the chance of an event: the model is deterministic.",
         [name],
     )

@@ -1,7 +1,8 @@
 """The saved tables as they are read: fewer columns, few digits, and notes said once."""
 
+import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -105,15 +106,14 @@ class View(NamedTuple):
                 return "<0.001" if tiny else f"{round(x, 3) + 0.0:.3f}"
             if self.name == "fit" and column != "sd":
                 return number(x, 3 if column == "ess" else 4)
-            if column == "time":  # which may be a year
-                return number(x, 6).replace(",", "")
-            return number(x, 6 if column == "value" or self.name == "sweep" else 3)
+            return number(x, 6 if column in ("value", "time") or self.name == "sweep" else 3)
 
         columns = list(self.frame.columns)
-        return [
+        rows = [
             [shown(c, x) for c, x in zip(columns, row, strict=True)]
             for row in self.frame.itertuples(index=False)
         ]
+        return grouped_alike(rows, self.numeric)
 
 
 def number(x: float, digits: int = 3) -> str:
@@ -122,7 +122,17 @@ def number(x: float, digits: int = 3) -> str:
         return "–"
     if 10**digits - 0.5 <= abs(x) < 1e9:
         return f"{x:,.0f}"
-    return f"{x + 0.0:,.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+    return f"{x + 0.0:.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+
+
+def grouped_alike(rows: list[list[str]], numeric: Sequence[bool]) -> list[list[str]]:
+    """The rows, in which a column of numbers parts all its thousands if it parts any."""
+
+    def grouped(cell: str) -> str:
+        return re.sub(r"^-?\d{4,}", lambda whole: f"{int(whole[0]):,}", cell)
+
+    parted = [own and any("," in row[k] for row in rows) for k, own in enumerate(numeric)]
+    return [[grouped(x) if own else x for x, own in zip(row, parted, strict=True)] for row in rows]
 
 
 def change(x: float) -> str:

@@ -88,8 +88,9 @@ def test_a_condition_is_a_share_of_draws_and_no_chance(harmful):
 
 
 def test_a_column_has_one_way_of_writing_thousands():
-    shown = [tables.number(x, 6) for x in (-510775, -2412190, 1234.5, 0.00125)]
-    assert shown == ["-510,775", "-2,412,190", "1,234.5", "0.00125"]
+    frame = pd.DataFrame({"label": ["1,2", "1234", "x"], "value": [-510775, -2412190, 1234.5]})
+    shown = tables.view("strata", frame).cells()
+    assert shown == [["1,2", "-510,775"], ["1234", "-2,412,190"], ["x", "1,234.5"]]
 
 
 def test_idle_parameters_are_seldom_leaders():
