@@ -82,6 +82,7 @@ MMWR = ["2020-12-20", "2020-12-27", "2021-01-03"]  # as the CDC's calendar has t
     ("heading", "cells", "expected"),
     [
         ("period", "202012|202101|202102", MONTHS),
+        ("id", "202012|202101|202102", MONTHS),
         ("date", "2020-12|2021-01|2021-02", MONTHS),
         ("date", "Dec-20|Jan-21|Feb-21", MONTHS),
         ("mois", "déc.-20|janv.-21|févr.-21", MONTHS),
@@ -156,6 +157,11 @@ def test_a_week_holds_its_days(date):
         ("month", "2021-12|2021-13", "A3.*12 months"),
         ("period", "202011|202012|202113", 'month or a week.*dates = "months"'),
         ("date", "Jan-08|Jan-15|Jan-22", 'day without its year.*dates = "months"'),
+        ("date", "1-Jan|8-Jan", "A2.*not a date"),
+        ("date", "2021.25|2021.5", 'A2.*not a date.*dates = "numbers"'),
+        ("date", "18700|18707", 'A2.*not a date.*dates = "numbers"'),
+        ("year;month", "2021;Jan|;Feb|;Mar", "A3.*not a year"),
+        ("period;Data", "202101;Tests|202101;Cases", "each label in its column 'Data'"),
         ("period", "2021Q1|2021Q2|2021", "A4.*whole year"),
     ],
 )
@@ -257,6 +263,7 @@ def test_the_likelihood_of_a_long_table(source):
 def test_an_observation_that_ignores_the_labels_is_refused(data):
     with pytest.raises(InputError, match="column 'district'.*same for every district"):
         data(LONG)
+    assert data("day,age,cases\n1,all,5\n2,all,6\n").data == {"time": [1, 2], "cases": [5, 6]}
 
 
 DAYS = pd.to_datetime(["2020-01-06", "2020-01-13", "2020-01-20"])

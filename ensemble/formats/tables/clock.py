@@ -18,7 +18,9 @@ from ensemble.model.time_keys import TimeKeys
 
 _LOOKED_AT = 20  # rows, to tell what a column holds
 _EXCEL = datetime.datetime(1899, 12, 30)  # a spreadsheet's day 0
-_EXCEL_FROM = 20_000  # its day number in 1954; no run lasts so many days
+_EXCEL_FROM = 20_000  # its day number in 1954; few runs last so many days
+_EXCEL_TO = 110_000  # and in 2201
+_FIRST_YEAR = 1800
 _WITHIN_A_YEAR = ("day", "week", "month", "quarter")
 _SHARE_OF_PERIOD = {"start": 0.0, "middle": 0.5, "end": 1.0}
 _FIRST_DAYS = {"ISO weeks": ", from Monday", "MMWR weeks": ", from Sunday"}
@@ -47,8 +49,8 @@ class Clock:
         return [cells[column] for _, cells in self.body]
 
     def _mostly(self, column: int, holds: Callable[[str], bool]) -> bool:
-        cells = [cells[column] for _, cells in self.body[:_LOOKED_AT]]
-        return 2 * sum(map(holds, cells)) >= len(cells)
+        cells = [cells[column] for _, cells in self.body[:_LOOKED_AT] if cells[column]]
+        return bool(cells) and 2 * sum(map(holds, cells)) >= len(cells)
 
     def find(self, taken: Collection[int]) -> list[int]:
         """The columns of the clock, by their dates or their headings. `taken` ones hold values."""
@@ -62,11 +64,13 @@ class Clock:
                     f"{self.grid.origin}: of its columns of dates, {self._name([first])} is read."
                 )
             return [first]
-        named = [k for k in named if self._is_part(k) or self._mostly(k, is_number)]
-        if named:
-            if self.said[named[0]].strength < 3:
-                notify(f"{self.grid.origin}: times are read from {self._name(named[:1])}.")
-            return self.with_its_year(named[0], free)
+        usable = [k for k in named if self._is_part(k) or self._mostly(k, is_number)]
+        if usable:
+            if self.said[usable[0]].strength < 3:
+                notify(f"{self.grid.origin}: times are read from {self._name(usable[:1])}.")
+            return self.with_its_year(usable[0], free)
+        if 0 in named:  # reading it then names the cell that is at fault
+            return [0]
         return [self._first_column(free)]
 
     def _is_dated(self, column: int) -> bool:
@@ -141,36 +145,50 @@ class Clock:
         times = self.grid.numbers(self.body, [column], self.keys.decimal)
         origin, unit = self.grid.origin, self.said[column].unit
         if self.start and self.keys.dates != "numbers":
-            if unit in ("date", "period") and (times > _EXCEL_FROM).all():
-                notify(f"{origin}: the dates are read as a spreadsheet's day numbers.")
-                moments = (_EXCEL + datetime.timedelta(days=x) for x in times.tolist())
-                return self._placed(columns, list(map(periods.day, moments)))
             if unit in ("week", "month", "quarter", "year"):
                 raise InputError(
                     f"{origin} counts {unit}s, but the model days. Give dates, or add a column "
                     "with the year."
                 )
+            if unit in ("date", "period") and ((times > _EXCEL_FROM) & (times < _EXCEL_TO)).all():
+                moments = [_EXCEL + datetime.timedelta(days=x) for x in times.tolist()]
+                notify(
+                    f"{origin}: the dates are read as a spreadsheet's day numbers, so "
+                    f"{times[0]:g} is {moments[0]:%Y-%m-%d}."
+                )
+                return self._placed(columns, list(map(periods.day, moments)))
+            if unit != "day" and (times >= _FIRST_YEAR).all():
+                self._doubt_days(column)
         if self.keys.place_at:
             raise InputError(f"{origin} has plain times and no periods, so leave out `place_at`.")
         return times
 
-    def _is_calendar(self, column: int) -> bool:
-        given = self.keys.dates
-        if given == "numbers":
-            return False
-        if self._mostly(column, periods.is_period) or self._is_dated(column):
-            return True
-        if given in ("months", "ISO weeks", "MMWR weeks", "years"):
-            return True
-        if not self.start or not all(map(periods.is_year, self._cells(column))):
-            return False
-        if self.said[column].unit in ("year", "period", "date"):
-            return True
+    def _doubt_days(self, column: int) -> None:
+        """Numbers that are all as large as years may be years, or days since another start."""
+        if self.said[column].unit in ("date", "period"):
+            with self.grid.at(self.body[0], column):
+                raise InputError(
+                    "This is not a date. Write it as 2023-01-31 or, if it is the days since "
+                    'start_date, add dates = "numbers".'
+                )
         notify(
             f"{self.grid.origin}: {self._name([column])} is read as days since the start. "
-            'If it holds years, add dates = "years".'
+            'If it holds whole years, add dates = "years".'
         )
-        return False
+
+    def _is_calendar(self, column: int) -> bool:
+        """Whether the column is to be read as dates or periods, and not as plain numbers."""
+        given, unit = self.keys.dates, self.said[column].unit
+        if given == "numbers":
+            return False
+        if given in ("months", "ISO weeks", "MMWR weeks", "years"):
+            return True
+        if self._mostly(column, periods.is_period) or self._is_dated(column):
+            return True
+        if not self._mostly(column, is_number):
+            return unit not in ("time", "day")
+        is_year = unit in ("year", "period", "date") and self._mostly(column, periods.is_year)
+        return self.start is not None and (is_year or self._mostly(column, periods.is_numbered))
 
     def _from_cells(self, column: int) -> list[Period]:
         try:

@@ -28,7 +28,7 @@ def read_data(source: Path | Sections, keys: FitKeys, model: Model) -> FitKeys:
     """
     settings = [x.setting for x in keys.observe.values() if isinstance(x.setting, str)]
     table = TimeTable(source, model.file.start_date, keys, [*keys.observe, *settings])
-    origin, strata = table.grid.origin, table.strata(model.strata)
+    origin, strata = table.grid.origin, table.strata(model.strata, needed=False)
     table.require_headings()
     _require(table, table.clock[-1], table.times >= 0, "The model starts at time 0, after this.")
     times, when = np.unique(table.times, return_inverse=True)

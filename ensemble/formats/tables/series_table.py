@@ -19,7 +19,7 @@ def read_series(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times, and the values [time, label]. A gap is bridged, with a notice."""
     table = TimeTable(source, start, entry, [entry.column or layout.name])
-    down = table.strata(dict(zip(layout.strata, layout.labels, strict=True)))
+    down = table.strata(dict(zip(layout.strata, layout.labels, strict=True)), needed=True)
     across = [axis for axis, stratum in enumerate(layout.strata) if stratum not in down]
     if len(across) > 1 or len(set(layout.strata)) < len(layout.strata):
         raise InputError(

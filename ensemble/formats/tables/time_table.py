@@ -44,7 +44,7 @@ def _first_data(rows: list[list[str]]) -> int | None:
         return has_times and not heads_times(cells[0])
 
     if (first := next((k for k, cells in enumerate(rows) if is_data(cells)), None)) is None:
-        return None
+        return next((k + 1 for k, cells in enumerate(rows[:-1]) if heads_times(cells[0])), None)
     for k in reversed(range(first)):
         if heads_times(rows[k][0]) or not any(map(_is_time, rows[k])):
             if all(heading or not x for heading, x in zip(rows[k], rows[first], strict=True)):
@@ -175,12 +175,17 @@ class TimeTable:
         """A column's number in each row, or NaN where its cell is empty."""
         return self.grid.numbers(self.rows, [column], self.keys.decimal, gaps=True, counts=counts)
 
-    def strata(self, strata: Mapping[str, Sequence[str]]) -> dict[str, np.ndarray]:
-        """For each stratum that has a column, the position of every row's label."""
+    def strata(self, strata: Mapping[str, Sequence[str]], needed: bool) -> dict[str, np.ndarray]:
+        """For each stratum that has a column, the position of every row's label.
+
+        Unless they are `needed`, a column that holds none of the labels is about something else.
+        """
         found = {}
         for stratum, own in strata.items():
             labels = Labels(Layout(stratum, (stratum,), (tuple(own),)))
             if (column := self._column_of(stratum, labels)) is None:
+                continue
+            if not needed and not any(labels.has(0, x) for x in {c[column] for _, c in self.rows}):
                 continue
             known: dict[str, int] = {}
             for row in self.rows:
@@ -227,7 +232,9 @@ class TimeTable:
         """Whether the column's labels part these rows into series that overlap in time."""
         cells, heading = [self.rows[k][1][column] for k in rows], self.headings[column]
         is_group = any(map(_GROUPS.fullmatch, words_of(heading)[:1]))
-        if len(set(cells)) < 2 or read_heading(heading).strength == 3:
+        if len(set(cells)) < 2 or periods.is_period(cells[0]):
+            return False
+        if read_heading(heading).unit in (*_OF_THE_CALENDAR, "day"):
             return False
         if is_number(cells[0]) and not (is_group and len(set(cells)) < len(cells)):
             return False
