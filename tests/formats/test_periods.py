@@ -232,6 +232,7 @@ def test_values_whose_heading_might_be_a_time_stay_values(series):
         ("I[district]", "I['north']"),
         ("I", "I['north']"),
         ("J", "J['north', :]"),
+        ("sum(k * (1 + I)) * (1 + I)", "sum(k * (1 + I)) * (1 + I['north'])"),
         ("cumulative(k * I, 7) / sum(I)", "cumulative(k['north'] * I['north'], 7) / sum(I)"),
     ],
 )

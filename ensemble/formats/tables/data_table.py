@@ -105,7 +105,7 @@ def _labelled(text: str, labels: Mapping[str, str], model: Model) -> str:
             subscripts = [x.strip() for x in found[2].split(",")]
         elif text.partition("@")[0].strip() == name:  # an output, which sums over other strata
             subscripts = [x if x in labels else ":" for x in own]
-        elif text[: found.start()].rstrip().endswith("sum("):
+        elif _is_within_a_sum(text[: found.start()]):
             return name
         else:
             subscripts = list(own)
@@ -115,6 +115,17 @@ def _labelled(text: str, labels: Mapping[str, str], model: Model) -> str:
         return f"{name}[{', '.join(chosen)}]"
 
     return _NAME.sub(element, text)
+
+
+def _is_within_a_sum(before: str) -> bool:
+    """Whether this start of an expression leaves a sum open, in which a bare name is all labels."""
+    opened = []
+    for bracket in re.findall(r"\bsum\s*\(|[()]", before):
+        if bracket != ")":
+            opened.append(bracket)
+        elif opened:
+            opened.pop()
+    return any(bracket != "(" for bracket in opened)
 
 
 def _at_labels(
