@@ -188,8 +188,9 @@ def _residuals(
     for top in expected:
         own, z = top.series, residuals.quantile_residuals(top, rng)
         cautions += residuals.cautions(top, z, estimated * len(z) / count)
-        # A share is drawn as the count that it stands for.
-        best = top.value[0] * (top.setting[0] if own.noise.setting == "of" else 1)
+        best = top.value[0]
+        if own.noise.setting == "of":  # a share is drawn as the count that it stands for
+            best = best * top.setting[0]
         columns = {"series": own.name, "time": own.times, "observed": own.values}
         parts.append(pd.DataFrame(columns | {"best": best, "residual": z}))
     return pd.concat(parts, ignore_index=True), cautions
