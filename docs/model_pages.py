@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ensemble.formats.loading import builtin_names, load_model
-from ensemble.model import overview
+from ensemble.model.notation import overview
 from ensemble.report.export.writers import markdown_table
 from ensemble.report.tables import number
 

@@ -16,7 +16,7 @@ from ensemble import waiting
 from ensemble.engine import builds
 from ensemble.errors import InputError, collected_notices, notify, require
 from ensemble.formats.loading import Source, load_model
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
 from ensemble.model.outputs import parse_outputs
 from ensemble.report.precision import shortfalls
 from ensemble.report.progress import progress, stages

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ensemble.errors import require
 from ensemble.formats.loading import Source, load_model
-from ensemble.model.strata import base, split
+from ensemble.model.equations.strata import base, split
 from ensemble.queries import simulate as query
 from ensemble.queries.solving.question import Draws, Options
 

@@ -8,9 +8,9 @@ from ensemble.fitting import fit, optimiser, scales, summary
 from ensemble.fitting.likelihood import Likelihood, Observed
 from ensemble.fitting.noise import NOISES
 from ensemble.fitting.priors import Priors
-from ensemble.model.observations import FitKeys
+from ensemble.model.layout.observations import FitKeys
+from ensemble.model.layout.parameters import Distribution
 from ensemble.model.outputs.solution import Solution
-from ensemble.model.parameters import Distribution
 
 
 def uniform(low, high):

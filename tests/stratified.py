@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 
 import ensemble.formats.loading  # noqa: F401 (it reads tables for a model)
-from ensemble.model.document import Document
+from ensemble.model.layout.document import Document
 from ensemble.model.model import from_document
 
 SEIRS = {

@@ -32,7 +32,7 @@ def models(
         rows = [(m.name, " ".join(m.scenarios), m.file.description) for m in found]
         printing.table(pd.DataFrame(rows, columns=["model", "scenarios", "description"]), format)
         return
-    from ensemble.model import overview
+    from ensemble.model.notation import overview
 
     loaded = o.model_of(model, scenario, set, parameters, infected)
     values = overview.quantities(loaded, list(loaded.quantities)).drop(columns="symbol")

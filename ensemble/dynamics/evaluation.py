@@ -9,7 +9,7 @@ from ensemble.arrays import Value
 from ensemble.expressions.array_evaluation import Scaled, unflattened
 from ensemble.expressions.branches import Locks
 from ensemble.expressions.nodes import Node
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.lanes import Scalar, Vector
 

@@ -17,10 +17,10 @@ from ensemble.dynamics.trajectory.kernel import Trajectory
 from ensemble.expressions.array_nodes import size_of
 from ensemble.expressions.nodes import Node
 from ensemble.expressions.series import Knot
-from ensemble.model import switches
-from ensemble.model.hidden_states import with_hidden
+from ensemble.model.equations import switches
+from ensemble.model.equations.hidden_states import with_hidden
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.output import ReproductionNumber
-from ensemble.model.system import System
 from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.linear_algebra import LARGE, safe_lanes
 from ensemble.numerics.solvers import choice

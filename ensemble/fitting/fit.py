@@ -10,7 +10,7 @@ from ensemble.fitting import identifiability, optimiser, profile, sampler
 from ensemble.fitting.likelihood import Likelihood
 from ensemble.fitting.optimiser import Point
 from ensemble.fitting.sampler import Chain
-from ensemble.model.observations import FitKeys
+from ensemble.model.layout.observations import FitKeys
 
 State = dict[str, np.ndarray]
 _SAVES = 2.0  # seconds between saves, at least

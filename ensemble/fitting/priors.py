@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ensemble.arrays import Columns
-from ensemble.model.parameters import Distribution
+from ensemble.model.layout.parameters import Distribution
 from ensemble.sensitivity import distributions
 
 

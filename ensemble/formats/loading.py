@@ -11,11 +11,11 @@ import numpy as np
 
 from ensemble.errors import InputError, nearest, unknown
 from ensemble.formats.model_file import read_toml
-from ensemble.model import array_values
-from ensemble.model.document import Document, Sections
+from ensemble.model.layout.document import Document, Sections
+from ensemble.model.layout.parameters import Entry
+from ensemble.model.layout.schema import SeriesEntry
 from ensemble.model.model import Model, from_document
-from ensemble.model.parameters import Entry
-from ensemble.model.schema import SeriesEntry
+from ensemble.model.values import array_values
 
 Source: TypeAlias = Model | str | PathLike[str]  # a model, a built-in name or a file
 _BUILTIN = Path(__file__).parent / "builtin"

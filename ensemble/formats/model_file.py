@@ -8,7 +8,7 @@ import tomli_w
 
 from ensemble.errors import InputError, shorten
 from ensemble.formats.encodings import read_text
-from ensemble.model.document import Document
+from ensemble.model.layout.document import Document
 from ensemble.model.model import Model
 
 MAX_BYTES = 5_000_000

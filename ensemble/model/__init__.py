@@ -1,1 +1,1 @@
-"""Models, and the formats they and their values are read from."""
+"""A model: its equations, its values, its outputs, and how it is written down."""

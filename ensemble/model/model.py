@@ -9,14 +9,16 @@ import numpy as np
 from ensemble.arrays import Columns
 from ensemble.errors import InputError, notify, require
 from ensemble.expressions.parser import plain
-from ensemble.model import dates, declarations, equations, inputs, time_series
-from ensemble.model.document import Document, Sections
-from ensemble.model.from_function import Function, document_of
-from ensemble.model.parameters import Entry, Quantity
-from ensemble.model.quantities import ArrayQuantity, Quantities
-from ensemble.model.schema import FORMAT, Control, ModelFile, check_format
-from ensemble.model.strata import split
-from ensemble.model.system import System
+from ensemble.model.building import declarations, equations, time_series
+from ensemble.model.building.from_function import Function, document_of
+from ensemble.model.equations.strata import split
+from ensemble.model.equations.system import System
+from ensemble.model.layout import dates
+from ensemble.model.layout.document import Document, Sections
+from ensemble.model.layout.parameters import Entry, Quantity
+from ensemble.model.layout.schema import FORMAT, Control, ModelFile, check_format
+from ensemble.model.values import inputs
+from ensemble.model.values.quantities import ArrayQuantity, Quantities
 
 _SCENARIO_LABELS = ("description", "note")
 

@@ -8,12 +8,12 @@ from pydantic import BeforeValidator, Field, StrictInt, create_model, model_vali
 from ensemble.errors import require
 from ensemble.expressions.evaluation import read_number
 from ensemble.expressions.parser import DATE
-from ensemble.model.document import Document, Names, Number, Sections, Strict, listed
-from ensemble.model.frames import Table
+from ensemble.model.layout.document import Document, Names, Number, Sections, Strict, listed
+from ensemble.model.layout.frames import Table
+from ensemble.model.layout.observations import FitKeys, Targets
+from ensemble.model.layout.parameters import Entry, Kind
+from ensemble.model.layout.schema import Control
 from ensemble.model.model import Model
-from ensemble.model.observations import FitKeys, Targets
-from ensemble.model.parameters import Entry, Kind
-from ensemble.model.schema import Control
 from ensemble.sensitivity.methods import METHODS, NAMES
 
 FORMAT = 1

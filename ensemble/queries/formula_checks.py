@@ -10,9 +10,9 @@ from ensemble.errors import InputError
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.evaluation import Scope
 from ensemble.expressions.nodes import Cumulative, PythonResult
+from ensemble.model.equations.strata import base
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
-from ensemble.model.strata import base
 from ensemble.queries import r0_breakdown
 from ensemble.queries.solving import batches
 from ensemble.queries.solving.request import PLAINLY, Request

@@ -6,8 +6,8 @@ from typing import Unpack
 import pandas as pd
 
 from ensemble.formats.loading import Source, load_model
-from ensemble.model import inputs
-from ensemble.model.strata import base
+from ensemble.model.equations.strata import base
+from ensemble.model.values import inputs
 from ensemble.queries.solving.question import Draws, Options, answer, asking, columns_of, request_of
 from ensemble.sensitivity.methods import local
 

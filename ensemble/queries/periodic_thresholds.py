@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from ensemble import status
 from ensemble.errors import notify
-from ensemble.model.hidden_states import counts
+from ensemble.model.equations.hidden_states import counts
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.solution import Solution

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ensemble.errors import require
 from ensemble.formats.loading import load_model
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
 from ensemble.model.model import Model
 from ensemble.queries.local_sensitivity import local_sensitivity
 from ensemble.queries.solving.question import asking

@@ -8,10 +8,10 @@ import pandas as pd
 from ensemble.errors import InputError, notify
 from ensemble.expressions.nodes import Conditional, Node, Number
 from ensemble.formats.loading import load_model
-from ensemble.model.document import Document
+from ensemble.model.equations.strata import base
+from ensemble.model.layout.document import Document
+from ensemble.model.layout.parameters import Entry, distribution_kind
 from ensemble.model.model import Model
-from ensemble.model.parameters import Entry, distribution_kind
-from ensemble.model.strata import base
 from ensemble.queries import experiment_keys
 from ensemble.sensitivity.parameter_space import Space
 from ensemble.sensitivity.sampling import plain_design

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ensemble.errors import InputError, require
 from ensemble.formats.loading import Source, load_model
+from ensemble.model.equations.strata import base, split
 from ensemble.model.outputs.solution import Column, Solution
-from ensemble.model.strata import base, split
 from ensemble.queries.event_times import event_times
 from ensemble.queries.experiment_keys import default_study
 from ensemble.queries.solving import accuracy, batches, negative_states, status_columns

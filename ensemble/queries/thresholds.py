@@ -16,12 +16,12 @@ from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.errors import InputError, notify
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.evaluation import read_number
-from ensemble.model import inputs
-from ensemble.model.hidden_states import counts
+from ensemble.model.equations.hidden_states import counts
+from ensemble.model.equations.strata import base
+from ensemble.model.equations.system import System
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
-from ensemble.model.strata import base
-from ensemble.model.system import System
+from ensemble.model.values import inputs
 from ensemble.numerics import continuation
 from ensemble.numerics.continuation import LENGTH, Branch
 from ensemble.queries import r0_breakdown

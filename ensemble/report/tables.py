@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ensemble.expressions.parser import plain
+from ensemble.model.equations.strata import base
 from ensemble.model.notation.names import labels
-from ensemble.model.strata import base
 from ensemble.report import ranking
 from ensemble.report.saved_rows import outputs_of, part
 from ensemble.report.symbols import Symbols

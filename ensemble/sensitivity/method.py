@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ensemble import status
 from ensemble.errors import InputError
-from ensemble.model.document import Strict
+from ensemble.model.layout.document import Strict
 from ensemble.model.outputs.solution import Column, Solution
 from ensemble.sensitivity.parameter_space import Space
 from ensemble.sensitivity.sampling import Design

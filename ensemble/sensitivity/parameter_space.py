@@ -12,10 +12,10 @@ from ensemble.errors import InputError, shorten
 from ensemble.expressions.array_nodes import Pick
 from ensemble.expressions.evaluation import Scope, read_expression
 from ensemble.expressions.nodes import Comparison, Logic, Name, Node, Not, has_delay, names_in, walk
-from ensemble.model.indexing import Binder
+from ensemble.model.building.indexing import Binder
+from ensemble.model.equations.strata import base
+from ensemble.model.layout.parameters import Distribution
 from ensemble.model.model import Model
-from ensemble.model.parameters import Distribution
-from ensemble.model.strata import base
 from ensemble.sensitivity import distributions
 from ensemble.sensitivity.copula import Copula
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NotRequired, TypedDict
 
 from ensemble.errors import InputError
-from ensemble.model.document import Sections
-from ensemble.model.schema import check_format
+from ensemble.model.layout.document import Sections
+from ensemble.model.layout.schema import check_format
 from ensemble.storage.atomic_write import write
 
 FORMAT = 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.arrays import Columns
 from ensemble.errors import notify
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
 from ensemble.storage.chunks import Chunks
 from ensemble.storage.manifest import Manifest
 

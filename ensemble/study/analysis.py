@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import pandas as pd
 
 from ensemble.errors import InputError
-from ensemble.model import overview
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
+from ensemble.model.notation import overview
 from ensemble.model.outputs.output import Output
 from ensemble.model.outputs.solution import Column
 from ensemble.sensitivity import comparison, summary_statistics

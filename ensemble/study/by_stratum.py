@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from ensemble.model.equations.strata import ALL, split
 from ensemble.model.model import Model
 from ensemble.model.outputs.output import Output
-from ensemble.model.strata import ALL, split
 
 _SPREAD = ["q025", "q25", "median", "q75", "q975"]
 

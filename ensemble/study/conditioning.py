@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ensemble.errors import InputError, Notice, notify
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
+from ensemble.model.layout.parameters import Entry
 from ensemble.model.model import Model
-from ensemble.model.parameters import Entry
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.sensitivity.copula import pair_of
 from ensemble.sensitivity.parameter_space import Given

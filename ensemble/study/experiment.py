@@ -7,13 +7,13 @@ from pathlib import Path
 from ensemble.errors import InputError, notify
 from ensemble.formats.loading import builtin_names, find_document, is_experiment, load_model
 from ensemble.formats.tables.data_table import TIME
-from ensemble.model import dates
-from ensemble.model.document import Document, Sections
+from ensemble.model.equations.strata import split
+from ensemble.model.layout import dates
+from ensemble.model.layout.document import Document, Sections
+from ensemble.model.layout.parameters import Entry
+from ensemble.model.layout.schema import check_format
 from ensemble.model.model import Model, from_document
 from ensemble.model.outputs import parse_outputs
-from ensemble.model.parameters import Entry
-from ensemble.model.schema import check_format
-from ensemble.model.strata import split
 from ensemble.queries import experiment_keys
 from ensemble.queries.experiment_keys import Experiment, Study
 from ensemble.queries.sample import with_ranges

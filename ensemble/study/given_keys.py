@@ -7,9 +7,9 @@ import numpy as np
 
 from ensemble.errors import InputError, notify
 from ensemble.formats.tables import data_table, draw_table
-from ensemble.model.document import Document, Sections
+from ensemble.model.layout.document import Document, Sections
+from ensemble.model.layout.parameters import Entry
 from ensemble.model.model import Model
-from ensemble.model.parameters import Entry
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.queries.solving.request import Solver
 from ensemble.sensitivity.copula import pair_of

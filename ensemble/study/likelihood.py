@@ -8,7 +8,7 @@ import numpy as np
 from ensemble import status
 from ensemble.errors import InputError, notify
 from ensemble.formats.loading import Source
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
 from ensemble.model.model import Model
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.study.experiment import describe

@@ -5,11 +5,11 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ensemble.model.document import Document, Sections
+from ensemble.model.equations.strata import split
+from ensemble.model.layout.document import Document, Sections
+from ensemble.model.layout.observations import FitKeys
+from ensemble.model.layout.parameters import Entry
 from ensemble.model.model import Model, from_document
-from ensemble.model.observations import FitKeys
-from ensemble.model.parameters import Entry
-from ensemble.model.strata import split
 
 
 def added(model: Model, fit: FitKeys | None, entries: Mapping[str, Entry]) -> Model:

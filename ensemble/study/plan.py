@@ -8,12 +8,12 @@ import numpy as np
 
 from ensemble.arrays import Columns
 from ensemble.errors import InputError, notify, require
-from ensemble.model import inputs
+from ensemble.model.equations.strata import base
+from ensemble.model.layout.schema import Control
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.solution import Solution
-from ensemble.model.schema import Control
-from ensemble.model.strata import base
+from ensemble.model.values import inputs
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.queries.solving.request import Request, Solver
 from ensemble.sensitivity.method import Method, Sampling

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from ensemble.errors import InputError, Notice
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.sensitivity.methods.sobol import half_widths, too_few
 from ensemble.storage.manifest import JobEntry, Manifest, write_manifest

@@ -15,9 +15,9 @@ from ensemble.engine.builds import Ledger
 from ensemble.errors import Notice
 from ensemble.expressions import python_functions
 from ensemble.expressions.nodes import PythonResult
-from ensemble.model.document import Document, Sections
+from ensemble.model.equations.strata import base
+from ensemble.model.layout.document import Document, Sections
 from ensemble.model.model import Model, from_document
-from ensemble.model.strata import base
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.storage import migrations, resuming
 from ensemble.storage.manifest import FORMAT, MANIFEST, JobEntry, KernelEntry, Manifest

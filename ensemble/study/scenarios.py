@@ -7,11 +7,11 @@ import numpy as np
 
 from ensemble.arrays import Columns
 from ensemble.errors import InputError, notify, require
-from ensemble.model import inputs
-from ensemble.model.document import Sections
+from ensemble.model.equations.strata import base
+from ensemble.model.layout.document import Sections
 from ensemble.model.model import Model, from_document
 from ensemble.model.outputs.solution import Solution
-from ensemble.model.strata import base
+from ensemble.model.values import inputs
 from ensemble.sensitivity import summary_statistics
 from ensemble.sensitivity.method import Response, Rows, joined
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ensemble.arrays import Columns
 from ensemble.errors import InputError, notify
-from ensemble.model import inputs
 from ensemble.model.model import Model
+from ensemble.model.values import inputs
 from ensemble.queries.experiment_keys import Sweep
 from ensemble.sensitivity.parameter_space import Space
 

@@ -3,7 +3,7 @@
 import pytest
 
 import ensemble
-from ensemble.model.document import Document
+from ensemble.model.layout.document import Document
 from ensemble.model.model import from_document
 from ensemble.queries.solving.kernels import structure_of
 

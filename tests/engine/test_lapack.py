@@ -10,7 +10,7 @@ import stratified
 import ensemble
 from ensemble import _settings
 from ensemble.dynamics.derivatives import Shared
-from ensemble.model import inputs
+from ensemble.model.values import inputs
 from ensemble.queries.solving import kernels
 from ensemble.queries.solving.request import Request, Solver
 

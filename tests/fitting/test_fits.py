@@ -6,7 +6,7 @@ from closed_fits import fitted, likelihood, stages, uniform
 from scipy import optimize, stats
 
 from ensemble.fitting import fit
-from ensemble.model.parameters import Distribution
+from ensemble.model.layout.parameters import Distribution
 
 T = np.linspace(0, 1, 30)
 NOISE = np.random.default_rng(3).normal(size=len(T))

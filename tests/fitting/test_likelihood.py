@@ -8,8 +8,8 @@ from scipy import stats
 from ensemble.fitting import lockstep
 from ensemble.fitting.noise import NOISES
 from ensemble.fitting.priors import Priors
-from ensemble.model.observations import SETTINGS
-from ensemble.model.parameters import Distribution
+from ensemble.model.layout.observations import SETTINGS
+from ensemble.model.layout.parameters import Distribution
 
 Y = np.array([1.0, 4, 9, 20])
 SCIPY = {

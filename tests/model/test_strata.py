@@ -14,7 +14,7 @@ from stratified import build, seirs
 import ensemble
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.formats.model_file import as_toml
-from ensemble.model import inputs
+from ensemble.model.values import inputs
 
 FILE = """infected = ["I"]
 [strata]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import ensemble
-from ensemble.model import switches
+from ensemble.model.equations import switches
 
 
 def model_of(written, states, parameters, rates, section="equations", more=""):

@@ -8,7 +8,7 @@ from SALib.sample import sobol as saltelli
 from scipy import stats
 
 import ensemble
-from ensemble.model.document import Document
+from ensemble.model.layout.document import Document
 from ensemble.model.model import from_document
 from ensemble.sensitivity import comparison
 

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ensemble
-from ensemble.model.document import Document
+from ensemble.model.layout.document import Document
+from ensemble.model.layout.parameters import Distribution
 from ensemble.model.model import from_document
-from ensemble.model.parameters import Distribution
 from ensemble.sensitivity import distributions
 
 UNIT = {"value": 0.5, "range": [0, 1]}

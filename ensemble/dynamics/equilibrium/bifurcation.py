@@ -10,7 +10,7 @@ from jax import Array
 from ensemble import _settings
 from ensemble.dynamics.equilibrium.subsystem import Subsystem, SubsystemRates
 from ensemble.dynamics.evaluation import Inputs, split_inputs
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import linear_algebra, stability
 from ensemble.numerics.continuation import Branch, Linear
 

@@ -13,7 +13,7 @@ from ensemble.dynamics.trajectory.kernel import follow
 from ensemble.dynamics.trajectory.ode_problem import OdeProblem
 from ensemble.expressions.array_nodes import masked, spread
 from ensemble.expressions.nodes import ZERO
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes, linear_algebra, stability
 from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.lanes import Vector

@@ -13,7 +13,7 @@ from ensemble.dynamics.equilibrium.subsystem import Subsystem
 from ensemble.dynamics.evaluation import Inputs, Parameters, split_inputs, values_of
 from ensemble.dynamics.trajectory.ode_problem import OdeProblem
 from ensemble.expressions.nodes import Node
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.loop import Integrator
 from ensemble.numerics.integration.step_size import StepControl

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from ensemble.dynamics.equilibrium.subsystem import SteadyState, Subsystem, SubsystemRates
 from ensemble.dynamics.evaluation import Parameters
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes, linear_algebra, stability
 from ensemble.numerics.integration.loop import Integrator, Problem
 from ensemble.numerics.integration.step_size import StepControl, smallest_start

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ensemble.arrays import Value
 from ensemble.dynamics.evaluation import Parameters, values_of
 from ensemble.expressions.nodes import Node
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes, linear_algebra, stability
 from ensemble.numerics.lanes import Matrix, Scalar, Vector
 

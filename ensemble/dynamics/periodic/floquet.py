@@ -27,7 +27,7 @@ from ensemble.expressions.nodes import (
     Sum,
     difference,
 )
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.perron_root import perron

@@ -17,8 +17,8 @@ from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.dynamics.trajectory.right_hand_side import Handling
 from ensemble.expressions.empty_groups import UNBOUNDED
 from ensemble.expressions.nodes import Negative, Node
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.output import ReproductionNumber
-from ensemble.model.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.lanes import Scalar, Vector

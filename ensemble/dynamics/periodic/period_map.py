@@ -12,7 +12,7 @@ from ensemble.dynamics.evaluation import Parameters, values_of
 from ensemble.dynamics.trajectory.ode_problem import OdeProblem
 from ensemble.dynamics.trajectory.right_hand_side import Handling
 from ensemble.expressions.nodes import Node
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes, linear_algebra
 from ensemble.numerics.integration.loop import Integrator
 from ensemble.numerics.integration.step_size import DIRECTIONS, StepControl

@@ -13,7 +13,7 @@ from ensemble.dynamics.equilibrium.newton import by_newton
 from ensemble.dynamics.equilibrium.subsystem import SteadyState, Subsystem
 from ensemble.dynamics.evaluation import Parameters
 from ensemble.dynamics.structure.origins import ELIMINATED
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.lanes import Vector

@@ -6,7 +6,7 @@ from jax import lax
 from ensemble.dynamics.evaluation import Parameters
 from ensemble.dynamics.reproduction.next_generation import infection_flows, is_entered
 from ensemble.dynamics.reproduction.per_case import per_case
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes, linear_algebra
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.perron_root import perron

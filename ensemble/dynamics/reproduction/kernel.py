@@ -12,8 +12,8 @@ from ensemble.dynamics.reproduction import dying_out
 from ensemble.dynamics.reproduction.disease_free_state import Way, disease_free, never_infected
 from ensemble.dynamics.reproduction.next_generation import NextGeneration
 from ensemble.dynamics.structure.origins import ELIMINATED
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.output import ReproductionNumber
-from ensemble.model.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.lanes import Vector

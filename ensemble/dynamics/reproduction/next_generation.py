@@ -15,7 +15,7 @@ from ensemble.dynamics.derivatives import VANISHES
 from ensemble.dynamics.evaluation import Parameters, values_of
 from ensemble.expressions.array_evaluation import unflattened
 from ensemble.expressions.empty_groups import UNBOUNDED
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes, linear_algebra
 from ensemble.numerics.lanes import Matrix, Scalar, Vector
 from ensemble.numerics.perron_root import perron

@@ -9,8 +9,8 @@ import numpy as np
 from ensemble.dynamics.equilibrium.subsystem import Subsystem
 from ensemble.dynamics.structure.origins import origins
 from ensemble.dynamics.structure.random_points import Baseline, RandomPoints
-from ensemble.model import switches
-from ensemble.model.system import System
+from ensemble.model.equations import switches
+from ensemble.model.equations.system import System
 from ensemble.numerics.linear_algebra import LARGE
 
 Found = TypeVar("Found")

@@ -13,8 +13,8 @@ from ensemble.arrays import Value
 from ensemble.expressions.array_evaluation import flattened, whole
 from ensemble.expressions.array_nodes import Pick
 from ensemble.expressions.nodes import Name, Node, Product, PythonResult
-from ensemble.model import switches
-from ensemble.model.system import System
+from ensemble.model.equations import switches
+from ensemble.model.equations.system import System
 from ensemble.numerics.linear_algebra import LARGE
 
 Baseline: TypeAlias = tuple[float | bytes, ...]  # each parameter's value, or its elements

@@ -15,9 +15,9 @@ from ensemble.dynamics.trajectory.kernel import span_columns
 from ensemble.dynamics.trajectory.ode_problem import LONGEST
 from ensemble.expressions.nodes import EffectiveNumber, Node
 from ensemble.expressions.series import Interpolated, Knot
-from ensemble.model import switches
-from ensemble.model.hidden_states import with_hidden
-from ensemble.model.system import System
+from ensemble.model.equations import switches
+from ensemble.model.equations.hidden_states import with_hidden
+from ensemble.model.equations.system import System
 from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.integration.switching import Switches
 from ensemble.numerics.lanes import Scalar, Vector

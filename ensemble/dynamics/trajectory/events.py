@@ -19,8 +19,8 @@ from ensemble.expressions.array_nodes import size_of, spread
 from ensemble.expressions.branches import levels_of
 from ensemble.expressions.evaluation import Scope
 from ensemble.expressions.nodes import ZERO, Comparison, Node, Number
-from ensemble.model import switches
-from ensemble.model.system import FIRING, Event
+from ensemble.model.equations import switches
+from ensemble.model.equations.system import FIRING, Event
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.loop import Step
 from ensemble.numerics.integration.switching import Crossing, Mode

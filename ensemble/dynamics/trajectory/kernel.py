@@ -13,7 +13,7 @@ from ensemble.dynamics.trajectory.right_hand_side import Handling
 from ensemble.dynamics.trajectory.step_memory import Memory
 from ensemble.expressions.array_nodes import rows_of
 from ensemble.expressions.nodes import Node
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration import step_size
 from ensemble.numerics.integration.loop import Integrator, Step

@@ -14,8 +14,8 @@ from ensemble.dynamics.trajectory.step_memory import Args, Memory, Switched
 from ensemble.dynamics.trajectory.windows import Windows
 from ensemble.expressions.array_nodes import size_of, spread
 from ensemble.expressions.nodes import ZERO, EffectiveNumber, Node
-from ensemble.model import switches
-from ensemble.model.system import System
+from ensemble.model.equations import switches
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes, root_finding
 from ensemble.numerics.integration import (
     delay_history,

@@ -11,8 +11,8 @@ from ensemble.dynamics.trajectory.step_memory import Args, Memory
 from ensemble.expressions.array_nodes import rows_of
 from ensemble.expressions.branches import Level, Switch
 from ensemble.expressions.nodes import Node, Number
-from ensemble.model import switches
-from ensemble.model.system import System
+from ensemble.model.equations import switches
+from ensemble.model.equations.system import System
 from ensemble.numerics.integration import (
     delay_history,
     sliding,

@@ -11,8 +11,8 @@ from jax import lax
 from ensemble.dynamics.trajectory.step_memory import Memory
 from ensemble.expressions.array_nodes import rows_of
 from ensemble.expressions.nodes import Name
-from ensemble.model.hidden_states import WINDOW
-from ensemble.model.system import System
+from ensemble.model.equations.hidden_states import WINDOW
+from ensemble.model.equations.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.loop import Step
 from ensemble.numerics.lanes import Scalar, Vector

@@ -6,7 +6,7 @@ import libsbml
 
 from ensemble.errors import InputError
 from ensemble.formats.sbml.quantities import Quantities, safe
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
 
 
 def events(known: Quantities, model: libsbml.Model) -> Sections:

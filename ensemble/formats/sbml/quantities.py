@@ -9,7 +9,7 @@ from ensemble.errors import InputError
 from ensemble.expressions.evaluation import read_expression, read_number
 from ensemble.expressions.nodes import names_in
 from ensemble.formats.sbml import mathml
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
 
 _RESERVED = ("t", "time", "pi", "and", "or", "not")
 _NAME, _TIME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\()"), re.compile(r"\bt\b")

@@ -10,8 +10,8 @@ from ensemble.expressions.evaluation import read_expression
 from ensemble.expressions.nodes import Negative, Number, Sum, walk
 from ensemble.formats.sbml import mathml
 from ensemble.formats.sbml.quantities import Quantities, safe
-from ensemble.model.document import Sections
-from ensemble.model.split_infections import is_split, takes_the_rest
+from ensemble.model.building.split_infections import is_split, takes_the_rest
+from ensemble.model.layout.document import Sections
 
 
 def dynamics(known: Quantities, infected: list[str]) -> Sections:

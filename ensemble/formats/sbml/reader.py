@@ -7,7 +7,7 @@ from xml.parsers import expat
 
 from ensemble.errors import InputError
 from ensemble.formats.encodings import read_text
-from ensemble.model.document import Document, Sections
+from ensemble.model.layout.document import Document, Sections
 
 try:
     import libsbml

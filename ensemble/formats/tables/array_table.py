@@ -12,8 +12,8 @@ from ensemble.errors import InputError, notify, unknown
 from ensemble.formats.tables.cells import is_missing, is_number
 from ensemble.formats.tables.csv_and_excel import Grid, Row, read_grid
 from ensemble.formats.tables.labels import Labels, spelling
-from ensemble.model.array_values import Layout
-from ensemble.model.parameters import Entry
+from ensemble.model.layout.parameters import Entry
+from ensemble.model.values.array_values import Layout
 
 
 def read_array(path: Path, entry: Entry, layout: Layout) -> np.ndarray:

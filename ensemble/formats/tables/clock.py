@@ -13,8 +13,8 @@ from ensemble.formats.tables.cells import is_number
 from ensemble.formats.tables.csv_and_excel import Grid, Row
 from ensemble.formats.tables.periods import Period
 from ensemble.formats.tables.time_headings import read_heading
-from ensemble.model.dates import days
-from ensemble.model.time_keys import TimeKeys
+from ensemble.model.layout.dates import days
+from ensemble.model.layout.time_keys import TimeKeys
 
 _LOOKED_AT = 20  # rows, to tell what a column holds
 _EXCEL = datetime.datetime(1899, 12, 30)  # a spreadsheet's day 0

@@ -9,10 +9,10 @@ import numpy as np
 from ensemble.errors import InputError, notify
 from ensemble.formats.tables.labels import spelling
 from ensemble.formats.tables.time_table import TimeTable
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
+from ensemble.model.layout.observations import SETTINGS, FitKeys, Observe
+from ensemble.model.layout.time_keys import TimeKeys
 from ensemble.model.model import Model
-from ensemble.model.observations import SETTINGS, FitKeys, Observe
-from ensemble.model.time_keys import TimeKeys
 
 TIME = "time"
 MAX_OBSERVATIONS = 100_000

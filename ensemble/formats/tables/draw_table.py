@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from ensemble.errors import InputError, notify
 from ensemble.formats.tables.cells import Numbers, Symbols, is_missing
 from ensemble.formats.tables.csv_and_excel import read_grid
-from ensemble.model import dates
+from ensemble.model.equations.strata import base
+from ensemble.model.layout import dates
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
-from ensemble.model.strata import base
 
 _LABELS = re.compile(r"(?i)(|#|id|no\.?|index|row|run|draw|sample|status|reason|unnamed.*)")
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from ensemble.errors import InputError, unknown
 from ensemble.expressions.parser import plain
 from ensemble.formats.tables.cells import DECIMAL
-from ensemble.model.age_bands import AgeBands
-from ensemble.model.array_values import Layout
+from ensemble.model.values.age_bands import AgeBands
+from ensemble.model.values.array_values import Layout
 
 
 def spelling(text: str) -> str:

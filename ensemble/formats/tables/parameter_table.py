@@ -8,9 +8,9 @@ from pathlib import Path
 from ensemble.errors import InputError, notify
 from ensemble.formats.tables.cells import Numbers, Symbols, is_missing
 from ensemble.formats.tables.csv_and_excel import Grid, Row, read_grid
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
+from ensemble.model.layout.parameters import distribution_kind
 from ensemble.model.model import Model
-from ensemble.model.parameters import distribution_kind
 
 # The first role that a heading's words match is the one it gets.
 _HEADINGS = {

@@ -9,9 +9,9 @@ import numpy as np
 from ensemble.errors import InputError, notify
 from ensemble.formats.tables.labels import Labels
 from ensemble.formats.tables.time_table import TimeTable
-from ensemble.model.array_values import Layout
-from ensemble.model.document import Sections
-from ensemble.model.schema import SeriesEntry
+from ensemble.model.layout.document import Sections
+from ensemble.model.layout.schema import SeriesEntry
+from ensemble.model.values.array_values import Layout
 
 
 def read_series(

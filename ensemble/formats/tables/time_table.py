@@ -15,9 +15,9 @@ from ensemble.formats.tables.clock import Clock
 from ensemble.formats.tables.csv_and_excel import Row, grid_of, read_grid
 from ensemble.formats.tables.labels import Labels, spelling
 from ensemble.formats.tables.time_headings import read_heading, words_of
-from ensemble.model.array_values import Layout
-from ensemble.model.document import Sections
-from ensemble.model.time_keys import TimeKeys
+from ensemble.model.layout.document import Sections
+from ensemble.model.layout.time_keys import TimeKeys
+from ensemble.model.values.array_values import Layout
 
 _LOOKED_AT = 200  # rows, to tell what a column holds
 _OF_THE_CALENDAR = ("week", "month", "quarter", "year", "period")  # days and hours may be values

@@ -11,10 +11,10 @@ from ensemble.expressions.evaluation import Scope
 from ensemble.expressions.nodes import Negative, Node, Number, Product, Reciprocal, Sum, names_in
 from ensemble.expressions.parser import parse
 from ensemble.expressions.printing import as_text
-from ensemble.model.document import Sections
-from ensemble.model.equations import state_of
-from ensemble.model.flows import sides_of
-from ensemble.model.strata import split
+from ensemble.model.building.equations import state_of
+from ensemble.model.building.flows import sides_of
+from ensemble.model.equations.strata import split
+from ensemble.model.layout.document import Sections
 
 _MOST_TERMS = 32  # that one product is multiplied out into
 

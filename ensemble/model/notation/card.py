@@ -2,8 +2,8 @@
 
 from markupsafe import Markup
 
-from ensemble.model import overview
 from ensemble.model.model import Model
+from ensemble.model.notation import overview
 from ensemble.model.notation.diagram import diagram
 from ensemble.model.notation.names import Names
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from markupsafe import Markup, escape
 
 from ensemble.errors import shorten
-from ensemble.model.document import Sections
+from ensemble.model.equations.strata import split
+from ensemble.model.layout.document import Sections
 from ensemble.model.notation.arrows import Arrow, arrows
 from ensemble.model.notation.names import Names
-from ensemble.model.strata import split
 
 MOST = 30  # compartments
 _LETTER, _HEIGHT, _LEVEL, _DROP, _LINE = 8.2, 36, 30, 34, 20  # pixels

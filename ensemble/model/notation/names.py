@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 from markupsafe import Markup, escape
 
-from ensemble.model.document import Sections
+from ensemble.model.equations.strata import split
+from ensemble.model.layout.document import Sections
 from ensemble.model.outputs import by_suffix
-from ensemble.model.strata import split
 
 _LOWER = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu "

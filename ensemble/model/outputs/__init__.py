@@ -7,7 +7,9 @@ from dataclasses import replace
 from ensemble.errors import InputError, nearest, require, unknown
 from ensemble.expressions.evaluation import read_number
 from ensemble.expressions.parser import plain
-from ensemble.model import dates
+from ensemble.model.equations.strata import base, split
+from ensemble.model.equations.system import EFFECTIVE_NUMBER, System
+from ensemble.model.layout import dates
 from ensemble.model.outputs.at_time import AtTime
 from ensemble.model.outputs.cycle import CycleMaximum, CycleMean, CycleMinimum
 from ensemble.model.outputs.equilibrium import Equilibrium
@@ -18,8 +20,6 @@ from ensemble.model.outputs.per_host import PerHost, Protection, R0Without, Type
 from ensemble.model.outputs.r0 import R0, require_infections
 from ensemble.model.outputs.series import Series
 from ensemble.model.outputs.solution import Transform
-from ensemble.model.strata import base, split
-from ensemble.model.system import EFFECTIVE_NUMBER, System
 
 KINDS: list[type[Output]] = [
     R0, TypeReproduction, R0Without, Protection, Equilibrium, Maximum, TimeOfMaximum, Mean, Series,

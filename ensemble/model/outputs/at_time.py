@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.output import (
     AtTimes,
     Output,
     Reading,
 )
-from ensemble.model.system import System
 
 
 class AtTime(Output):

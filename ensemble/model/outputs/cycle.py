@@ -5,8 +5,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.output import Output, OverCycle, Reading
-from ensemble.model.system import System
 
 
 class CycleMean(Output):

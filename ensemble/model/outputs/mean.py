@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.output import (
     Output,
     OverSpan,
     Reading,
 )
-from ensemble.model.system import System
 
 
 class Mean(Output):

@@ -7,9 +7,9 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.expressions.nodes import Node
-from ensemble.model.hidden_states import counts
+from ensemble.model.equations.hidden_states import counts
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.solution import Solution, Transform
-from ensemble.model.system import System
 
 Family: TypeAlias = Literal["trajectory", "equilibrium", "reproduction", "cycle"]
 

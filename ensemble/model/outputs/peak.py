@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.output import (
     Output,
     OverSpan,
     Reading,
 )
 from ensemble.model.outputs.solution import Solution
-from ensemble.model.system import System
 from ensemble.status import Code
 
 

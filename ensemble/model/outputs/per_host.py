@@ -4,12 +4,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.output import (
     Reading,
     ReproductionNumber,
 )
 from ensemble.model.outputs.r0 import R0
-from ensemble.model.system import System
 
 
 class PerHost(R0):

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.model.equations.system import System
 from ensemble.model.outputs.output import (
     Output,
     Reading,
     ReproductionNumber,
 )
-from ensemble.model.system import System
 
 
 class R0(Output):

@@ -13,9 +13,9 @@ from ensemble.errors import InputError, notify
 from ensemble.fitting import targets as search
 from ensemble.fitting.priors import Box
 from ensemble.formats.loading import Source, load_model
-from ensemble.model.document import Document, Strict
+from ensemble.model.layout.document import Document, Strict
+from ensemble.model.layout.observations import Target, Targets
 from ensemble.model.model import Model
-from ensemble.model.observations import Target, Targets
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.solving import batches
 from ensemble.queries.solving.question import Draws, Options, asking, columns_of, request_of

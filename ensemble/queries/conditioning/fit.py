@@ -14,7 +14,7 @@ from ensemble.fitting.likelihood import Likelihood
 from ensemble.fitting.priors import Priors
 from ensemble.fitting.sampler import Chain
 from ensemble.fitting.summary import Fit
-from ensemble.model import dates
+from ensemble.model.layout import dates
 from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.conditioning import observed_model

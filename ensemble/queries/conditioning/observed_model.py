@@ -10,13 +10,13 @@ from ensemble.errors import InputError, unknown
 from ensemble.fitting.likelihood import Observed
 from ensemble.fitting.noise import NOISES
 from ensemble.formats.tables.data_table import TIME
-from ensemble.model.document import Document
+from ensemble.model.equations.strata import base
+from ensemble.model.layout.document import Document
+from ensemble.model.layout.observations import FitKeys
+from ensemble.model.layout.parameters import Distribution
 from ensemble.model.model import Model, from_document
-from ensemble.model.observations import FitKeys
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.output import Output
-from ensemble.model.parameters import Distribution
-from ensemble.model.strata import base
 from ensemble.queries.solving.request import Request, Solver
 
 MAX_ESTIMATED = 50

@@ -14,13 +14,14 @@ from ensemble.engine.runner import Optimising, Runner, Shapes
 from ensemble.errors import InputError, notify
 from ensemble.expressions.array_nodes import size_of
 from ensemble.expressions.nodes import Node
-from ensemble.model import inputs, periodicity, time_series
+from ensemble.model.building import time_series
+from ensemble.model.equations.strata import base, split
+from ensemble.model.equations.system import System
 from ensemble.model.model import Model
 from ensemble.model.outputs.output import Output
 from ensemble.model.outputs.solution import Solution
-from ensemble.model.strata import base, split
-from ensemble.model.system import System
-from ensemble.queries.solving import kernels
+from ensemble.model.values import inputs
+from ensemble.queries.solving import kernels, periodicity
 from ensemble.queries.solving.request import Request, Solver
 from ensemble.status import FIRST_UNDEFINED, Code
 

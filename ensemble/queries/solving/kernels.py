@@ -16,7 +16,8 @@ from ensemble.dynamics.trajectory.kernel import STATISTICS
 from ensemble.errors import InputError, notify, shorten
 from ensemble.expressions.array_nodes import Pick, rows_of, size_of
 from ensemble.expressions.nodes import EffectiveNumber, Node
-from ensemble.model.hidden_states import with_hidden
+from ensemble.model.equations.hidden_states import with_hidden
+from ensemble.model.equations.system import System
 from ensemble.model.model import Model
 from ensemble.model.outputs.output import (
     AtEquilibrium,
@@ -26,7 +27,6 @@ from ensemble.model.outputs.output import (
     OverSpan,
     ReproductionNumber,
 )
-from ensemble.model.system import System
 from ensemble.numerics.solvers import choice
 from ensemble.numerics.solvers.rodas4 import Rodas4
 from ensemble.queries.solving.request import Request, Solver

@@ -6,11 +6,11 @@ from ensemble.arrays import Columns
 from ensemble.errors import notify, shorten
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.array_nodes import spread
-from ensemble.model import inputs
-from ensemble.model.flows import flows
+from ensemble.model.building.flows import flows
+from ensemble.model.building.reading import Reader
+from ensemble.model.equations.strata import base
 from ensemble.model.model import Model
-from ensemble.model.reading import Reader
-from ensemble.model.strata import base
+from ensemble.model.values import inputs
 from ensemble.queries.solving import batches, kernels
 from ensemble.queries.solving.request import POINTS, Solver
 from ensemble.status import Code

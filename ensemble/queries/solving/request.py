@@ -9,7 +9,7 @@ import numpy as np
 
 from ensemble.errors import InputError, require
 from ensemble.expressions.evaluation import read_number
-from ensemble.model import dates
+from ensemble.model.layout import dates
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.output import Output

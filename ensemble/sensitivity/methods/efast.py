@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, StrictInt
 
 from ensemble.errors import InputError
-from ensemble.model.document import Strict
+from ensemble.model.layout.document import Strict
 from ensemble.sensitivity.method import (
     Estimates,
     Measure,

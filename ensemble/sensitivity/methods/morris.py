@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, StrictInt
 
 from ensemble.arrays import Columns
-from ensemble.model.document import Strict
+from ensemble.model.layout.document import Strict
 from ensemble.sensitivity import distributions
 from ensemble.sensitivity.method import (
     Estimates,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ensemble.errors import notify
-from ensemble.model.document import Strict
+from ensemble.model.layout.document import Strict
 from ensemble.sensitivity.method import (
     CONDITION,
     CONSTANT,

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from ensemble.errors import InputError
-from ensemble.model.document import Sections
+from ensemble.model.layout.document import Sections
 
 _DAY = datetime.timedelta(days=1)
 _SECOND = datetime.timedelta(seconds=1)

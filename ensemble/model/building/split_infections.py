@@ -14,7 +14,7 @@ from ensemble.expressions.nodes import (
     Sum,
     names_in,
 )
-from ensemble.model.flows import Flow
+from ensemble.model.building.flows import Flow
 
 
 def is_infection(

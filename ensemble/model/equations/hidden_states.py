@@ -12,7 +12,7 @@ from ensemble.expressions.nodes import (
     Product,
     difference,
 )
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 
 WINDOW = "window "  # begins the name of a total that is only read less its own past
 

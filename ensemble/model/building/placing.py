@@ -9,8 +9,8 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.expressions.array_nodes import Axis, Pick, masked, shape_of, spread, total
 from ensemble.expressions.nodes import Node
-from ensemble.model.indexing import Binder, Frame, Running, within
-from ensemble.model.strata import Strata, split
+from ensemble.model.building.indexing import Binder, Frame, Running, within
+from ensemble.model.equations.strata import Strata, split
 
 
 class Place(NamedTuple):

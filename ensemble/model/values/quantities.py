@@ -6,9 +6,9 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.expressions.evaluation import read_number
-from ensemble.model import array_values
-from ensemble.model.parameters import OF_THE_VALUE, Distribution, Entry, Quantity
-from ensemble.model.strata import Strata, base, split
+from ensemble.model.equations.strata import Strata, base, split
+from ensemble.model.layout.parameters import OF_THE_VALUE, Distribution, Entry, Quantity
+from ensemble.model.values import array_values
 
 
 @dataclass(frozen=True)

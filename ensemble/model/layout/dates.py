@@ -6,7 +6,7 @@ from typing import TypeVar, cast
 
 from ensemble.errors import InputError
 from ensemble.expressions.parser import DATE
-from ensemble.model.frames import plain_time
+from ensemble.model.layout.frames import plain_time
 
 Item = TypeVar("Item")
 _TEXT = {"name", "description", "source", "note", "unit", "symbol", "table", "column", "strata"}

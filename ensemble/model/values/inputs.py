@@ -12,8 +12,8 @@ import numpy as np
 from ensemble.arrays import Columns
 from ensemble.errors import InputError, notify
 from ensemble.expressions.array_evaluation import Scaled
-from ensemble.model.strata import Strata, base
-from ensemble.model.system import System
+from ensemble.model.equations.strata import Strata, base
+from ensemble.model.equations.system import System
 
 if TYPE_CHECKING:
     from ensemble.model.model import Model

@@ -10,17 +10,17 @@ from ensemble.errors import InputError, require
 from ensemble.expressions.array_nodes import masked
 from ensemble.expressions.nodes import Cumulative, Delay, Negative, Node, walk
 from ensemble.expressions.parser import is_name, plain
-from ensemble.model import outside, split_infections
-from ensemble.model.declarations import Given
-from ensemble.model.document import Document
-from ensemble.model.events import read_events
-from ensemble.model.flows import flows
-from ensemble.model.placing import Pieces
-from ensemble.model.reading import Reader
-from ensemble.model.schema import ModelFile
-from ensemble.model.strata import Strata, split
-from ensemble.model.system import Named, System
-from ensemble.model.time_series import read_series
+from ensemble.model.building import outside, split_infections
+from ensemble.model.building.declarations import Given
+from ensemble.model.building.events import read_events
+from ensemble.model.building.flows import flows
+from ensemble.model.building.placing import Pieces
+from ensemble.model.building.reading import Reader
+from ensemble.model.building.time_series import read_series
+from ensemble.model.equations.strata import Strata, split
+from ensemble.model.equations.system import Named, System
+from ensemble.model.layout.document import Document
+from ensemble.model.layout.schema import ModelFile
 
 
 def build(file: ModelFile, document: Document, strata: Strata, givens: Sequence[Given]) -> System:

@@ -6,10 +6,10 @@ from ensemble.errors import InputError, require
 from ensemble.expressions.evaluation import read_expression
 from ensemble.expressions.nodes import names_in
 from ensemble.expressions.parser import is_name, plain
-from ensemble.model.document import Document
-from ensemble.model.parameters import Entry
-from ensemble.model.schema import ModelFile
-from ensemble.model.strata import Strata, labels_of, split
+from ensemble.model.equations.strata import Strata, labels_of, split
+from ensemble.model.layout.document import Document
+from ensemble.model.layout.parameters import Entry
+from ensemble.model.layout.schema import ModelFile
 
 MAX_NAMED_STATES = 2_000
 MAX_STATES = 20_000  # with every element counted

@@ -12,10 +12,10 @@ import numpy as np
 from ensemble.errors import InputError, notify, shorten, unknown
 from ensemble.expressions.evaluation import read_number
 from ensemble.expressions.parser import plain
-from ensemble.model.age_bands import AgeBands
-from ensemble.model.document import Sections
-from ensemble.model.parameters import Entry
-from ensemble.model.schema import SeriesEntry
+from ensemble.model.layout.document import Sections
+from ensemble.model.layout.parameters import Entry
+from ensemble.model.layout.schema import SeriesEntry
+from ensemble.model.values.age_bands import AgeBands
 
 
 class Layout(NamedTuple):

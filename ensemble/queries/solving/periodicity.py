@@ -6,9 +6,9 @@ from ensemble.errors import InputError
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.nodes import Cumulative, Delay, Node
 from ensemble.expressions.series import Interpolated
-from ensemble.model import inputs
+from ensemble.model.equations.system import System
 from ensemble.model.model import Model
-from ensemble.model.system import System
+from ensemble.model.values import inputs
 
 _TIMES = 512  # at which one draw is compared. Many draws share them out.
 _NEAR, _FAR = 37, 100_003  # periods later

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from ensemble.model.document import Strict
-from ensemble.model.parameters import DecimalMark
+from ensemble.model.layout.document import Strict
+from ensemble.model.layout.parameters import DecimalMark
 
 DateForm = Literal[
     "day first", "month first", "ISO weeks", "MMWR weeks", "months", "years", "numbers"

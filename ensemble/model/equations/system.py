@@ -15,7 +15,7 @@ from ensemble.expressions.array_nodes import Shape, masked, spread
 from ensemble.expressions.branches import Locks
 from ensemble.expressions.evaluation import Scope
 from ensemble.expressions.nodes import Delay, EffectiveNumber, Node, Sum, names_in, walk
-from ensemble.model.strata import Strata, base
+from ensemble.model.equations.strata import Strata, base
 
 Named: TypeAlias = tuple[tuple[str, Node], ...]
 TOTAL_INFECTED = "infected"

@@ -8,11 +8,11 @@ import pandas as pd
 from ensemble.errors import shorten
 from ensemble.expressions.nodes import Node
 from ensemble.expressions.printing import as_text
+from ensemble.model.equations.strata import base, split
+from ensemble.model.equations.system import System
+from ensemble.model.layout.parameters import Quantity
 from ensemble.model.model import Model
-from ensemble.model.parameters import Quantity
-from ensemble.model.quantities import ArrayQuantity
-from ensemble.model.strata import base, split
-from ensemble.model.system import System
+from ensemble.model.values.quantities import ArrayQuantity
 
 _FEW = 30
 _COLUMNS = [

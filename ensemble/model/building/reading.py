@@ -10,14 +10,14 @@ from ensemble.errors import InputError, nearest
 from ensemble.expressions.array_nodes import masked, spread
 from ensemble.expressions.evaluation import read_expression, read_number
 from ensemble.expressions.nodes import ZERO, Node, Number, Sum, has_delay, names_in, renamed
-from ensemble.model import declarations
-from ensemble.model.declarations import Given, names_of
-from ensemble.model.document import Document
-from ensemble.model.indexing import Binder, Frame
-from ensemble.model.placing import Pieces, Place
-from ensemble.model.schema import ModelFile
-from ensemble.model.strata import Strata, split
-from ensemble.model.system import Named
+from ensemble.model.building import declarations
+from ensemble.model.building.declarations import Given, names_of
+from ensemble.model.building.indexing import Binder, Frame
+from ensemble.model.building.placing import Pieces, Place
+from ensemble.model.equations.strata import Strata, split
+from ensemble.model.equations.system import Named
+from ensemble.model.layout.document import Document
+from ensemble.model.layout.schema import ModelFile
 
 
 class Reader:

@@ -10,12 +10,12 @@ from ensemble.expressions.array_evaluation import unflattened
 from ensemble.expressions.array_nodes import Shape
 from ensemble.expressions.nodes import Node
 from ensemble.expressions.python_functions import as_nodes
-from ensemble.model import declarations
-from ensemble.model.document import Document, Sections
-from ensemble.model.reading import Reader
-from ensemble.model.schema import ModelFile
-from ensemble.model.strata import split
-from ensemble.model.time_series import read_series, with_tables
+from ensemble.model.building import declarations
+from ensemble.model.building.reading import Reader
+from ensemble.model.building.time_series import read_series, with_tables
+from ensemble.model.equations.strata import split
+from ensemble.model.layout.document import Document, Sections
+from ensemble.model.layout.schema import ModelFile
 
 Function: TypeAlias = Callable[..., object]  # of the time, the states and the named values
 

@@ -16,13 +16,13 @@ from ensemble.expressions.nodes import (
     Sum,
     has_delay,
 )
-from ensemble.model.flows import ends_of
-from ensemble.model.indexing import Frame
-from ensemble.model.placing import Place, existing
-from ensemble.model.reading import Reader, written
-from ensemble.model.schema import EventEntry
-from ensemble.model.strata import split
-from ensemble.model.system import FIRING, Event, System
+from ensemble.model.building.flows import ends_of
+from ensemble.model.building.indexing import Frame
+from ensemble.model.building.placing import Place, existing
+from ensemble.model.building.reading import Reader, written
+from ensemble.model.equations.strata import split
+from ensemble.model.equations.system import FIRING, Event, System
+from ensemble.model.layout.schema import EventEntry
 
 MAX_EVENTS, MAX_TIMES = 1_000, 1_000
 # A moment after a time: so that t > 5 fires after an output at 5, and t >= 5 before it.

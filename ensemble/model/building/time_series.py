@@ -19,13 +19,14 @@ from ensemble.expressions.nodes import (
     difference,
 )
 from ensemble.expressions.series import series
-from ensemble.model import array_values, dates
-from ensemble.model.declarations import is_expression
-from ensemble.model.document import Document, Sections
-from ensemble.model.reading import Reader
-from ensemble.model.schema import ModelFile, SeriesEntry
-from ensemble.model.strata import labels_of, split
-from ensemble.model.system import Named
+from ensemble.model.building.declarations import is_expression
+from ensemble.model.building.reading import Reader
+from ensemble.model.equations.strata import labels_of, split
+from ensemble.model.equations.system import Named
+from ensemble.model.layout import dates
+from ensemble.model.layout.document import Document, Sections
+from ensemble.model.layout.schema import ModelFile, SeriesEntry
+from ensemble.model.values import array_values
 
 MAX_VALUES = 1_000_000
 MAX_EXPRESSIONS = 50  # among the times and values of one series

@@ -7,11 +7,11 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ensemble.errors import InputError
 from ensemble.expressions.series import Between
-from ensemble.model.dates import read_date
-from ensemble.model.document import Names, Number, Sections, Strict
-from ensemble.model.frames import IndexedTable
-from ensemble.model.parameters import Entry
-from ensemble.model.time_keys import TimeKeys
+from ensemble.model.layout.dates import read_date
+from ensemble.model.layout.document import Names, Number, Sections, Strict
+from ensemble.model.layout.frames import IndexedTable
+from ensemble.model.layout.parameters import Entry
+from ensemble.model.layout.time_keys import TimeKeys
 
 FORMAT = 1
 

@@ -17,7 +17,7 @@ from ensemble.expressions.nodes import (
     difference,
 )
 from ensemble.expressions.series import Interpolated, Knot
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 
 # Each pass through a delay smooths the kink at day 0 by one order; the solvers have five.
 _ECHOES = 4

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from ensemble.errors import InputError, require
 from ensemble.expressions.nodes import Node
 from ensemble.expressions.parser import plain
-from ensemble.model.placing import Place, existing
-from ensemble.model.reading import Reader
-from ensemble.model.strata import split
+from ensemble.model.building.placing import Place, existing
+from ensemble.model.building.reading import Reader
+from ensemble.model.equations.strata import split
 
 
 class Flow(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
 from ensemble.errors import InputError, require
-from ensemble.model.document import Names, Number, Strict
-from ensemble.model.frames import IndexedTable
-from ensemble.model.time_keys import TimeKeys
+from ensemble.model.layout.document import Names, Number, Strict
+from ensemble.model.layout.frames import IndexedTable
+from ensemble.model.layout.time_keys import TimeKeys
 
 # Each kind of noise, with the key of its setting.
 SETTINGS = {

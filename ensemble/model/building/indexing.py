@@ -21,7 +21,7 @@ from ensemble.expressions.nodes import (
     SumOver,
     walk,
 )
-from ensemble.model.strata import Strata
+from ensemble.model.equations.strata import Strata
 
 MAX_TERMS = 50_000_000  # in one expression, for one draw
 _SHIFTED = re.compile(r"([^\W\d]\w*)\s*(?:([-+])\s*([0-9]{1,9}))?")

@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.errors import notify
 from ensemble.expressions.array_nodes import Axis, Masked, Pick
 from ensemble.expressions.nodes import Name, Negative, Node, Reciprocal, Sum
-from ensemble.model.system import System
+from ensemble.model.equations.system import System
 
 
 def notice(system: System) -> None:

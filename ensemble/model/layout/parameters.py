@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field, model_validator
 
 from ensemble.errors import InputError, notify, require
-from ensemble.model.document import Number, Sections, Strict
+from ensemble.model.layout.document import Number, Sections, Strict
 
 KINDS = ("uniform", "loguniform", "triangular", "normal", "truncnormal", "lognormal")
 _SYNONYMS = {"truncatednormal": "truncnormal", "gaussian": "normal", "triangle": "triangular"}

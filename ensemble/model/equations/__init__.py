@@ -1,0 +1,1 @@
+"""A model's equations without its values, and what can be read from them."""

@@ -1,0 +1,1 @@
+"""A model's parameters and start values, at the baseline and in each draw."""
