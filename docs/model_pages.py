@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from ensemble.display.tables import number
 from ensemble.formats.loading import builtin_names, load_model
 from ensemble.model.notation import overview
 from ensemble.report.export.writers import markdown_table
-from ensemble.report.tables import number
 
 
 def path(name: str) -> Path:

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from ensemble import waiting
+from ensemble.display.progress import progress, stages
 from ensemble.engine import builds
 from ensemble.errors import InputError, collected_notices, notify, require
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.layout.document import Sections
 from ensemble.model.outputs import parse_outputs
 from ensemble.report.precision import shortfalls
-from ensemble.report.progress import progress, stages
 from ensemble.sensitivity.methods import NAMES
 from ensemble.sensitivity.methods.sobol import half_widths
 from ensemble.storage import folder, resuming
@@ -28,7 +28,7 @@ from ensemble.storage.locking import locked
 from ensemble.storage.manifest import Added, read_manifest, samples_of
 from ensemble.storage.saved_result import Saved
 from ensemble.storage.table_files import to_csv
-from ensemble.study import analysis, budget, conditioning, likelihood, precision, provenance
+from ensemble.study import budget, conditioning, likelihood, precision, provenance, tabulating
 from ensemble.study.experiment import describe
 from ensemble.study.plan import Plan
 from ensemble.study.saved_draws import SavedDraws
@@ -63,9 +63,9 @@ class Result(Saved):
 
         By default it is the one that the report opens with, and of the first output that has it.
         """
-        from ensemble.report.figures import selection
+        from ensemble.report import pictures
 
-        return selection.plot(self, kind, output, ax)
+        return pictures.plot(self, kind, output, ax)
 
     @property
     def notices(self) -> list[str]:
@@ -236,7 +236,7 @@ def _tables(draws: SavedDraws, added: Added | None) -> dict[str, pd.DataFrame]:
     outputs, methods = (added["outputs"], added["methods"]) if added else ([], [])
     parsed = parse_outputs(outputs, draws.plan.model.system) if outputs else ()
     with waiting.watched(), waiting.doing("Working out the indices and tables"):
-        return analysis.tables(draws, parsed, methods)
+        return tabulating.tables(draws, parsed, methods)
 
 
 def analyse(path: Place, outputs: Names = (), methods: Names = ()) -> Result:
@@ -323,7 +323,7 @@ class Thresholds:
 
     def save(self, path: Place, show: str | None = None) -> Path:
         """Write both tables, and a diagram of `show` (the infected, by default), to a folder."""
-        from ensemble.report.figures import bifurcation_diagram
+        from ensemble.display.figures import bifurcation_diagram
 
         root = Path(path).expanduser()
         bifurcation_diagram.write(

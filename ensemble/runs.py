@@ -62,7 +62,7 @@ class Runs(query.Runs):
         By default it shows every state; `I[age]` gives a line for each age. A definition that was
         not kept is solved for now.
         """
-        from ensemble.report.figures import trajectories
+        from ensemble.display.figures import trajectories
 
         kept = list(dict.fromkeys(map(base, self.states)))
         names = kept if state is None else [state] if isinstance(state, str) else state

@@ -21,6 +21,7 @@ ROOMS = {
     "fitting": "formats numerics dynamics engine jax matplotlib",
     "queries": "matplotlib",
     "storage": "numerics dynamics engine jax",
+    "display": "numerics dynamics engine jax",
     "study": "matplotlib rich",
     "report": "numerics dynamics engine study jax",
     "runs": "",

@@ -153,9 +153,9 @@ def formula(
 ) -> None:
     """R0, the disease-free state and the local indices of R0, in closed form."""
     from ensemble.cli import printing
+    from ensemble.display.symbols import Symbols
     from ensemble.queries.formula import formulas
     from ensemble.report.formulas import as_latex, as_text
-    from ensemble.report.symbols import Symbols
 
     found = formulas(loaded := o.model_of(model, scenario, set, parameters, infected), seconds)
     if latex:

@@ -104,7 +104,7 @@ def controls(
 ) -> None:
     """Rank control strategies: by the local index, exactly, and over the ranges."""
     from ensemble.cli import printing
-    from ensemble.report import tables
+    from ensemble.display import tables
 
     result = _study(
         source, out, outputs=output, strength=strength, strategies=o.names(strategy) or "all",

@@ -6,7 +6,7 @@ import pandas as pd
 from ensemble.arrays import Columns
 from ensemble.errors import notify
 from ensemble.model.model import Model
-from ensemble.queries.solving import batches, kernels
+from ensemble.queries.solving import entrance, kernels
 from ensemble.queries.solving.request import Solver
 
 MAX_LISTED = 256  # firings of one draw
@@ -24,7 +24,7 @@ def event_times(
         wanted = system.observed(system.states[:1])
         plan = kernels.in_time(system, wanted, (), np.array([end]), 0, solver, MAX_LISTED)
         shapes: dict[str, tuple[int, ...]] = {"value": (1 + 2 * MAX_LISTED,)}
-        found = batches.attempt(solver, model, system, plan, rows, shapes)
+        found = entrance.attempt(solver, model, system, plan, rows, shapes)
         log = found["value"][:, 1:].reshape(count, MAX_LISTED, 2)
         if np.isfinite(log[:, -1, 0]).any():
             notify(f"Only the first {MAX_LISTED} firings of a draw are listed.")

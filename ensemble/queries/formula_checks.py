@@ -14,7 +14,7 @@ from ensemble.model.equations.strata import base
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.queries import r0_breakdown
-from ensemble.queries.solving import batches
+from ensemble.queries.solving import entrance
 from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.symbolic.abbreviations import Where, extended, number
 from ensemble.symbolic.translation import series_of
@@ -133,7 +133,7 @@ class Reference:
         """Whether these formulas give the indices that autodiff does."""
         names = [self.model.known(s.name.removesuffix("(0)")) for s in indices]
         request = Request(parse_outputs("R0", self.model.system), solver=PLAINLY)
-        found = batches.solve(self.model, request, self.columns, 1 + NEARBY, names)
+        found = entrance.solve(self.model, request, self.columns, 1 + NEARBY, names)
         assert found.gradient is not None
         levels = self._values(indices, where)
         with np.errstate(all="ignore"):

@@ -6,11 +6,11 @@ import numpy as np
 
 from ensemble import status
 from ensemble.arrays import Columns
-from ensemble.dynamics import fallbacks
+from ensemble.dynamics import retries
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.output import ReproductionNumber
-from ensemble.queries.solving import batches, extinction, kernels
+from ensemble.queries.solving import entrance, extinction, kernels
 from ensemble.queries.solving.question import asking
 from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.status import FIRST_UNDEFINED, Code
@@ -32,7 +32,7 @@ def at_draws(model: Model, columns: Columns, count: int, matrices: bool = True) 
     """The breakdown at draws that are the baseline but for `columns`, with any `matrices`."""
     system, rows = model.rows(columns, count)
     n, k = len(system.compartments), len(system.rows(system.infected)) * matrices
-    plan = fallbacks.reproduction(
+    plan = retries.reproduction(
         system,
         kernels.structure_of(model, system),
         [ReproductionNumber(kind="R0")],
@@ -40,7 +40,7 @@ def at_draws(model: Model, columns: Columns, count: int, matrices: bool = True) 
         False,
         3 if matrices else 1,
     )
-    found = batches.attempt(PLAINLY, model, system, plan, rows, {"value": (1 + n + 2 * k * k,)})
+    found = entrance.attempt(PLAINLY, model, system, plan, rows, {"value": (1 + n + 2 * k * k,)})
     r0, free, f, v = np.hsplit(found["value"], [1, 1 + n, 1 + n + k * k])
     f, v = (x.reshape(count, k, k) for x in (f, v))
     return Breakdown(r0=r0[:, 0], code=found["code"][:, 0], free=free, f=f, v=v)
@@ -49,7 +49,7 @@ def at_draws(model: Model, columns: Columns, count: int, matrices: bool = True) 
 @asking("Working out R0")
 def at_baseline(model: Model) -> tuple[Breakdown, str]:
     """The breakdown at the baseline, and any caveat. If there is no R0, the model is refused."""
-    batches.check(model, Request(parse_outputs("R0", model.system)))
+    entrance.check(model, Request(parse_outputs("R0", model.system)))
     found = at_draws(model, {}, 1, len(model.system.rows(model.system.infected)) <= SHOWN)
     caveat = status.reason(code := int(found.code[0]))
     if code >= FIRST_UNDEFINED:

@@ -13,7 +13,7 @@ from ensemble.model.equations.strata import base, split
 from ensemble.model.outputs.solution import Column, Solution
 from ensemble.queries.event_times import event_times
 from ensemble.queries.experiment_keys import default_study
-from ensemble.queries.solving import accuracy, batches, negative_states, status_columns
+from ensemble.queries.solving import accuracy, entrance, negative_states, status_columns
 from ensemble.queries.solving.question import Draws, Options, asking, columns_of, solver_of
 from ensemble.queries.solving.request import POINTS, Solver, time_grid, time_of
 
@@ -77,10 +77,10 @@ def simulate(
     arrays = system.states + (model.definitions + system.settable if definitions else ())
     names, wanted = system.elements(arrays), list(map(system.strata.node, arrays))
 
-    batches.check_data(model, wanted, times[-1])
+    entrance.check_data(model, wanted, times[-1])
 
     def by(solver: Solver) -> Solution:
-        values, code = batches.trajectories(
+        values, code = entrance.trajectories(
             model, columns, len(index), wanted, times, solver, alone=draws is None
         )
         return Solution(values.reshape(len(index), len(times) * len(names)), code[:, None])

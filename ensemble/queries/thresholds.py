@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from ensemble.dynamics import fallbacks
+from ensemble.dynamics import retries
 from ensemble.dynamics.equilibrium.bifurcation import RatesAlong, endemic_branch
 from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.errors import InputError, notify
@@ -25,7 +25,7 @@ from ensemble.model.values import inputs
 from ensemble.numerics import continuation
 from ensemble.numerics.continuation import LENGTH, Branch
 from ensemble.queries import r0_breakdown
-from ensemble.queries.solving import batches, kernels
+from ensemble.queries.solving import entrance, kernels
 from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.status import FIRST_UNDEFINED
 
@@ -63,7 +63,7 @@ class Scan(Interval):
             raise InputError("Equilibria are not followed in a model with events. Use a sweep.")
         self.has_r0 = model.system.has_r0
         wanted = [f"{model.states[0]}@equilibrium", *["R0"] * self.has_r0]
-        batches.check(model, Request(parse_outputs(wanted, model.system)))
+        entrance.check(model, Request(parse_outputs(wanted, model.system)))
         self.system = self._rows(np.zeros(1))[0]
         self.structure = kernels.structure_of(model, self.system)
         self.members = list(self.structure.whole.members)
@@ -157,8 +157,8 @@ class Scan(Interval):
                 heavy[:, place_of[model.states[origins[i]]]] -= moved
         coupled = list(dict.fromkeys(map(base, self.states)))
         wanted, own = list(map(system.strata.node, coupled)), system.rows(coupled)
-        attempts = fallbacks.equilibrium(system, self.structure, wanted, 0, False)[:-1]
-        found = batches.attempt(
+        attempts = retries.equilibrium(system, self.structure, wanted, 0, False)[:-1]
+        found = entrance.attempt(
             PLAINLY, model, system, attempts, np.r_[rows, heavy], {"value": (len(own),)}
         )
         for x, place in zip(
@@ -240,7 +240,7 @@ class Scan(Interval):
         request = Request(
             parse_outputs(["R0", *(f"T_{host}" for host in hosts)], self.model.system)
         )
-        r0, *numbers = batches.solve(self.model, request, {}, 1).value[0]
+        r0, *numbers = entrance.solve(self.model, request, {}, 1).value[0]
         if np.isclose(numbers, r0**2, rtol=1e-9).any():
             for host, number in zip(hosts, numbers, strict=True):
                 table.insert(

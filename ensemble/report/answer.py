@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ensemble.report import findings, ranking, tables
-from ensemble.report.saved_rows import at_focus
-from ensemble.report.sentences import Sentence, listed
-from ensemble.report.tables import number
+from ensemble.display import ranking, tables
+from ensemble.display.saved_rows import at_focus
+from ensemble.display.sentences import Sentence, listed
+from ensemble.display.tables import number
+from ensemble.report import findings
 from ensemble.sensitivity.comparison import percent
 from ensemble.sensitivity.method import CONDITION
 from ensemble.sensitivity.methods import GLOBAL

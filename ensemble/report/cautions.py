@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from ensemble.report import saved_rows, tables
-from ensemble.report.sentences import Sentence, unnamed
-from ensemble.report.tables import number
+from ensemble.display import saved_rows, tables
+from ensemble.display.sentences import Sentence, unnamed
+from ensemble.display.tables import number
 from ensemble.sensitivity.method import CONSTANT
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage.saved_result import Saved

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from ensemble.report import ranking, saved_rows
-from ensemble.report.sentences import Sentence, listed, unnamed
-from ensemble.report.tables import change, number
+from ensemble.display import ranking, saved_rows
+from ensemble.display.sentences import Sentence, listed, unnamed
+from ensemble.display.tables import change, number
 from ensemble.sensitivity.comparison import percent, ranks, share_column
 from ensemble.sensitivity.method import CONDITION, Measure
 from ensemble.sensitivity.methods import GLOBAL

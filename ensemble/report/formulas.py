@@ -11,10 +11,10 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.printer import Printer
 from sympy.printing.str import StrPrinter
 
+from ensemble.display.symbols import Symbols
+from ensemble.display.tables import number
+from ensemble.display.tex import tex_text
 from ensemble.queries.formula import Formulas
-from ensemble.report.symbols import Symbols
-from ensemble.report.tables import number
-from ensemble.report.tex import tex_text
 from ensemble.symbolic.abbreviations import needed
 from ensemble.symbolic.indices import index_of
 

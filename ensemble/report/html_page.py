@@ -9,12 +9,12 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
+from ensemble.display import saved_rows, tables
+from ensemble.display.sentences import unbroken, worded
 from ensemble.errors import shorten
 from ensemble.model.notation.diagram import diagram
-from ensemble.report import cautions, findings, methods_paragraph, precision, saved_rows, tables
+from ensemble.report import cautions, findings, methods_paragraph, pictures, precision
 from ensemble.report.answer import answer, in_brief
-from ensemble.report.figures import selection
-from ensemble.report.sentences import unbroken, worded
 from ensemble.storage import atomic_write
 from ensemble.storage.saved_result import Saved
 
@@ -24,10 +24,10 @@ _WRITTEN = {"flows": ":", "equations": "′ =", "definitions": " ="}  # each sec
 
 def write(result: Saved) -> Path:
     """Write the page and its figures, and return the page's path."""
-    pictures, about = selection.write(result), result.manifest
-    drawn = {(p.output, p.kind): p for p in pictures}
+    every, about = pictures.write(result), result.manifest
+    drawn = {(p.output, p.kind): p for p in every}
     outputs = list(
-        dict.fromkeys([*saved_rows.outputs_of(result), *(p.output for p in pictures if p.output)])
+        dict.fromkeys([*saved_rows.outputs_of(result), *(p.output for p in every if p.output)])
     )
     fit = about.get("fit")
     text = _rendered(
@@ -47,7 +47,7 @@ def write(result: Saved) -> Path:
         briefs={output: in_brief(result, output) for output in outputs},
         cautions={output: list(cautions.cautions(result, output)) for output in outputs},
         fit=fit and findings.fit(fit["log_likelihood"], fit["converged"]),
-        pictures=pictures,
+        pictures=every,
         views=list(tables.views(result)),
         methods=methods_paragraph.describe(result),
         repeatable=(result.path / "experiment.toml").exists(),

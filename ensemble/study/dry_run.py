@@ -3,18 +3,18 @@
 import numpy as np
 
 from ensemble.queries import r0_breakdown
-from ensemble.queries.solving import batches
+from ensemble.queries.solving import entrance
 from ensemble.study.plan import Plan
 
 
 def check_requests(plan: Plan, here: bool = True) -> None:
     """Refuse outputs and targets that cannot be solved, `here` or on a cluster."""
-    batches.check(plan.model, plan.request, here)
+    entrance.check(plan.model, plan.request, here)
     if plan.targeted and plan.experiment.targets:
         from ensemble.queries.conditioning import calibrate
 
         calibrate.check(plan.targeted, plan.experiment.targets)
-        batches.check(plan.model, plan.targeted, here)
+        entrance.check(plan.model, plan.targeted, here)
 
 
 def check(plan: Plan) -> None:

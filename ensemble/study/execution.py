@@ -8,7 +8,7 @@ from ensemble.arrays import Columns
 from ensemble.engine.cluster import Workers
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.event_times import event_times
-from ensemble.queries.solving import batches
+from ensemble.queries.solving import entrance
 from ensemble.study.plan import Plan, Task
 
 
@@ -26,7 +26,7 @@ def solve(
             may_grow = "sobol" in plan.experiment.methods and job.count > 1
             optimising = "the first kernel" if may_grow else "for many draws"
             arguments = job.request, inputs, len(task.rows), job.wrt, optimising
-            yield workers.submit(batches.solve, model, *arguments), (task, inputs)
+            yield workers.submit(entrance.solve, model, *arguments), (task, inputs)
 
     queue = started()
     running: dict[futures.Future[Solution], tuple[Task, Columns]] = {}

@@ -52,13 +52,13 @@ def log_likelihood(
     there is one for each. It is NaN, with a notice, where the model has no result.
     """
     from ensemble.queries.conditioning.fit import Problem
-    from ensemble.queries.solving import batches, question
+    from ensemble.queries.solving import entrance, question
 
     model, settings = described(experiment, ONLY_THE_FIT | keys, set)
     with question.asking("Solving"):
         problem = Problem(model, settings, device)
         columns, index = question.columns_of(model, values)
-        solved = batches.solve(problem.model, problem.strict_request, columns, len(index))
+        solved = entrance.solve(problem.model, problem.strict_request, columns, len(index))
     found, code = problem.likelihood.total(solved), solved.code.max(1)
     if (lost := code >= status.FIRST_UNDEFINED).any():
         found[lost] = np.nan

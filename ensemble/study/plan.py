@@ -20,7 +20,8 @@ from ensemble.sensitivity.method import Method, Sampling
 from ensemble.sensitivity.methods import METHODS
 from ensemble.sensitivity.parameter_space import Given, Space
 from ensemble.sensitivity.sampling import Design, plain_design
-from ensemble.study import contacts, scenarios, sweep
+from ensemble.study import scenarios, sweep
+from ensemble.study.analyses import contacts
 
 MAX_WIDTH = 200_000  # columns of a chunk
 

@@ -10,7 +10,7 @@ from ensemble.engine.cluster import Workers
 from ensemble.errors import notify
 from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
-from ensemble.queries.solving import accuracy, batches, kernels, negative_states
+from ensemble.queries.solving import accuracy, entrance, kernels, negative_states
 from ensemble.queries.solving.request import Request
 from ensemble.sensitivity.comparison import ranks
 from ensemble.status import FIRST_FAILED, Code
@@ -87,12 +87,12 @@ def solve_again(
     """
     plain = replace(request, solver=replace(request.solver.stricter(), engine="plain"))
     if wrt or not _is_for_diffrax(model, request):
-        return batches.solve(model, plain, columns, count, wrt), 0
+        return entrance.solve(model, plain, columns, count, wrt), 0
     solver = "Kvaerno5" if kernels.is_implicit(request.solver) else "Tsit5"
     reference = replace(plain, solver=replace(plain.solver, engine="diffrax", solver=solver))
-    found = batches.solve(model, reference, columns, count)
+    found = entrance.solve(model, reference, columns, count)
     if len(left := np.flatnonzero((found.code >= FIRST_FAILED).any(1))):
-        again = batches.solve(model, plain, {k: x[left] for k, x in columns.items()}, len(left))
+        again = entrance.solve(model, plain, {k: x[left] for k, x in columns.items()}, len(left))
         found.value[left], found.code[left] = again.value, again.code
     return found, count - len(left)
 

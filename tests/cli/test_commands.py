@@ -10,7 +10,7 @@ from scipy import stats
 
 import ensemble
 from ensemble.formats.loading import builtin_names
-from ensemble.queries.solving import batches
+from ensemble.queries.solving import entrance
 from ensemble.sensitivity.methods import NAMES
 from ensemble.study import experiment
 from ensemble.study.plan import Plan
@@ -62,7 +62,7 @@ def test_help_and_results_do_not_import_jax(code):
 )
 def test_bad_input_is_refused_before_solving(cli, monkeypatch, command, message):
     Path("typo.toml").write_text('model = "chitnis2008"\nsampels = 8')
-    monkeypatch.setattr(batches, "attempt", None)
+    monkeypatch.setattr(entrance, "attempt", None)
     said = cli(*command.split(), status=2)
     assert message in said.err and not said.out and not Path("results").exists()
 

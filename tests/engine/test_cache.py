@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ensemble
-from ensemble.dynamics import fallbacks
+from ensemble.dynamics import retries
 from ensemble.engine import cache, compilation, fingerprint
 
 DECAY = 'states = { x = 1 }\nparameters = { k = 1 }\nequations = { x = "-k * x" }\n'
@@ -179,7 +179,7 @@ def test_jaxs_own_cache_does_not_spoil_ours(python, tmp_path):
 
 def key(model, solver="Tsit5"):
     system = model.system
-    attempts = fallbacks.trajectory(system, system.vector, (), np.ones(1), 0, solver, 1e-6, None)
+    attempts = retries.trajectory(system, system.vector, (), np.ones(1), 0, solver, 1e-6, None)
     return fingerprint.of(attempts[0].kernel)
 
 

@@ -7,11 +7,11 @@ import pytest
 import sympy
 
 import ensemble
+from ensemble.display.symbols import Symbols
 from ensemble.formats.loading import builtin_names
 from ensemble.queries import formula as module
 from ensemble.queries.formula import formulas
 from ensemble.report.formulas import as_latex, as_text
-from ensemble.report.symbols import Symbols
 
 GROUPS = """
 infected = ["I"]

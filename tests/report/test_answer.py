@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 
 import ensemble
-from ensemble.report import findings, ranking, tables
+from ensemble.display import ranking, tables
+from ensemble.display.sentences import worded
+from ensemble.report import findings
 from ensemble.report.answer import answer
-from ensemble.report.sentences import worded
 from ensemble.sensitivity.comparison import percent
 
 # y = a³ b c d at time 1. The greatest power has the narrowest range, and c and d are alike.

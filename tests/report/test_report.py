@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import ensemble
+from ensemble.display.sentences import worded
+from ensemble.display.symbols import Symbols
 from ensemble.report import findings
-from ensemble.report.sentences import worded
-from ensemble.report.symbols import Symbols
 
 HOSTILE = r"=1+1 <script>alert(1)</script> a_b 5% R&D $x^$ \input{x} | 日"
 HEADINGS = ["The model", "The evidence", "How far to trust it", "Methods"]

@@ -11,11 +11,12 @@ import pytest
 from scipy import stats
 
 import ensemble
-from ensemble.report import findings, ranking, tables
+from ensemble.display import ranking, tables
+from ensemble.display.figures import fonts
+from ensemble.display.sentences import worded
+from ensemble.display.tex import tex_text
+from ensemble.report import findings
 from ensemble.report.answer import answer
-from ensemble.report.figures import fonts
-from ensemble.report.sentences import worded
-from ensemble.report.tex import tex_text
 
 TEX = {
     "per 10⁵ people": r"per 10\textsuperscript{5} people",

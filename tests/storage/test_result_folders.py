@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import ensemble
 from ensemble import InputError
-from ensemble.queries.solving import batches
+from ensemble.queries.solving import entrance
 from ensemble.storage import locking
 
 pytestmark = pytest.mark.optimised
@@ -109,7 +109,7 @@ def test_a_result_can_be_run_again_from_its_own_files(whole, copy):
 
 
 def test_saved_draws_are_analysed_without_solving(copy, monkeypatch):
-    monkeypatch.setattr(batches, "solve", None)
+    monkeypatch.setattr(entrance, "solve", None)
     (copy / "sobol.csv").unlink()
     with pytest.raises(InputError, match="ensemble analyse"):
         ensemble.load_result(copy)

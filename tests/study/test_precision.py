@@ -3,7 +3,7 @@ import pytest
 from long_study import tables
 
 import ensemble
-from ensemble.queries.solving import batches
+from ensemble.queries.solving import entrance
 from ensemble.storage import atomic_write
 from ensemble.study import experiment, precision
 from ensemble.study.plan import Plan
@@ -21,13 +21,13 @@ def run(out=None, **keys):
 
 
 def test_it_stops_once_it_is_met_and_solves_no_draw_twice(monkeypatch):
-    solved, solve = [], batches.solve
+    solved, solve = [], entrance.solve
 
     def counted(model, request, columns, count, *others):
         solved.append(count * (request.solver.rtol == 1e-7))  # but for the self-check
         return solve(model, request, columns, count, *others)
 
-    monkeypatch.setattr(batches, "solve", counted)
+    monkeypatch.setattr(entrance, "solve", counted)
     result = run(precision=0.04)
     assert sum(solved) == sum(job["draws"] for job in result.manifest["jobs"].values())
     count = 64 << result.manifest["doublings"]

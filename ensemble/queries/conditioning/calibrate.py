@@ -17,7 +17,7 @@ from ensemble.model.layout.document import Document, Strict
 from ensemble.model.layout.observations import Target, Targets
 from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
-from ensemble.queries.solving import batches
+from ensemble.queries.solving import entrance
 from ensemble.queries.solving.question import Draws, Options, asking, columns_of, request_of
 from ensemble.queries.solving.request import Request
 from ensemble.sensitivity import distributions
@@ -79,7 +79,7 @@ def solve(
     scale = np.where(wanted, np.abs(wanted), 1)
     if count == 1:
         request = replace(request, solver=request.solver.unoptimised())
-    solved = batches.repeatedly(model, request)
+    solved = entrance.repeatedly(model, request)
     columns = {name: x for name, x in columns.items() if name not in box.names}
 
     def miss(draw: np.ndarray, x: np.ndarray, gradient: bool) -> Solution:

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ensemble.dynamics import fallbacks
+from ensemble.dynamics import retries
 from ensemble.errors import notify, shorten
 from ensemble.model.model import Model
 from ensemble.model.outputs.output import ReproductionNumber
 from ensemble.model.outputs.solution import Solution
-from ensemble.queries.solving import batches, kernels
+from ensemble.queries.solving import entrance, kernels
 from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.status import Code
 
@@ -29,13 +29,13 @@ def explain(model: Model) -> str:
     system, rows = model.rows({}, 1)
     structure = kernels.structure_of(model, system)
     numbers = [ReproductionNumber(kind="R0")]
-    settling = fallbacks.reproduction(system, structure, numbers, 0, needed=False, parts=1)
+    settling = retries.reproduction(system, structure, numbers, 0, needed=False, parts=1)
     kernel = settling[0].kernel
     at_once = replace(kernel, compute=replace(kernel.compute, way="start"))  # type: ignore[type-var]
 
-    def r0_and_state(attempts: list[fallbacks.Attempt]) -> tuple[float, np.ndarray]:
+    def r0_and_state(attempts: list[retries.Attempt]) -> tuple[float, np.ndarray]:
         shapes: dict[str, tuple[int, ...]] = {"value": (1 + len(model.states),)}
-        row = batches.attempt(PLAINLY, model, system, attempts, rows, shapes)["value"][0]
+        row = entrance.attempt(PLAINLY, model, system, attempts, rows, shapes)["value"][0]
         return float(row[0]), row[1:]
 
     r0, start = r0_and_state([settling[0]._replace(kernel=at_once)])

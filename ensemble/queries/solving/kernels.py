@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.dynamics import fallbacks
+from ensemble.dynamics import retries
 from ensemble.dynamics.periodic.kernel import CYCLE_STATISTICS, PeriodicReproduction, StableCycle
 from ensemble.dynamics.structure.analysis import Structure, analyse
 from ensemble.dynamics.trajectory import by_diffrax
@@ -39,7 +39,7 @@ _ROOM = 128, 4096  # the least and the most times that this makes room for
 class Batch(NamedTuple):
     """The outputs that one solve gives."""
 
-    attempts: list[fallbacks.Attempt]
+    attempts: list[retries.Attempt]
     width: int  # the columns of the solve
     places: dict[Output, np.ndarray]  # which of them each output takes
     chosen: np.ndarray | None = None  # the inputs that its derivatives are to, if not the first
@@ -114,15 +114,15 @@ def in_time(
     solver: Solver,
     logged: int = 0,
     alone: bool = False,
-) -> list[fallbacks.Attempt]:
+) -> list[retries.Attempt]:
     """The attempts at a trajectory, under the user's settings; in one lane for a draw `alone`."""
     asked = system, sampled, spanned, times, directions
     settings = solver.solver, solver.rtol, solver.atol, solver.strict
     if solver.engine == "diffrax":
         _require_for_diffrax(solver, by_diffrax.obstacle(system, sampled, spanned))
-        found = fallbacks.by_diffrax(*asked, *settings)
+        found = retries.by_diffrax(*asked, *settings)
     else:
-        found = fallbacks.trajectory(*asked, *settings, logged)
+        found = retries.trajectory(*asked, *settings, logged)
     return [x._replace(kernel=replace(x.kernel, lanes=1)) for x in found] if alone else found
 
 
@@ -145,7 +145,7 @@ def batches(model: Model, system: System, request: Request, wrt: Sequence[int]) 
     solver = functools.partial(choice.choose, request.solver.solver, rtol)
     if settled := {o: r.expression for o, r in readings.items() if isinstance(r, AtEquilibrium)}:
         wanted, rows = _packed(settled.values())
-        attempts = fallbacks.equilibrium(
+        attempts = retries.equilibrium(
             system, structure_of(model, system), wanted, directions, gradient, strict
         )
         places = {o: np.array([rows[x]]) for o, x in settled.items()}
@@ -156,9 +156,9 @@ def batches(model: Model, system: System, request: Request, wrt: Sequence[int]) 
         if system.period:
             whole, origins = with_hidden(system, ())[0], structure.origins
             kernel = PeriodicReproduction(whole, solver(), origins, tuple(numbers), gradient)
-            attempts = fallbacks.periodic(kernel, len(wrt), rtol, strict)
+            attempts = retries.periodic(kernel, len(wrt), rtol, strict)
         else:
-            attempts = fallbacks.reproduction(
+            attempts = retries.reproduction(
                 system, structure, numbers, directions, gradient, strict=strict
             )
         places = {o: np.array([numbers.index(x)]) for o, x in asked.items()}
@@ -167,7 +167,7 @@ def batches(model: Model, system: System, request: Request, wrt: Sequence[int]) 
     if cyclic := {o: r for o, r in readings.items() if isinstance(r, OverCycle)}:
         wanted, rows = _packed(r.expression for r in cyclic.values())
         cycle = StableCycle(with_hidden(system, wanted)[0], solver(), tuple(wanted), gradient)
-        attempts, count = fallbacks.periodic(cycle, len(wrt), rtol, strict), size_of(wanted)
+        attempts, count = retries.periodic(cycle, len(wrt), rtol, strict), size_of(wanted)
         places = {
             o: np.array([CYCLE_STATISTICS.index(r.statistic) * count + rows[r.expression]])
             for o, r in cyclic.items()

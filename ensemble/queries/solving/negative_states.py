@@ -11,7 +11,7 @@ from ensemble.model.building.reading import Reader
 from ensemble.model.equations.strata import base
 from ensemble.model.model import Model
 from ensemble.model.values import inputs
-from ensemble.queries.solving import batches, kernels
+from ensemble.queries.solving import entrance, kernels
 from ensemble.queries.solving.request import POINTS, Solver
 from ensemble.status import Code
 
@@ -41,7 +41,7 @@ def explain(model: Model, solver: Solver, end: float, columns: Columns) -> str:
 
     def path(times: np.ndarray) -> tuple[np.ndarray, float]:
         plan = kernels.in_time(system, system.vector, (), times, 0, solver)
-        found = batches.attempt(solver, model, system, plan, rows, shapes)
+        found = entrance.attempt(solver, model, system, plan, rows, shapes)
         return found["value"].reshape(POINTS, -1), float(found["negative"][0, 0])
 
     # The solver says by when it has happened. Two finer looks then find the moment.

@@ -19,7 +19,7 @@ from ensemble.formats.tables import draw_table
 from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.experiment_keys import default_study
-from ensemble.queries.solving import accuracy, batches, extinction, negative_states
+from ensemble.queries.solving import accuracy, entrance, extinction, negative_states
 from ensemble.queries.solving.request import Request, Solver, SolverChoice
 
 Draws: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | str | PathLike[str]
@@ -71,7 +71,7 @@ def request_of(
 ) -> Request:
     """What to compute. Whatever can be seen to be wrong is refused before solving."""
     request = Request.of(model, outputs, until, points, solver_of(model, options))
-    batches.check(model, request)
+    entrance.check(model, request)
     return request
 
 
@@ -87,7 +87,7 @@ def answer(
 
     def by(solver: Solver) -> Solution:
         own = replace(request, solver=solver, alone=draws is None)
-        return batches.solve(model, own, columns, count, wrt)
+        return entrance.solve(model, own, columns, count, wrt)
 
     if draws is None:
         inputs = np.array([model.quantities[name].value for name in wrt])

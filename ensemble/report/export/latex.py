@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterator
 
+from ensemble.display import tables
+from ensemble.display.symbols import Symbols
+from ensemble.display.tables import View
+from ensemble.display.tex import UNKNOWN, tex_text
 from ensemble.errors import notify, shorten
-from ensemble.report import tables
-from ensemble.report.symbols import Symbols
-from ensemble.report.tables import View
-from ensemble.report.tex import UNKNOWN, tex_text
 from ensemble.storage.saved_result import Saved
 
 _PREAMBLE = r"""\documentclass{article}

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from ensemble.display import saved_rows, tables
+from ensemble.display.sentences import worded
 from ensemble.errors import InputError, require
-from ensemble.report import cautions, findings, methods_paragraph, saved_rows, tables
+from ensemble.report import cautions, findings, methods_paragraph
 from ensemble.report.export import latex
-from ensemble.report.sentences import worded
 from ensemble.storage import atomic_write, manifest
 from ensemble.storage.saved_result import Saved
 

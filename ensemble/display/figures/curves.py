@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ensemble.report.figures import canvas
-from ensemble.report.figures.canvas import BLUE, LINES, RED
-from ensemble.report.symbols import Symbols
+from ensemble.display.figures import canvas
+from ensemble.display.figures.canvas import BLUE, LINES, RED
+from ensemble.display.symbols import Symbols
 
 _MOST = 8
 

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from ensemble.display.figures import canvas
+from ensemble.display.figures.canvas import BLUE, RED
+from ensemble.display.symbols import Symbols, figure_text
 from ensemble.errors import shorten
-from ensemble.report.figures import canvas
-from ensemble.report.figures.canvas import BLUE, RED
-from ensemble.report.symbols import Symbols, figure_text
 
 _TICKS = 12
 _WRITTEN = 8  # labels, up to which a heat map's numbers are written in it

@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from ensemble.report.saved_rows import at_focus, at_one_time, part
+from ensemble.display.saved_rows import at_focus, at_one_time, part
 from ensemble.sensitivity.comparison import possible_ranks, ranks, share_column
 from ensemble.sensitivity.method import Z
 from ensemble.storage.saved_result import Saved

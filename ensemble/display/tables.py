@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ensemble.display import ranking
+from ensemble.display.saved_rows import outputs_of, part
+from ensemble.display.symbols import Symbols
 from ensemble.expressions.parser import plain
 from ensemble.model.equations.strata import base
 from ensemble.model.notation.names import labels
-from ensemble.report import ranking
-from ensemble.report.saved_rows import outputs_of, part
-from ensemble.report.symbols import Symbols
 from ensemble.sensitivity.comparison import percent
 from ensemble.sensitivity.methods import TABLES
 from ensemble.storage.saved_result import Saved

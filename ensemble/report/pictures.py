@@ -9,11 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ensemble.display import ranking, saved_rows, tables
+from ensemble.display.figures import bars, canvas, comparison, curves, fit, fonts, strata, timeline
+from ensemble.display.symbols import Symbols
 from ensemble.errors import InputError, require
-from ensemble.report import findings, ranking, saved_rows, tables
+from ensemble.report import findings
 from ensemble.report.answer import answer
-from ensemble.report.figures import bars, canvas, comparison, curves, fit, fonts, strata, timeline
-from ensemble.report.symbols import Symbols
 from ensemble.sensitivity.methods import GLOBAL, TABLES
 from ensemble.storage import figure_files
 from ensemble.storage.saved_result import Saved

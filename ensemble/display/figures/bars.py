@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ensemble.report.figures import canvas
-from ensemble.report.figures.canvas import BLUE, ORANGE, PURPLE, RED, SKY
-from ensemble.report.symbols import Symbols, figure_text
+from ensemble.display.figures import canvas
+from ensemble.display.figures.canvas import BLUE, ORANGE, PURPLE, RED, SKY
+from ensemble.display.symbols import Symbols, figure_text
 
 MOST = 25
 

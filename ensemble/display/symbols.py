@@ -1,7 +1,7 @@
 """Names and text for LaTeX and for figures. Only a known shape becomes mathematics."""
 
+from ensemble.display.tex import tex_text
 from ensemble.model.notation.names import GREEK, Names, Symbol
-from ensemble.report.tex import tex_text
 
 
 def _math(symbol: Symbol) -> str:
@@ -19,7 +19,7 @@ def _without_maths(symbol: Symbol) -> str:
 
 def figure_text(text: str) -> str:
     """The text, safe from matplotlib's mathematics. A letter in no font is given by number."""
-    from ensemble.report.figures import fonts  # which imports matplotlib
+    from ensemble.display.figures import fonts  # which imports matplotlib
 
     return "".join(c if fonts.can_draw(c) else f"(U+{ord(c):04X})" for c in text).replace(
         "$", r"\$"
@@ -31,7 +31,7 @@ class Symbols(Names):
 
     def figure(self, name: str, description: str = "") -> str:
         """The name for a figure, after any description that can be drawn."""
-        from ensemble.report.figures import fonts
+        from ensemble.display.figures import fonts
 
         parts = self.parts(name)
         if description and fonts.can_draw(description):

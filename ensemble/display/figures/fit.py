@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from ensemble.report.figures import canvas
-from ensemble.report.figures.canvas import BLUE, GREY, RED
-from ensemble.report.symbols import Symbols, figure_text
+from ensemble.display.figures import canvas
+from ensemble.display.figures.canvas import BLUE, GREY, RED
+from ensemble.display.symbols import Symbols, figure_text
 
 _SERIES, _PAIRED, _DOTS = 12, 6, 1500  # at most
 

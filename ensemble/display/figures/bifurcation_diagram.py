@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
+from ensemble.display.figures import canvas
+from ensemble.display.symbols import Symbols
 from ensemble.errors import require
-from ensemble.report.figures import canvas
-from ensemble.report.symbols import Symbols
 
 _CYCLE = "stable cycle"
 _STYLES = {True: ("-", canvas.BLUE, "stable"), False: ("--", canvas.ORANGE, "unstable")}

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ensemble.display.figures import canvas, fonts, timeline
+from ensemble.display.symbols import Symbols
 from ensemble.errors import InputError
-from ensemble.report.figures import canvas, fonts, timeline
-from ensemble.report.symbols import Symbols
 
 
 def figure(

@@ -13,9 +13,9 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ensemble.display.figures import fonts
+from ensemble.display.symbols import figure_text
 from ensemble.errors import InputError
-from ensemble.report.figures import fonts
-from ensemble.report.symbols import figure_text
 from ensemble.storage import atomic_write
 
 # Okabe and Ito's palette, which survives the common kinds of colour blindness.

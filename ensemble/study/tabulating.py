@@ -13,7 +13,8 @@ from ensemble.model.outputs.solution import Column
 from ensemble.sensitivity import comparison, summary_statistics
 from ensemble.sensitivity.method import Method, Response, Rows
 from ensemble.storage import table_files
-from ensemble.study import by_stratum, contacts, controls, scenarios
+from ensemble.study import scenarios
+from ensemble.study.analyses import by_stratum, contacts, controls
 from ensemble.study.saved_draws import SavedDraws
 
 

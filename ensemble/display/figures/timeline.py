@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
+from ensemble.display.symbols import figure_text
 from ensemble.errors import shorten
-from ensemble.report.symbols import figure_text
 
 _NAMED = 12  # firings, up to which each is named; beyond, only an event's first
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ensemble import _settings
 from ensemble.arrays import Columns
-from ensemble.dynamics import fallbacks
+from ensemble.dynamics import retries
 from ensemble.dynamics.derivatives import Shared
 from ensemble.engine import devices
 from ensemble.engine.kernel import Arrays
@@ -34,9 +34,9 @@ def check(model: Model, request: Request, here: bool = True) -> None:
         devices.find(request.solver.device)
     dense = [output.text for output in request.outputs if output.family != "trajectory"]
     dense += ["A stiff solver"] * kernels.is_implicit(request.solver)
-    if dense and len(model.states) > fallbacks.DENSEST:
+    if dense and len(model.states) > retries.DENSEST:
         raise InputError(
-            f"{dense[0]} needs a matrix of the states, so a model may have {fallbacks.DENSEST:,} "
+            f"{dense[0]} needs a matrix of the states, so a model may have {retries.DENSEST:,} "
             f"of them, not {len(model.states):,}. Merge labels, or ask for a trajectory by Tsit5."
         )
     system = model.system
@@ -174,7 +174,7 @@ def attempt(
     solver: Solver,
     model: Model,
     system: System,
-    attempts: list[fallbacks.Attempt],
+    attempts: list[retries.Attempt],
     rows: np.ndarray,
     shapes: Shapes,
 ) -> Arrays:
@@ -185,7 +185,7 @@ def attempt(
 
 def _attempt(
     runner: Runner,
-    attempts: list[fallbacks.Attempt],
+    attempts: list[retries.Attempt],
     rows: np.ndarray,
     shapes: Shapes,
     shared: Shared,

@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ensemble.report.figures import canvas
-from ensemble.report.figures.canvas import BLUE, RED
-from ensemble.report.symbols import Symbols
-from ensemble.report.tables import number
+from ensemble.display.figures import canvas
+from ensemble.display.figures.canvas import BLUE, RED
+from ensemble.display.symbols import Symbols
+from ensemble.display.tables import number
 from ensemble.sensitivity.comparison import percent
 
 _ROWS = 7

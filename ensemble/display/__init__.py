@@ -1,0 +1,1 @@
+"""How a saved result is shown: its numbers, sentences, tables and figures."""
