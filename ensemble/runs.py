@@ -22,22 +22,24 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Runs(query.Runs):
+class Runs(query.Trajectories):
     """Trajectories. A failed draw keeps its place, with NaN from where it failed."""
 
     strata: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the labels of each
     axes: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the strata of each array
     start_date: str | None = None
-    _defined: Mapping[str, Callable[[], query.Runs]] = field(default_factory=dict, repr=False)
+    _defined: Mapping[str, Callable[[], query.Trajectories]] = field(
+        default_factory=dict, repr=False
+    )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_defined": {}}  # a model that is a Python function may not pickle
 
     def __getitem__(self, state: str) -> np.ndarray:
         """A state or a definition, as [draw, time]. One that was not kept is solved for now."""
-        return query.Runs.__getitem__(self._holding(state), state)
+        return query.Trajectories.__getitem__(self._holding(state), state)
 
-    def _holding(self, name: str) -> query.Runs:
+    def _holding(self, name: str) -> query.Trajectories:
         """These runs, or the same with their definitions."""
         kept = list(dict.fromkeys(map(base, self.states)))
         own = require("state or definition", split(name)[0], [*kept, *self._defined])
@@ -71,7 +73,7 @@ class Runs(query.Runs):
             paths |= self._by_label(self._holding(name), name)
         return trajectories.figure(self.times, paths, self.start_date, ax)
 
-    def _by_label(self, runs: query.Runs, name: str) -> dict[str, np.ndarray]:
+    def _by_label(self, runs: query.Trajectories, name: str) -> dict[str, np.ndarray]:
         """One path, or for a name such as I[age] one for each label, summed over other strata."""
         array, subscripts = split(name)
         axes = list(self.axes.get(array, ()))

@@ -11,7 +11,7 @@ _GAP = 2
 _NARROWEST = 24  # to which a column of prose is wrapped
 
 
-class Column(NamedTuple):
+class PrintedColumn(NamedTuple):
     """A heading and its cells."""
 
     heading: str
@@ -31,7 +31,7 @@ class Column(NamedTuple):
         return max(longest if self.numeric else min(longest, _NARROWEST), *words, 1)
 
 
-def lines(columns: Sequence[Column], width: int, keys: int = 1) -> Iterator[str]:
+def lines(columns: Sequence[PrintedColumn], width: int, keys: int = 1) -> Iterator[str]:
     """The table. If it is too wide even when wrapped, it comes in parts that repeat its `keys`."""
     least = [column.least for column in columns]
     if sum(least) + len(least) - 1 <= width:  # better close than in parts
@@ -50,7 +50,9 @@ def lines(columns: Sequence[Column], width: int, keys: int = 1) -> Iterator[str]
         yield from _part([columns[k] for k in part], [least[k] for k in part], width, _GAP)
 
 
-def _part(columns: Sequence[Column], widths: list[int], width: int, gap: int) -> Iterator[str]:
+def _part(
+    columns: Sequence[PrintedColumn], widths: list[int], width: int, gap: int
+) -> Iterator[str]:
     spare = max(0, width - sum(widths) - gap * (len(widths) - 1))
     wanted = [column.full - least for column, least in zip(columns, widths, strict=True)]
     for k in sorted(range(len(widths)), key=wanted.__getitem__):
@@ -67,6 +69,6 @@ def _part(columns: Sequence[Column], widths: list[int], width: int, gap: int) ->
             yield (" " * gap).join(_padded(x, room, own) for x, room, own in cells).rstrip()
 
 
-def _padded(text: str, width: int, column: Column) -> str:
+def _padded(text: str, width: int, column: PrintedColumn) -> str:
     padding = " " * (width - cell_len(text))  # a Chinese letter is two cells wide
     return padding + text if column.numeric else text + padding

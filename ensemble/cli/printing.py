@@ -33,7 +33,10 @@ def aligned(
 ) -> None:
     """Print rows in columns. `keys` of them name a row: by default the text before any number."""
     rows = tables.grouped_alike(list(map(list, rows)), numeric)
-    own = [columns.Column(x, [row[k] for row in rows], numeric[k]) for k, x in enumerate(headings)]
+    own = [
+        columns.PrintedColumn(x, [row[k] for row in rows], numeric[k])
+        for k, x in enumerate(headings)
+    ]
     keys = keys or max(1, min(3, [*numeric, True].index(True)))
     print(*columns.lines(own, shutil.get_terminal_size().columns, min(keys, len(own))), sep="\n")
 

@@ -54,7 +54,7 @@ def unpack(packed: Packed, device: jax.Device) -> Code:
     return deserialize_and_load(packed.content, given, results, device.client, [device])
 
 
-class Entry:
+class CacheFile:
     """The file for the code that `identity` stands for, on this processor and this JAX."""
 
     def __init__(self, folder: Path, identity: str, device: jax.Device) -> None:

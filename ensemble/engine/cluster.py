@@ -21,7 +21,7 @@ Outcome = TypeVar("Outcome")
 _PATIENCE = 5  # seconds for a scheduler to answer
 
 
-class Local:
+class LocalThreads:
     """Threads here. A chunk uses every core; a second fills the gaps, and compiles alongside."""
 
     capacity = 3  # tasks to keep in flight
@@ -82,7 +82,7 @@ class Cluster:
         return outcome
 
 
-Workers: TypeAlias = Local | Cluster
+Workers: TypeAlias = LocalThreads | Cluster
 
 
 @functools.lru_cache(8)
@@ -118,7 +118,7 @@ def connect(scheduler: "str | Client | None") -> Iterator[Workers]:
     """The workers at an address, of a dask `Client`, which is left open, or for None here."""
     with ExitStack() as stack:
         if scheduler is None:
-            local = Local()
+            local = LocalThreads()
             stack.callback(local.pool.shutdown, wait=False, cancel_futures=True)
             yield local
         elif isinstance(scheduler, str):

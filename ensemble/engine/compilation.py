@@ -15,7 +15,7 @@ from ensemble import _settings, waiting
 from ensemble.engine import programs
 from ensemble.engine.builds import Build, cause
 from ensemble.engine.devices import Hardware
-from ensemble.engine.kernel import Arrays, Kernel, flat, layout
+from ensemble.engine.kernel import Arrays, Compilable, flat, layout
 from ensemble.engine.programs import Program
 from ensemble.engine.source import Source
 
@@ -31,7 +31,11 @@ class Executable:
     """A kernel for chunks of `groups` times `lanes` draws, compiled plainly for each device."""
 
     def __init__(
-        self, kernel: Kernel, shape: tuple[int, int], name: Name, sources: dict[jax.Device, Source]
+        self,
+        kernel: Compilable,
+        shape: tuple[int, int],
+        name: Name,
+        sources: dict[jax.Device, Source],
     ) -> None:
         """`shape` is the groups and the lanes. A kernel's executables share their `sources`."""
         self.kernel, self.name, (self.groups, self.lanes) = kernel, name, shape
@@ -107,7 +111,7 @@ class Executable:
 class Optimised(Executable):
     """The same kernel, made quick on a CPU. Its results stand only once `confirms` says so."""
 
-    def __init__(self, kernel: Kernel, shape: tuple[int, int], brief: bool) -> None:
+    def __init__(self, kernel: Compilable, shape: tuple[int, int], brief: bool) -> None:
         """It is `brief` if a few draws are little work."""
         super().__init__(kernel, shape, "optimised", {})
         self.plain = self._for_few = Executable(kernel, shape, "plain", self._sources)
@@ -193,7 +197,7 @@ _guard = threading.Lock()
 
 
 def executable(
-    kernel: Kernel, shared: object, hardware: Hardware, results: int, fallback: bool
+    kernel: Compilable, shared: object, hardware: Hardware, results: int, fallback: bool
 ) -> Optimised:
     """The kernel's optimised executable, which holds its plain ones. The latest are kept."""
     shape = layout(kernel, hardware, results)

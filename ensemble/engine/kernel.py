@@ -15,7 +15,7 @@ _CPU_CHUNK = 512
 _WIDEST = 2**16
 
 
-class Kernel(Protocol):
+class Compilable(Protocol):
     """A hashable function from [input, lane] to arrays that end in a lane axis."""
 
     @property
@@ -45,7 +45,7 @@ class Kernel(Protocol):
         """
 
 
-def layout(kernel: Kernel, hardware: Hardware, results: int) -> tuple[int, int]:
+def layout(kernel: Compilable, hardware: Hardware, results: int) -> tuple[int, int]:
     """Groups in a chunk and lanes in a group, for a kernel that gives `results` numbers a draw."""
     if hardware.wide:
         fits = hardware.memory // (8 * (kernel.footprint + 2 * results))
@@ -54,7 +54,7 @@ def layout(kernel: Kernel, hardware: Hardware, results: int) -> tuple[int, int]:
     return max(1, draws // kernel.lanes), kernel.lanes
 
 
-def chunked(kernel: Kernel) -> Callable[[Array, Array, object], dict[str, Array]]:
+def chunked(kernel: Compilable) -> Callable[[Array, Array, object], dict[str, Array]]:
     """The kernel over the first `count` groups of [group, input, lane], giving [group, lane, ...].
 
     `count` is data, so one executable serves a single draw and a full chunk.

@@ -102,7 +102,7 @@ def _takes(device: jax.Device, *options: tuple[str, Any]) -> bool:
     return True
 
 
-def load(source: Source, entry: cache.Entry) -> Program | None:
+def load(source: Source, entry: cache.CacheFile) -> Program | None:
     """The saved program, or None if there is none that loads."""
     if (saved := entry.read()) is None:
         return None
@@ -122,7 +122,7 @@ def load(source: Source, entry: cache.Entry) -> Program | None:
     )
 
 
-def save(program: Program, entry: cache.Entry) -> None:
+def save(program: Program, entry: cache.CacheFile) -> None:
     """Save the program. If that fails, its build says so."""
     if any("callback" in name for name in program.libraries):
         return  # it points to a Python function of this process

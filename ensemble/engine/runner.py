@@ -13,7 +13,7 @@ import numpy as np
 from ensemble.engine import builds, cost_ordering
 from ensemble.engine.compilation import Executable, Optimised, executable
 from ensemble.engine.devices import Hardware
-from ensemble.engine.kernel import Arrays, Kernel
+from ensemble.engine.kernel import Arrays, Compilable
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -55,7 +55,7 @@ class Runner:
 
     def attempt(
         self,
-        attempts: Sequence[tuple[Kernel, object, Collection[int]]],
+        attempts: Sequence[tuple[Compilable, object, Collection[int]]],
         rows: np.ndarray,
         shapes: Shapes,
     ) -> Arrays:
@@ -75,7 +75,7 @@ class Runner:
         return results
 
     def _map(
-        self, kernel: Kernel, shared: object, rows: np.ndarray, shapes: Shapes, fallback: bool
+        self, kernel: Compilable, shared: object, rows: np.ndarray, shapes: Shapes, fallback: bool
     ) -> Arrays:
         """The kernel's results: the optimised ones if they may stand, and else the plain ones."""
         size = sum(int(np.prod(shape)) for shape in shapes.values())

@@ -14,7 +14,7 @@ from jax.stages import Lowered
 
 from ensemble import _settings
 from ensemble.engine import cache, fingerprint
-from ensemble.engine.kernel import Kernel, chunked, flat, of_flat
+from ensemble.engine.kernel import Compilable, chunked, flat, of_flat
 
 Function = Callable[[Array], dict[str, Array]]
 _FUNCTION = re.compile(r"^\s*func\.func \w+ @([^(]+)\(", re.MULTILINE)
@@ -43,7 +43,9 @@ def _placing(device: jax.Device) -> jax.sharding.Sharding:
 class Source:
     """Nothing is traced until it is needed, which for saved code is never."""
 
-    def __init__(self, kernel: Kernel, device: jax.Device, arguments: tuple[object, ...]) -> None:
+    def __init__(
+        self, kernel: Compilable, device: jax.Device, arguments: tuple[object, ...]
+    ) -> None:
         self.kernel, self.device = kernel, device
         self.options = _settings.compiler_options(device)
         self._folder = cache.private_folder("kernels")
@@ -94,14 +96,14 @@ class Source:
         """The routines outside the program that it calls."""
         return sorted(set(_LIBRARY.findall(self.text)))
 
-    def entry(self, name: str) -> cache.Entry | None:
+    def entry(self, name: str) -> cache.CacheFile | None:
         """Where the code of this name is saved: by the kernel's fingerprint, or else its text."""
         if self._folder is None:
             return None
         identity = fingerprint.of(self.kernel) or fingerprint.of(self.text)
         if identity is None:
             return None
-        return cache.Entry(self._folder, f"{name} {self._signature} {identity}", self.device)
+        return cache.CacheFile(self._folder, f"{name} {self._signature} {identity}", self.device)
 
     def set_up(self, libraries: list[str]) -> None:
         """Make ready what saved code calls. JAX does that only as it lowers a call."""

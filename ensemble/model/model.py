@@ -273,7 +273,7 @@ def from_document(document: Document, scenario: str | None = None, name: str = "
 
 
 def _quantities(
-    file: ModelFile, system: System, document: Document, givens: list[declarations.Given]
+    file: ModelFile, system: System, document: Document, givens: list[declarations.GivenLine]
 ) -> Quantities:
     strata, listed = system.strata, dict[str, Quantity]()
     for name in (*system.parameters, *map(plain, file.joint), *system.states):

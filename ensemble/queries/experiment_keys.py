@@ -37,7 +37,8 @@ if TYPE_CHECKING:
     class _MethodKeys(Strict): ...
 
 else:
-    _MethodKeys = create_model("Keys", __base__=tuple(dict.fromkeys(m.Keys for m in METHODS)))
+    _OWN_KEYS = tuple(method.own_keys for method in METHODS if method.own_keys is not Strict)
+    _MethodKeys = create_model("Keys", __base__=_OWN_KEYS)
 
 
 class Sweep(Strict):
@@ -100,14 +101,14 @@ class Experiment(Study):
     fit: FitKeys | None = None
 
 
-class _Holder(Strict):
+class _StudySection(Strict):
     study: Study
 
 
 def default_study(model: Model) -> Study:
     """The model's own study. Outputs that it does not name follow from what the model has."""
     document = Document({"study": model.file.study}, model.document.origin, model.document.text)
-    study = document.validated(_Holder).study
+    study = document.validated(_StudySection).study
     if study.outputs is not None:
         return study
     system = model.system

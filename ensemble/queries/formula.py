@@ -129,7 +129,7 @@ def formulas(model: Model, seconds: float = SECONDS, wanted: str = "indices") ->
     starts = _never_infected(model, equations)
     names = list(map(Symbol, model.parameters))
     names += [s for s in sympy.ordered(sympy.Add(*starts.values()).free_symbols) if s not in names]
-    problem = derivation.Problem(
+    problem = derivation.Premises(
         f=linear.f,
         v=linear.v,
         infected=found.infected,

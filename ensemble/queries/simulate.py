@@ -21,7 +21,7 @@ _QUOTES = "'\""
 
 
 @dataclass(frozen=True)
-class Runs:
+class Trajectories:
     """Trajectories. A failed draw keeps its place, with NaN from where it failed."""
 
     values: np.ndarray  # [draw, time, state]
@@ -57,7 +57,7 @@ def simulate(
     definitions: bool = False,
     events: bool = False,
     **options: Unpack[Options],
-) -> Runs:
+) -> Trajectories:
     """The states at `times`. `ensemble.simulate` describes the arguments."""
     model = load_model(model)
     solver = solver_of(model, options)
@@ -98,7 +98,7 @@ def simulate(
     state, reason = told
     values = found.value.reshape(len(index), len(times), len(names))
     firings = event_times(model, columns, len(index), times[-1], solver) if events else None
-    return Runs(
+    return Trajectories(
         values=values,
         times=times,
         states=names,

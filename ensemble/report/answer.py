@@ -21,7 +21,7 @@ _MOST = 4  # sentences
 _NAMED = 4  # of several parameters that tie
 
 
-class Answer(NamedTuple):
+class Headline(NamedTuple):
     """What a study says of its first output."""
 
     sentences: list[Sentence]
@@ -29,7 +29,7 @@ class Answer(NamedTuple):
     figures: list[tuple[str, str]]  # the outputs and kinds that would show it, the best first
 
 
-def answer(result: Saved) -> Answer:
+def answer(result: Saved) -> Headline:
     """The first output's value, and then what the study was set up to ask of it."""
     output = result.manifest["outputs"][0]
     opening, outputs, figures = [], [], []
@@ -57,7 +57,7 @@ def answer(result: Saved) -> Answer:
         figures += [(output, "controls")] * (not measuring)
     sentences += [*controls, *others, *_swept(result, output)]
     kinds = "comparison", "fan", *(t.name for t in GLOBAL), "sweep", "local", "distribution"
-    return Answer(sentences[:_MOST], [*outputs, output], figures + [(output, x) for x in kinds])
+    return Headline(sentences[:_MOST], [*outputs, output], figures + [(output, x) for x in kinds])
 
 
 def in_brief(result: Saved, output: str) -> list[Sentence]:

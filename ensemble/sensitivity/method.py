@@ -106,9 +106,8 @@ class Response:
 class Method:
     """A method within one study. Each is a subclass, listed in `methods.METHODS`."""
 
-    class Keys(Strict):
-        """Its own keys in an experiment. Let a new one default to None: saved studies lack it."""
-
+    # Its keys in an experiment. Let a new one default to None, since saved studies lack it.
+    own_keys: ClassVar[type[Strict]] = Strict
     name: ClassVar[str]
     tables: ClassVar[tuple[Table, ...]]  # the main one first
     sampler: ClassVar[str] = ""  # the one that it prefers

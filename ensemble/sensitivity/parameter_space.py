@@ -31,7 +31,7 @@ class Tie:
     constraints: tuple[tuple[str, Node], ...]
 
 
-class Given(NamedTuple):
+class GivenDraws(NamedTuple):
     """Draws that are not made from the ranges: a user's table, a posterior, or calibrated ones."""
 
     source: str  # the key of the experiment that brings them
@@ -50,7 +50,7 @@ class Space:
         groups: Mapping[str, Sequence[str]] | None = None,
         elements: Collection[str] = (),
         correlations: Mapping[str, float] | None = None,
-        given: Given | None = None,
+        given: GivenDraws | None = None,
     ) -> None:
         """An uncertain array is one factor, unless its elements are among `elements`.
 

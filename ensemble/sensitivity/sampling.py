@@ -90,7 +90,7 @@ class Sample(Design):
         return super().columns(rows) | {name: x[rows] for name, x in given.items()}
 
 
-class Grid(Design):
+class GridDesign(Design):
     """The finest full grid of at most `most` points, without those that break a constraint."""
 
     def __init__(self, space: Space, most: int) -> None:
@@ -120,4 +120,4 @@ def plain_design(space: Space, sampler: str, count: int, seed: int) -> Design:
         raise InputError("Nothing varies. Give a parameter a range, as in { range = [0.1, 0.5] }.")
     if sampler == "grid" and space.dependence:
         raise InputError(f"A grid cannot honour {space.dependence}. Choose another sampler.")
-    return Grid(space, count) if sampler == "grid" else Sample(space, sampler, count, seed)
+    return GridDesign(space, count) if sampler == "grid" else Sample(space, sampler, count, seed)

@@ -17,7 +17,7 @@ from ensemble.model.layout.parameters import Entry
 from ensemble.model.model import Model
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.sensitivity.copula import pair_of
-from ensemble.sensitivity.parameter_space import Given
+from ensemble.sensitivity.parameter_space import GivenDraws
 from ensemble.storage import checkpoint
 from ensemble.storage.checkpoint import Checkpoint
 from ensemble.storage.manifest import FitEntry, Manifest
@@ -79,11 +79,11 @@ def _fit(
     """The experiment's fit: as it was saved, or solved from wherever it had got to."""
     if "finished" in (state := saved.load()):
         return _unpacked(state)
-    from ensemble.queries.conditioning.fit import Problem
+    from ensemble.queries.conditioning.fit import FitProblem
 
     if state:
         tell("Going on from the saved part of the fit")
-    return Problem(model, experiment, device).solve(state, saved.save, tell)
+    return FitProblem(model, experiment, device).solve(state, saved.save, tell)
 
 
 def solve(plan: Plan, saved: Checkpoint, workers: "Workers", device: str, tell: "Tell") -> None:
@@ -105,7 +105,9 @@ def finished(plan: Plan, saved: Checkpoint) -> Conditioned:
     if experiment.fit:
         found = _unpacked(state)
         model = _moved(plan.model, found.best).updated(dict.fromkeys(found.held, Entry(fixed=True)))
-        given = Given(source="[fit]", columns={k: x.to_numpy() for k, x in found.draws.items()})
+        given = GivenDraws(
+            source="[fit]", columns={k: x.to_numpy() for k, x in found.draws.items()}
+        )
         plan = Plan(model, _without(model, experiment, found.held), device, given)
         return Conditioned(plan=plan, notices=found.notices, fit=found)
     from ensemble.queries.conditioning import calibrate
@@ -123,7 +125,7 @@ def finished(plan: Plan, saved: Checkpoint) -> Conditioned:
             f"At the baseline, {state['reason']}. So draw {central}, the most central of those "
             "that meet it, is the baseline of this study."
         )
-    given = Given(source="[targets]", columns=columns, codes=codes, adjusted=tuple(names))
+    given = GivenDraws(source="[targets]", columns=columns, codes=codes, adjusted=tuple(names))
     plan = Plan(_moved(plan.model, baselines), experiment, device, given)
     return Conditioned(plan=plan, notices=notices)
 

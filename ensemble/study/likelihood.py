@@ -33,9 +33,9 @@ def described(
 
 def best_fit(model: Model, experiment: Experiment, device: str, tell: "Tell") -> "Fit":
     """The maximum of the likelihood, with its limits."""
-    from ensemble.queries.conditioning.fit import Problem
+    from ensemble.queries.conditioning.fit import FitProblem
 
-    return Problem(model, experiment, device).best_alone(tell)
+    return FitProblem(model, experiment, device).best_alone(tell)
 
 
 def log_likelihood(
@@ -51,12 +51,12 @@ def log_likelihood(
     It is one number at the baseline, or at `values` such as {"beta": 0.3}. For a table of draws
     there is one for each. It is NaN, with a notice, where the model has no result.
     """
-    from ensemble.queries.conditioning.fit import Problem
+    from ensemble.queries.conditioning.fit import FitProblem
     from ensemble.queries.solving import entrance, question
 
     model, settings = described(experiment, ONLY_THE_FIT | keys, set)
     with question.asking("Solving"):
-        problem = Problem(model, settings, device)
+        problem = FitProblem(model, settings, device)
         columns, index = question.columns_of(model, values)
         solved = entrance.solve(problem.model, problem.strict_request, columns, len(index))
     found, code = problem.likelihood.total(solved), solved.code.max(1)

@@ -18,7 +18,7 @@ from ensemble.queries.experiment_keys import Experiment
 from ensemble.queries.solving.request import Request, Solver
 from ensemble.sensitivity.method import Method, Sampling
 from ensemble.sensitivity.methods import METHODS
-from ensemble.sensitivity.parameter_space import Given, Space
+from ensemble.sensitivity.parameter_space import GivenDraws, Space
 from ensemble.sensitivity.sampling import Design, plain_design
 from ensemble.study import scenarios, sweep
 from ensemble.study.analyses import contacts
@@ -58,7 +58,7 @@ class Task(NamedTuple):
     rows: np.ndarray
 
 
-def _given(model: Model, e: Experiment) -> Given | None:
+def _given(model: Model, e: Experiment) -> GivenDraws | None:
     """The draws that the experiment brings, with stand-ins for those that it is yet to find."""
     columns: Columns = {}
     if isinstance(e.draws, dict):
@@ -69,7 +69,7 @@ def _given(model: Model, e: Experiment) -> Given | None:
         low, high = target.between or (0, 1)
         columns[target.adjust] = np.linspace(low, high, e.samples)
     source = "[fit]" if e.fit else "[targets]" if e.targets else "`draws`"
-    return Given(source=source, columns=columns) if columns or e.fit else None
+    return GivenDraws(source=source, columns=columns) if columns or e.fit else None
 
 
 class Plan:
@@ -80,7 +80,7 @@ class Plan:
         model: Model,
         experiment: Experiment,
         device: str = "auto",
-        given: Given | None = None,
+        given: GivenDraws | None = None,
         doublings: int = 0,
     ) -> None:
         """`given` are the draws that a fit or targets gave. Until then, the ranges stand in."""

@@ -17,7 +17,7 @@ from ensemble.symbolic import abbreviations, disease_free, indices, spectral_rad
 from ensemble.symbolic.abbreviations import NoClosedForm, Point, Where
 
 
-class Problem(NamedTuple):
+class Premises(NamedTuple):
     """All that the derivation starts from."""
 
     f: Matrix
@@ -31,7 +31,7 @@ class Problem(NamedTuple):
     point: Point  # the baseline, with its disease-free state
 
 
-def derive(problem: Problem, seconds: float) -> dict[str, Any]:
+def derive(problem: Premises, seconds: float) -> dict[str, Any]:
     """`where`, `r0` and `indices`, as far as they were found, and `why` it got no further."""
     command = [sys.executable, "-P", "-m", __name__]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
@@ -57,7 +57,7 @@ def derive(problem: Problem, seconds: float) -> dict[str, Any]:
     return found
 
 
-def _steps(problem: Problem) -> Iterator[dict[str, Any]]:
+def _steps(problem: Premises) -> Iterator[dict[str, Any]]:
     where = disease_free.solve(problem.rates, problem.definitions, problem.conserved, problem.point)
     yield {"where": where}
     point = abbreviations.extended(problem.point, where)

@@ -2,12 +2,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ensemble.cli.columns import Column, lines
+from ensemble.cli.columns import PrintedColumn, lines
 
 WORDS = st.text("abc-.1", min_size=1, max_size=14)
 COLUMN = st.booleans().flatmap(
     lambda numeric: st.builds(
-        Column,
+        PrintedColumn,
         st.lists(WORDS, min_size=1, max_size=3).map(" ".join),
         st.lists(
             st.lists(WORDS, min_size=1, max_size=1 if numeric else 9).map(" ".join),
@@ -49,5 +49,8 @@ def test_commands_fit_the_terminal(cli, command):
 
 
 def test_wide_letters_keep_columns_in_line():
-    columns = [Column("label", ["停止", "nets"], False), Column("x", ["1", "2"], True)]
+    columns = [
+        PrintedColumn("label", ["停止", "nets"], False),
+        PrintedColumn("x", ["1", "2"], True),
+    ]
     assert list(lines(columns, 80))[2:] == ["停止   1", "nets   2"]

@@ -7,7 +7,7 @@ from ensemble.dynamics.equilibrium.subsystem import SteadyState, Subsystem, Subs
 from ensemble.dynamics.evaluation import Parameters
 from ensemble.model.equations.system import System
 from ensemble.numerics import lanes, linear_algebra, stability
-from ensemble.numerics.integration.loop import Integrator, Problem
+from ensemble.numerics.integration.loop import Equation, Integrator
 from ensemble.numerics.integration.step_size import StepControl, smallest_start
 from ensemble.numerics.lanes import Matrix, Scalar, Vector
 from ensemble.numerics.solvers.rodas4 import Rodas4
@@ -35,7 +35,7 @@ def by_newton(
     def field(t: Array, x: Vector, _: None) -> Array:
         return fixed.rates(x, rate) - _TRICKLE * rate * (x - fixed.start)
 
-    problem = Problem(field, memory=None)
+    problem = Equation(field, memory=None)
     problem.most_growth = 100.0
     integrator = Integrator(problem, Rodas4(), control, fixed.start, _HORIZON / rate)
     last = integrator.to(integrator.start(dense=False)._replace(size=0.1 / rate), integrator.end)

@@ -20,7 +20,7 @@ from ensemble.numerics.lanes import Matrix, Scalar, Tree, Vector
 from ensemble.numerics.solvers.interface import LaneSolver
 
 
-class Period(NamedTuple):
+class PeriodRun(NamedTuple):
     """What one period of a run gives."""
 
     y: Vector  # at its end
@@ -41,7 +41,7 @@ class PeriodMap:
 
     def __call__(
         self, p: Parameters, y0: Vector, wanted: Scalar, spanned: Sequence[Node] = ()
-    ) -> Period:
+    ) -> PeriodRun:
         """The period from y0, in the lanes that are `wanted`."""
         system, zero = self.system.with_empty_groups, jnp.zeros(y0.shape[1:])
         assert system.period
@@ -58,7 +58,7 @@ class PeriodMap:
             lax.stop_gradient(values_of(system, x, end, last.y1, p))
             for x in (system.rates, spanned)
         )
-        found = Period(
+        found = PeriodRun(
             y=last.y1 + jnp.nan_to_num(rates) * longer,
             code=jnp.maximum(last.code, 0),
             smooth=~last.memory.no_derivative,

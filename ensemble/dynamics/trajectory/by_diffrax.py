@@ -117,7 +117,7 @@ class DiffraxTrajectory:
             return values_of(system, self.sampled, t, y, p)
 
         timed = bool(marks) or switches.reads_a_clock(system, followed)
-        problem = by_diffrax.Problem(
+        problem = by_diffrax.SmoothEquation(
             rates=lambda t, y: values_of(system, system.rates, t, y, p),
             y0=y0,
             end=end,

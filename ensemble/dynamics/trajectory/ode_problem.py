@@ -24,7 +24,7 @@ from ensemble.numerics.integration import (
     step_size,
     underflow,
 )
-from ensemble.numerics.integration.loop import Problem, Step
+from ensemble.numerics.integration.loop import Equation, Step
 from ensemble.numerics.integration.switching import Mode
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.solvers.interface import Path
@@ -34,7 +34,7 @@ LONGEST = 1 / 500  # of the time span, if a rate depends on time
 _LONGEST_IN_CYCLE = 1 / 24
 
 
-class OdeProblem(Problem[Memory]):
+class OdeProblem(Equation[Memory]):
     """A system's equations at given parameters. `spanned` is followed over every step."""
 
     def __init__(

@@ -5,11 +5,11 @@ import itertools
 import libsbml
 
 from ensemble.errors import InputError
-from ensemble.formats.sbml.quantities import Quantities, safe
+from ensemble.formats.sbml.quantities import Ids, safe
 from ensemble.model.layout.document import Sections
 
 
-def events(known: Quantities, model: libsbml.Model) -> Sections:
+def events(known: Ids, model: libsbml.Model) -> Sections:
     """Each event that can change something."""
     found: Sections = {}
     for number, event in enumerate(model.getListOfEvents(), 1):
@@ -40,11 +40,11 @@ def events(known: Quantities, model: libsbml.Model) -> Sections:
     return found
 
 
-def _formula(known: Quantities, part: libsbml.SBase | None) -> str:
+def _formula(known: Ids, part: libsbml.SBase | None) -> str:
     return known.text(part.getMath()) if part is not None and part.isSetMath() else ""
 
 
-def _changes(known: Quantities, event: libsbml.Event) -> dict[str, str]:
+def _changes(known: Ids, event: libsbml.Event) -> dict[str, str]:
     """What is held for each id that the event sets, with its new value."""
     given = {a.getVariable(): _formula(known, a) for a in event.getListOfEventAssignments()}
     given = {id: text for id, text in given.items() if text}

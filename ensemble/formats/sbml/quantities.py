@@ -24,7 +24,7 @@ def _by_id(items: libsbml.ListOf) -> dict[str, libsbml.SBase]:
     return {item.getId(): item for item in items}
 
 
-class Quantities:
+class Ids:
     """The ids of a model. A concentration in a compartment that changes is held as its amount."""
 
     def __init__(self, model: libsbml.Model) -> None:

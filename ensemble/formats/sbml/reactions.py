@@ -9,12 +9,12 @@ from ensemble.errors import InputError, notify, shorten
 from ensemble.expressions.evaluation import read_expression
 from ensemble.expressions.nodes import Negative, Number, Sum, walk
 from ensemble.formats.sbml import mathml
-from ensemble.formats.sbml.quantities import Quantities, safe
+from ensemble.formats.sbml.quantities import Ids, safe
 from ensemble.model.building.split_infections import is_split, takes_the_rest
 from ensemble.model.layout.document import Sections
 
 
-def dynamics(known: Quantities, infected: list[str]) -> Sections:
+def dynamics(known: Ids, infected: list[str]) -> Sections:
     """The sections that say how the states change."""
     flows: dict[str, list[str]] = defaultdict(list)
     new: dict[str, list[str]] = defaultdict(list)
@@ -65,9 +65,7 @@ def dynamics(known: Quantities, infected: list[str]) -> Sections:
     return {"flows": dict(flows), "equations": equations, "new_infections": infections}
 
 
-def _is_infection(
-    known: Quantities, infected: set[str], state: str, gain: str, losses: list[str]
-) -> bool:
+def _is_infection(known: Ids, infected: set[str], state: str, gain: str, losses: list[str]) -> bool:
     """Whether a gain from nowhere needs the uninfected: as a state, or as the rest of `state`."""
     if _is_contact(known, infected, gain):
         return True
@@ -79,7 +77,7 @@ def _is_infection(
     return any(is_split(node, read_expression(loss), state, states) for loss in losses)
 
 
-def _is_contact(known: Quantities, infected: set[str], text: str) -> bool:
+def _is_contact(known: Ids, infected: set[str], text: str) -> bool:
     """Whether a term needs both the infected and the uninfected, and hides no loss."""
     states = known.reads(text) & set(map(known.held, known.states))
     sums = (x.terms for x in walk(read_expression(text)) if isinstance(x, Sum))
@@ -92,7 +90,7 @@ def _is_contact(known: Quantities, infected: set[str], text: str) -> bool:
     return bool(states & infected and states - infected)
 
 
-def _terms(known: Quantities, node: libsbml.ASTNode, sign: int) -> Iterator[str]:
+def _terms(known: Ids, node: libsbml.ASTNode, sign: int) -> Iterator[str]:
     """The terms that a sum adds or, for a `sign` of -1, takes away."""
     kind, parts = mathml.operation(node) if node.isOperator() else "", mathml.children(node)
     if kind in ("plus", "minus"):

@@ -15,7 +15,7 @@ except ImportError:
     raise InputError('Reading SBML needs the extra: pip install ".[sbml]".') from None
 
 from ensemble.formats.sbml.events import events
-from ensemble.formats.sbml.quantities import Quantities
+from ensemble.formats.sbml.quantities import Ids
 from ensemble.formats.sbml.reactions import dynamics
 
 _MAX_BYTES, _MAX_NESTING = 50_000_000, 300
@@ -44,7 +44,7 @@ def read_sbml(path: Path, infected: Sequence[str] = ()) -> Document:
 
 
 def _sections(model: libsbml.Model, infected: list[str]) -> Sections:
-    known = Quantities(model)
+    known = Ids(model)
     data = {"infected": [known.amounts.get(id, id) for id in infected], **known.sections()}
     data |= dynamics(known, infected)
     data["events"] = events(known, model)

@@ -28,7 +28,7 @@ def read_array(path: Path, entry: Entry, layout: Layout) -> np.ndarray:
         top = sum(map(labels.knows, grid.rows[0][1]))
         if height == 1 or top > sum(labels.knows(cells[0]) for _, cells in grid.rows) + (size > 2):
             grid = _trimmed(grid.transpose(0), labels)
-    table = _Table(grid, layout, labels, entry.decimal)
+    table = _ArrayTable(grid, layout, labels, entry.decimal)
     # In a wide table the last stratum runs across. In a long one each element has a row.
     wide = len(layout.dims) > 1 and column is None
     wide &= abs(height - size // layout.dims[-1]) <= abs(height - size) and not table.is_long()
@@ -50,7 +50,7 @@ def _trimmed(grid: Grid, labels: Labels) -> Grid:
     return replace(grid, rows=[(number, cells[:width]) for number, cells in kept])
 
 
-class _Table:
+class _ArrayTable:
     def __init__(self, grid: Grid, layout: Layout, labels: Labels, decimal: str | None) -> None:
         self.grid, self.layout, self.labels, self.decimal = grid, layout, labels, decimal
         width = len(grid.rows[0][1])

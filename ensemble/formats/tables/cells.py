@@ -199,7 +199,7 @@ def _key(text: str) -> str:
     return bare + "tilde" * marks
 
 
-class Symbols:
+class Spellings:
     """The model's quantities by their names or symbols, in any letter case."""
 
     def __init__(self, model: Model) -> None:

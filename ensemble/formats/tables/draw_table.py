@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ensemble.errors import InputError, notify
-from ensemble.formats.tables.cells import Numbers, Symbols, is_missing
+from ensemble.formats.tables.cells import Numbers, Spellings, is_missing
 from ensemble.formats.tables.csv_and_excel import read_grid
 from ensemble.model.equations.strata import base
 from ensemble.model.layout import dates
@@ -71,7 +71,7 @@ def columns_of(
 
 def read_draws(model: Model, path: Path) -> pd.DataFrame:
     """The draws in a file. An empty cell becomes NaN, so that its draw fails with a reason."""
-    symbols = Symbols(model)
+    symbols = Spellings(model)
     grid = read_grid(path, symbols.knows)
     top = max(
         grid.rows[:50], key=lambda row: (sum(map(symbols.knows, row[1])), sum(map(bool, row[1])))

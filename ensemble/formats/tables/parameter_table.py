@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from ensemble.errors import InputError, notify
-from ensemble.formats.tables.cells import Numbers, Symbols, is_missing
+from ensemble.formats.tables.cells import Numbers, Spellings, is_missing
 from ensemble.formats.tables.csv_and_excel import Grid, Row, read_grid
 from ensemble.model.layout.document import Sections
 from ensemble.model.layout.parameters import distribution_kind
@@ -42,12 +42,12 @@ _SALIB = {
 
 def apply_table(model: Model, path: Path) -> Model:
     """The model with the table's values and ranges. What that leaves out stays as it is."""
-    symbols = Symbols(model)
+    symbols = Spellings(model)
     grid = read_grid(path, symbols.knows)
     across = [sum(map(symbols.knows, cells)) for _, cells in grid.rows[:50]]
     if max(across) > max(2, sum(map(bool, across))):
         grid = grid.transpose(across.index(max(across)))
-    table, seen = _Table(grid, symbols), dict[str, list[str]]()
+    table, seen = _ParameterTable(grid, symbols), dict[str, list[str]]()
     for row in table.body:
         if not table.is_data(row):
             continue
@@ -87,8 +87,8 @@ def _role(heading: str) -> str | None:
     return roles[0].replace("baseline", "value") if roles else None
 
 
-class _Table:
-    def __init__(self, grid: Grid, symbols: Symbols) -> None:
+class _ParameterTable:
+    def __init__(self, grid: Grid, symbols: Spellings) -> None:
         self.grid, self.symbols = grid, symbols
         rows = grid.rows
         columns = list(zip(*(cells for _, cells in rows), strict=True))

@@ -17,7 +17,7 @@ MAX_ELEMENTS = 4_000_000  # of one array
 MAX_NAMES = 20_000
 
 
-class Given(NamedTuple):
+class GivenLine(NamedTuple):
     """What a line of [states] or [parameters] gives to a name, or to some of its elements."""
 
     section: str
@@ -104,7 +104,7 @@ def is_expression(value: object) -> bool:
     return isinstance(value, str) and bool(set(names_in(read_expression(value))) - {"pi"})
 
 
-def givens(file: ModelFile, document: Document, strata: Strata) -> list[Given]:
+def givens(file: ModelFile, document: Document, strata: Strata) -> list[GivenLine]:
     """Every line of [parameters] and [states], those for whole arrays first."""
     found = []
     for section in ("parameters", "states"):
@@ -112,13 +112,13 @@ def givens(file: ModelFile, document: Document, strata: Strata) -> list[Given]:
         for key, entry in getattr(file, section).items():
             with document.at(section, key):
                 own += _by_element(
-                    Given(section, key, *split(key), entry.beside(document.origin)), strata
+                    GivenLine(section, key, *split(key), entry.beside(document.origin)), strata
                 )
         found += sorted(own, key=lambda x: sum(s not in strata.labels for s in x.subscripts))
     return found
 
 
-def _by_element(given: Given, strata: Strata) -> list[Given]:
+def _by_element(given: GivenLine, strata: Strata) -> list[GivenLine]:
     """The line, with one more for each expression that stands within its list."""
     more, free = [], [k for k, x in enumerate(given.subscripts) if x in strata.labels]
 

@@ -11,7 +11,7 @@ from ensemble.expressions.array_nodes import masked
 from ensemble.expressions.nodes import Cumulative, Delay, Negative, Node, walk
 from ensemble.expressions.parser import is_name, plain
 from ensemble.model.building import outside, split_infections
-from ensemble.model.building.declarations import Given
+from ensemble.model.building.declarations import GivenLine
 from ensemble.model.building.events import read_events
 from ensemble.model.building.flows import flows
 from ensemble.model.building.placing import Pieces
@@ -23,7 +23,9 @@ from ensemble.model.layout.document import Document
 from ensemble.model.layout.schema import ModelFile
 
 
-def build(file: ModelFile, document: Document, strata: Strata, givens: Sequence[Given]) -> System:
+def build(
+    file: ModelFile, document: Document, strata: Strata, givens: Sequence[GivenLine]
+) -> System:
     """The system that a model file describes. Any mistake in it is refused with its line."""
     reader = Reader(file, document, strata)
     infected = tuple(dict.fromkeys(map(plain, file.infected)))

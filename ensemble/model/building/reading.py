@@ -11,7 +11,7 @@ from ensemble.expressions.array_nodes import masked, spread
 from ensemble.expressions.evaluation import read_expression, read_number
 from ensemble.expressions.nodes import ZERO, Node, Number, Sum, has_delay, names_in, renamed
 from ensemble.model.building import declarations
-from ensemble.model.building.declarations import Given, names_of
+from ensemble.model.building.declarations import GivenLine, names_of
 from ensemble.model.building.indexing import Binder, Frame
 from ensemble.model.building.placing import Pieces, Place
 from ensemble.model.equations.strata import Strata, split
@@ -131,9 +131,9 @@ class Reader:
                 )
         return tuple((sure or having or alike)[0] for sure, having, alike in clues)
 
-    def derived(self, givens: Sequence[Given]) -> tuple[Named, list[str]]:
+    def derived(self, givens: Sequence[GivenLine]) -> tuple[Named, list[str]]:
         """The values that follow from others, in order; and the elements of those that do not."""
-        lines: dict[str, list[Given]] = {}
+        lines: dict[str, list[GivenLine]] = {}
         for given in givens:
             lines.setdefault(given.name, []).append(given)
         found, numbers = {}, []
@@ -150,7 +150,7 @@ class Reader:
             numbers += [self.strata.element(name, i) for i, k in enumerate(last) if not nodes[k]]
         return tuple((name, found[name]) for name in self._ordered(found, "parameters")), numbers
 
-    def _value(self, given: Given) -> Node | None:
+    def _value(self, given: GivenLine) -> Node | None:
         with self.document.at(given.section, given.key):
             if not declarations.is_expression(given.entry.value):
                 return None

@@ -12,7 +12,7 @@ from ensemble.model.equations.system import EFFECTIVE_NUMBER, System
 from ensemble.model.layout import dates
 from ensemble.model.outputs.at_time import AtTime
 from ensemble.model.outputs.cycle import CycleMaximum, CycleMean, CycleMinimum
-from ensemble.model.outputs.equilibrium import Equilibrium
+from ensemble.model.outputs.equilibrium import EquilibriumValue
 from ensemble.model.outputs.mean import Mean
 from ensemble.model.outputs.output import Output
 from ensemble.model.outputs.peak import Maximum, TimeOfMaximum
@@ -22,8 +22,8 @@ from ensemble.model.outputs.series import Series
 from ensemble.model.outputs.solution import Transform
 
 KINDS: list[type[Output]] = [
-    R0, TypeReproduction, R0Without, Protection, Equilibrium, Maximum, TimeOfMaximum, Mean, Series,
-    CycleMean, CycleMaximum, CycleMinimum, AtTime,
+    R0, TypeReproduction, R0Without, Protection, EquilibriumValue, Maximum, TimeOfMaximum, Mean,
+    Series, CycleMean, CycleMaximum, CycleMinimum, AtTime,
 ]  # fmt: skip
 
 

@@ -11,7 +11,7 @@ from ensemble.model.outputs.output import (
 )
 
 
-class Equilibrium(Output):
+class EquilibriumValue(Output):
     """The value at the stable equilibrium that the start tends to, after the last of any events."""
 
     family = "equilibrium"

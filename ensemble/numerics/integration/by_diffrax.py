@@ -24,7 +24,7 @@ _CONVERGED = 1e-9  # a change in Newton's method, which leaves an error of about
 _STUCK = 1e-14  # of the time so far: a step so short makes no headway
 
 
-class Problem(NamedTuple):
+class SmoothEquation(NamedTuple):
     """An equation y' = rates(t, y), and what is to be watched on the way to `end`."""
 
     rates: Function
@@ -51,7 +51,7 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
     """A solver with `Seen` beside its own state. diffrax keeps that of accepted steps only."""
 
     solver: diffrax.AbstractSolver
-    problem: Problem
+    problem: SmoothEquation
     term_structure: ClassVar = diffrax.ODETerm
 
     @property
@@ -96,7 +96,7 @@ def _for_forward_mode(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     return solver
 
 
-def with_newton(solver: diffrax.AbstractSolver, problem: Problem) -> diffrax.AbstractSolver:
+def with_newton(solver: diffrax.AbstractSolver, problem: SmoothEquation) -> diffrax.AbstractSolver:
     """An implicit solver with Newton's method for its stages. Any other stays as it is.
 
     diffrax's default, the chord method, takes rounding for divergence. At a tight tolerance it
@@ -109,7 +109,7 @@ def with_newton(solver: diffrax.AbstractSolver, problem: Problem) -> diffrax.Abs
     return eqx.tree_at(lambda x: x.root_finder, solver, optimistix.Newton(_CONVERGED, atol))
 
 
-def _nothing_seen(problem: Problem) -> Seen:
+def _nothing_seen(problem: SmoothEquation) -> Seen:
     y0, span = problem.y0, None
     if problem.spanned:
         span = mean_and_maximum.empty(len(problem.spanned(jnp.zeros(1), y0)), 1)
@@ -122,12 +122,12 @@ def _nothing_seen(problem: Problem) -> Seen:
     )
 
 
-def _floor(problem: Problem, seen: Seen) -> Vector:
+def _floor(problem: SmoothEquation, seen: Seen) -> Vector:
     return step_size.floor(problem.control, seen.peak, step_size.smallest_start(problem.y0), None)
 
 
 def _error_size(
-    problem: Problem,
+    problem: SmoothEquation,
     seen: Seen,
     times: tuple[Array, Array],
     states: tuple[Vector, Vector],
@@ -144,7 +144,7 @@ def _error_size(
 
 
 def _after_step(
-    problem: Problem,
+    problem: SmoothEquation,
     seen: Seen,
     times: tuple[Array, Array],
     states: tuple[Vector, Vector],
@@ -169,7 +169,7 @@ def _after_step(
 
 
 def follow(
-    problem: Problem, solver: diffrax.AbstractSolver, times: Array, observe: Function
+    problem: SmoothEquation, solver: diffrax.AbstractSolver, times: Array, observe: Function
 ) -> tuple[Seen, Array]:
     """What was seen, and `observe` as [time, value, lane]: NaN from where the solve failed.
 

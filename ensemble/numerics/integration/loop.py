@@ -35,7 +35,7 @@ class Step(NamedTuple, Generic[Memory]):
     memory: Memory
 
 
-class Problem(Generic[Memory]):
+class Equation(Generic[Memory]):
     """An equation y' = field(t, y, args). A subclass may add jumps, and a memory of the path."""
 
     jumps = False
@@ -72,7 +72,7 @@ class Integrator(Generic[Memory]):
 
     def __init__(
         self,
-        problem: Problem[Memory],
+        problem: Equation[Memory],
         solver: LaneSolver,
         control: step_size.StepControl,
         y0: Vector,

@@ -136,7 +136,7 @@ def unmatched_notice(codes: np.ndarray, names: Sequence[str]) -> list[str]:
     ] * bool(parts)
 
 
-class _Holder(Strict):
+class _TargetsSection(Strict):
     targets: Targets
 
 
@@ -158,7 +158,7 @@ def calibrate(
     """
     model, ends = load_model(model), None if between is None else list(between)
     given = Document({"targets": {**targets, "adjust": adjust, "between": ends}})
-    own = resolved(model, given.validated(_Holder).targets)
+    own = resolved(model, given.validated(_TargetsSection).targets)
     check(request := request_of(model, list(own), until, None, options), own)
     columns, index = columns_of(model, draws)
     parts = [

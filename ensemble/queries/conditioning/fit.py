@@ -34,7 +34,7 @@ class Tell(Protocol):
         """A line to `keep` stays on the screen when the next one comes."""
 
 
-class Problem:
+class FitProblem:
     """An experiment's fit, checked and ready to be solved."""
 
     def __init__(self, model: Model, experiment: Experiment, device: str) -> None:

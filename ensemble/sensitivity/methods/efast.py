@@ -31,15 +31,17 @@ _SUMMED = (
 )
 
 
+class EfastKeys(Strict):
+    """The number of curves for each parameter."""
+
+    replicates: Annotated[StrictInt, Field(ge=1, le=10_000)] | None = None
+
+
 class Efast(Method):
     """First-order and total indices, from the spectrum of the output along search curves."""
 
-    class Keys(Strict):
-        """The number of curves for each parameter."""
-
-        replicates: Annotated[StrictInt, Field(ge=1, le=10_000)] | None = None
-
-    keys: Keys
+    own_keys = EfastKeys
+    keys: EfastKeys
     name = "efast"
     shares_variance = True
     tables = (

@@ -28,15 +28,17 @@ PATHS = 256  # at most, unless more are asked for
 OTHER_GRID = "this grid does not treat equal spreads alike; run the study again to compare them"
 
 
+class MorrisKeys(Strict):
+    """The number of paths through the grid."""
+
+    trajectories: Annotated[StrictInt, Field(ge=2)] | None = None
+
+
 class Morris(Method):
     """The mean and the spread of each group's effects, taken one step at a time."""
 
-    class Keys(Strict):
-        """The number of paths through the grid."""
-
-        trajectories: Annotated[StrictInt, Field(ge=2)] | None = None
-
-    keys: Keys
+    own_keys = MorrisKeys
+    keys: MorrisKeys
     name = "morris"
     tables = (
         Table(

@@ -30,15 +30,17 @@ _FOR_A_TAIL = 2**12  # base samples
 _RARE = "the output hardly ever changes; use more samples"
 
 
+class SobolKeys(Strict):
+    """Whether to estimate the indices of pairs too."""
+
+    second_order: bool = False
+
+
 class Sobol(Method):
     """Each group's share of the variance: alone, with all its interactions, and in pairs."""
 
-    class Keys(Strict):
-        """Whether to estimate the indices of pairs too."""
-
-        second_order: bool = False
-
-    keys: Keys
+    own_keys = SobolKeys
+    keys: SobolKeys
     name = sampler = "sobol"
     shares_variance = True
     tables = (
@@ -82,7 +84,7 @@ class Sobol(Method):
             self.keys.second_order,
             given.doublings,
         )
-        return {"draws": main, "tied": Conditional(main)}
+        return {"draws": main, "tied": RedrawnDesign(main)}
 
     def extra_rows(self) -> int:
         """The rows of the pairs."""
@@ -116,7 +118,7 @@ class Sobol(Method):
             first, second = zip(*itertools.combinations(groups, 2), strict=True)
             pairs = {"parameter": first, "partner": second}
             yield Rows(table="sobol_pairs", columns={**pairs, **parts.pairs()})
-        if isinstance(tied := response.designs["tied"], Conditional) and tied.count:
+        if isinstance(tied := response.designs["tied"], RedrawnDesign) and tied.count:
             names = [self.space.names[i] for _, i in tied.members]
             redrawn, why = response.complete("tied")
             own = {} if redrawn is None else parts.conditional(redrawn.reshape(base, -1))
@@ -175,7 +177,7 @@ class Saltelli(Design):
         return np.where(self.from_b[rows % self.stride], b, a)
 
 
-class Conditional(Design):
+class RedrawnDesign(Design):
     """Each base sample again, with one tied parameter redrawn as far as the others allow.
 
     It gives total indices under dependence (Kucherenko, Tarantola and Annoni 2012).
@@ -283,7 +285,7 @@ class Decomposition:
         return _interval("S2", np.array(points, float).ravel(), np.hstack(resampled))
 
     def conditional(self, y: np.ndarray) -> Estimates:
-        """Total indices from the outputs [base sample, parameter] of a `Conditional` design."""
+        """Total indices from the outputs [base sample, parameter] of a `RedrawnDesign`."""
         y = (y - self.centre) / self.scale
         resampled = self._resampled(0.5 * (self.a - y) ** 2)
         return _interval("ST", self._each("total", y), resampled)
