@@ -15,7 +15,7 @@ def path(name: str) -> Path:
 def page(name: str) -> str:
     model = load_model(name)
     lines = [path(name).read_text(encoding="utf-8").partition("## Equations")[0].rstrip()]
-    for title, own in overview.sections(model).items():
+    for title, own in overview.sections(model.system, model.file).items():
         lines += ["", f"## {title}", "", *(f"    {line}" for line in own)]
     cases = {key: load_model(name, key) for key in model.scenarios} or {"value": model}
     rows = [

@@ -41,7 +41,7 @@ def models(
         return
     for text in filter(None, (loaded.label, loaded.file.description, loaded.file.source)):
         printing.paragraph(text)
-    for title, lines in overview.sections(loaded).items():
+    for title, lines in overview.sections(loaded.system, loaded.file).items():
         print(f"\n{title}", *lines, sep="\n  ")
     print("\nParameters and start values")
     printing.table(values)

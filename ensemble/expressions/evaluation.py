@@ -28,7 +28,6 @@ from ensemble.expressions.nodes import (
     Number,
     Power,
     Product,
-    PythonResult,
     Reciprocal,
     Subscripted,
     Sum,
@@ -37,6 +36,7 @@ from ensemble.expressions.nodes import (
     walk,
 )
 from ensemble.expressions.parser import parse
+from ensemble.expressions.python_functions import PythonResult
 
 if TYPE_CHECKING:
     from ensemble.expressions.python_functions import PythonFunction

@@ -4,12 +4,9 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from ensemble.expressions.python_functions import PythonFunction
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,25 +182,6 @@ class SumOver(Node):
     body: Node
     indices: tuple[str, ...]
     strata: tuple[str, ...]  # for each index, what follows `in`, or ""
-
-
-@dataclass(frozen=True, eq=False)
-class PythonResult(Node):
-    """One of the numbers or arrays that a user's JAX function gives."""
-
-    function: "PythonFunction"
-    position: int
-    dims: tuple[int, ...] = ()
-
-    @cached_property
-    def shape(self) -> tuple[int, ...]:
-        """The axes of the result."""
-        return self.dims
-
-    @property
-    def operands(self) -> tuple[Node, ...]:
-        """The names that the function reads."""
-        return tuple(map(Name, self.function.reads))
 
 
 ZERO = Number(0.0)

@@ -14,12 +14,12 @@ from ensemble.expressions.nodes import (
     Number,
     Power,
     Product,
-    PythonResult,
     Reciprocal,
     Subscripted,
     Sum,
     SumOver,
 )
+from ensemble.expressions.python_functions import PythonResult
 
 # How tightly each kind of operation binds.
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(1, 9)

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ from ensemble.errors import InputError
 from ensemble.expressions.array_evaluation import Scaled, whole
 from ensemble.expressions.array_nodes import Shape
 from ensemble.expressions.branches import Level, Locks, SwitchKind
-from ensemble.expressions.nodes import Node, PythonResult
+from ensemble.expressions.nodes import Name, Node
 
 if TYPE_CHECKING:
     from jax.extend.core import ClosedJaxpr
@@ -94,6 +95,25 @@ class PythonFunction:
         lanes = (xp.broadcast_to(x, (*s, width)) for x, s in zip(arrays, shapes, strict=True))
         with _settings.own_jax():
             return list(map(xp.asarray, jax.vmap(one, -1, -1)(xp.zeros(width), *lanes)))
+
+
+@dataclass(frozen=True, eq=False)
+class PythonResult(Node):
+    """One of the numbers or arrays that a user's JAX function gives."""
+
+    function: PythonFunction
+    position: int
+    dims: tuple[int, ...] = ()
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The axes of the result."""
+        return self.dims
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        """The names that the function reads."""
+        return tuple(map(Name, self.function.reads))
 
 
 def as_nodes(

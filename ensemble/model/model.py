@@ -54,7 +54,9 @@ class Model:
     def _repr_html_(self) -> str:
         from ensemble.model.notation.card import card
 
-        return str(card(self))
+        return str(
+            card(self, file=self.file, written=self.written(), label=self.label, notes=self.notes)
+        )
 
     @property
     def label(self) -> str:

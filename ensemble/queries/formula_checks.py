@@ -9,7 +9,8 @@ from sympy import Expr, Symbol
 from ensemble.errors import InputError
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.evaluation import Scope
-from ensemble.expressions.nodes import Cumulative, PythonResult
+from ensemble.expressions.nodes import Cumulative
+from ensemble.expressions.python_functions import PythonResult
 from ensemble.model.equations.strata import base
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs

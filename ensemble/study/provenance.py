@@ -14,7 +14,7 @@ import ensemble
 from ensemble.engine.builds import Ledger
 from ensemble.errors import Notice
 from ensemble.expressions import python_functions
-from ensemble.expressions.nodes import PythonResult
+from ensemble.expressions.python_functions import PythonResult
 from ensemble.model.equations.strata import base
 from ensemble.model.layout.document import Document, Sections
 from ensemble.model.model import Model, from_document

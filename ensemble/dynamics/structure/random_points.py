@@ -12,7 +12,8 @@ import numpy as np
 from ensemble.arrays import Value
 from ensemble.expressions.array_evaluation import flattened, whole
 from ensemble.expressions.array_nodes import Pick
-from ensemble.expressions.nodes import Name, Node, Product, PythonResult
+from ensemble.expressions.nodes import Name, Node, Product
+from ensemble.expressions.python_functions import PythonResult
 from ensemble.model.equations import switches
 from ensemble.model.equations.system import System
 from ensemble.numerics.linear_algebra import LARGE

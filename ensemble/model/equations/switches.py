@@ -12,10 +12,10 @@ from ensemble.expressions.nodes import (
     Node,
     Number,
     Product,
-    PythonResult,
     Sum,
     difference,
 )
+from ensemble.expressions.python_functions import PythonResult
 from ensemble.expressions.series import Interpolated, Knot
 from ensemble.model.equations.system import System
 

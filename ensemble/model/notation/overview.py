@@ -11,7 +11,8 @@ from ensemble.expressions.printing import as_text
 from ensemble.model.equations.strata import base, split
 from ensemble.model.equations.system import System
 from ensemble.model.layout.parameters import Quantity
-from ensemble.model.model import Model
+from ensemble.model.layout.schema import ModelFile
+from ensemble.model.values.inputs import Baseline
 from ensemble.model.values.quantities import ArrayQuantity
 
 _FEW = 30
@@ -28,34 +29,33 @@ _COLUMNS = [
 ]
 
 
-def sections(model: Model) -> dict[str, list[str]]:
+def sections(system: System, file: ModelFile) -> dict[str, list[str]]:
     """The lines of the equations, definitions and so on, by heading."""
-    system = model.system
     moves = {
         name: ", ".join(
             f"{p} {'up' if way > 0 else 'down'}" for p, way in control.directions.items()
         )
-        for name, control in model.file.controls.items()
+        for name, control in file.controls.items()
     }
     found = {
-        **(_as_written(model) if system.strata else _as_understood(system, model.file.series)),
+        **(_as_written(system, file) if system.strata else _as_understood(system, file.series)),
         "Series": [
             f"{name}: {len(x.times or ()):,} values, {x.between}"
             + f", period {x.period}" * bool(x.period)
-            for name, x in model.file.series.items()
+            for name, x in file.series.items()
         ],
         "Events": [
             f"{name}: " + ", ".join(f"{k} {v}" for k, v in x.model_dump(exclude_unset=True).items())
-            for name, x in model.file.events.items()
+            for name, x in file.events.items()
         ],
-        "Period": [str(model.file.period)] * bool(system.period),
+        "Period": [str(file.period)] * bool(system.period),
         "Controls": [f"{name}: {move}" for name, move in moves.items()],
-        "Scenarios": [f"{k}: {v.get('description', '')}" for k, v in model.file.scenarios.items()],
+        "Scenarios": [f"{k}: {v.get('description', '')}" for k, v in file.scenarios.items()],
     }
     return {title: lines for title, lines in found.items() if lines}
 
 
-def quantities(model: Model, names: Sequence[str]) -> pd.DataFrame:
+def quantities(model: Baseline, names: Sequence[str]) -> pd.DataFrame:
     """A row for each of these quantities: its baseline, its distribution and its labels."""
     rows = []
     for q in {x.name: x for name in names for x in _listed(model, name)}.values():
@@ -75,7 +75,7 @@ def quantities(model: Model, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _listed(model: Model, name: str) -> list[Quantity]:
+def _listed(model: Baseline, name: str) -> list[Quantity]:
     """The quantity and, if it is a small array, its elements."""
     elements = model.system.strata.elements(name) if model.system.strata.size(name) <= _FEW else []
     return [model.quantities[x] for x in (name, *elements)]
@@ -105,18 +105,17 @@ def _as_understood(system: System, series: Collection[str]) -> dict[str, list[st
     }
 
 
-def _as_written(model: Model) -> dict[str, list[str]]:
+def _as_written(system: System, file: ModelFile) -> dict[str, list[str]]:
     """Index notation says more in a line than the sums over strata that it stands for."""
 
     def lines(section: Mapping[str, object], sign: str) -> list[str]:
         each = ((k, x) for k, v in section.items() for x in (v if isinstance(v, list) else [v]))
         return [f"{k}{sign} {as_text(x) if isinstance(x, Node) else x}" for k, x in each]
 
-    file, system = model.file, model.system
     values = {k: x.value for k, x in (file.parameters | file.states).items()}
     derived = {k: x for k, x in values.items() if split(k)[0] in dict(system.derived)}
     return {
-        "Strata": [f"{k}: {shorten(', '.join(x), 200)}" for k, x in model.strata.items()],
+        "Strata": [f"{k}: {shorten(', '.join(x), 200)}" for k, x in system.strata.listed],
         "Flows": lines(file.flows, ":"),
         "Equations": lines(file.equations, "' ="),
         "Definitions": lines(file.definitions, " ="),

@@ -5,7 +5,7 @@ A column named after an array gives every element its value, and one named by `f
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -14,11 +14,28 @@ from ensemble.errors import InputError, notify
 from ensemble.expressions.array_evaluation import Scaled
 from ensemble.model.equations.strata import Strata, base
 from ensemble.model.equations.system import System
-
-if TYPE_CHECKING:
-    from ensemble.model.model import Model
+from ensemble.model.values.quantities import Quantities
 
 MAX_NUMBERS = 2**28  # in the rows of one solve
+
+
+class Baseline(Protocol):
+    """A system with a value for each of its quantities. Every `Model` is one."""
+
+    @property
+    def system(self) -> System:
+        """The equations."""
+
+    @property
+    def quantities(self) -> Quantities:
+        """The parameters and start values."""
+
+    @property
+    def joint(self) -> dict[str, tuple[str, ...]]:
+        """Each joint factor, with the parameters that it scales."""
+
+    def array(self, name: str) -> np.ndarray:
+        """The value of a quantity, with an axis for each of its strata."""
 
 
 def factor(array: str) -> str:
@@ -26,13 +43,13 @@ def factor(array: str) -> str:
     return f"factor:{array}"
 
 
-def _own(model: "Model", columns: Columns, name: str) -> np.ndarray | float:
+def _own(model: Baseline, columns: Columns, name: str) -> np.ndarray | float:
     """A scalar's value, or an array's factor."""
     key = factor(name) if name in model.system.strata.axes else name
     return columns.get(key, model.quantities[name].value)
 
 
-def warn_if_levelled(model: "Model", name: str) -> None:
+def warn_if_levelled(model: Baseline, name: str) -> None:
     """Give a notice if varying this name makes the unequal elements of an array equal."""
     if name in model.system.strata.axes and np.ptp(model.array(name)):
         notify(
@@ -42,7 +59,7 @@ def warn_if_levelled(model: "Model", name: str) -> None:
 
 
 def system_for(
-    model: "Model", columns: Columns, wrt: Sequence[str] = (), settable: Sequence[str] = ()
+    model: Baseline, columns: Columns, wrt: Sequence[str] = (), settable: Sequence[str] = ()
 ) -> System:
     """The system with inputs for what `columns` gives, each element in `wrt`, and `settable`."""
     system, arrays = model.system.pinned(columns), model.system.strata.axes
@@ -55,7 +72,7 @@ def system_for(
 
 
 def whichever_is_set(
-    model: "Model", system: System, settable: Sequence[str]
+    model: Baseline, system: System, settable: Sequence[str]
 ) -> tuple[System, tuple[np.ndarray, ...]]:
     """`system` in a form that is the same whichever of `settable` it is given, and its data."""
     bases = set(map(base, settable))
@@ -72,7 +89,7 @@ def whichever_is_set(
 
 
 def rows(
-    model: "Model", columns: Columns, count: int, wrt: Sequence[str], settable: Sequence[str] = ()
+    model: Baseline, columns: Columns, count: int, wrt: Sequence[str], settable: Sequence[str] = ()
 ) -> tuple[System, np.ndarray]:
     """The system to solve and its inputs [draw, input]."""
     system, strata = system_for(model, columns, wrt, settable), model.system.strata
@@ -97,16 +114,16 @@ def rows(
     return system, found
 
 
-def _elements(model: "Model", system: System, name: str) -> np.ndarray:
+def _elements(model: Baseline, system: System, name: str) -> np.ndarray:
     return np.where(system.derives(name), 0, model.array(name))
 
 
-def data(model: "Model", system: System) -> tuple[np.ndarray, ...]:
+def data(model: Baseline, system: System) -> tuple[np.ndarray, ...]:
     """The arrays that all draws share, each as [*strata, 1]."""
     return tuple(_elements(model, system, name)[..., None] for name in system.data)
 
 
-def derived(model: "Model", columns: Columns, count: int) -> dict[str, np.ndarray]:
+def derived(model: Baseline, columns: Columns, count: int) -> dict[str, np.ndarray]:
     """The values that follow from others, each as [*strata, draw]."""
     system, inputs = rows(model, columns, count, ())
     with np.errstate(all="ignore"):
@@ -131,7 +148,7 @@ class Values(dict[str, np.ndarray]):
         return self[base(name)][place]
 
 
-def resolved(model: "Model", columns: Columns, count: int) -> Values:
+def resolved(model: Baseline, columns: Columns, count: int) -> Values:
     """Every quantity's value in each draw."""
     found, strata = Values(), model.system.strata
     for name in model.quantities:
@@ -146,7 +163,7 @@ def resolved(model: "Model", columns: Columns, count: int) -> Values:
     return found
 
 
-def levels(model: "Model", columns: Columns, count: int, names: Sequence[str]) -> Columns:
+def levels(model: Baseline, columns: Columns, count: int, names: Sequence[str]) -> Columns:
     """What a derivative is multiplied by in a local index: the value, or an array's factor."""
     values, arrays = resolved(model, columns, count), model.system.strata.axes
     return {
@@ -155,13 +172,13 @@ def levels(model: "Model", columns: Columns, count: int, names: Sequence[str]) -
     }
 
 
-def behind(model: "Model", names: Sequence[str]) -> list[str]:
+def behind(model: Baseline, names: Sequence[str]) -> list[str]:
     """The inputs whose derivatives give those to `names`."""
     return list(dict.fromkeys(x for name in names for x in model.joint.get(name, [name])))
 
 
 def chained(
-    model: "Model",
+    model: Baseline,
     gradient: np.ndarray,
     columns: Columns,
     names: Sequence[str],
