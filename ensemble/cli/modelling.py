@@ -132,11 +132,12 @@ def check(
 
 def _draw(model: "Model", path: Path, overwrite: bool) -> None:
     from ensemble.model.notation import arrows, diagram
+    from ensemble.model.notation.names import Names
 
     if path.suffix.lower() != ".svg":
         raise InputError(f"The diagram is SVG. Name it {path.with_suffix('.svg')}.")
-    print("\nFlows", *arrows.as_lines(arrows.arrows(written := model.written())), sep="\n  ")
-    if (drawn := diagram.diagram(written)) is None:
+    print("\nFlows", *arrows.as_lines(arrows.arrows(model.system)), sep="\n  ")
+    if (drawn := diagram.diagram(model.system, Names.of(model.written()))) is None:
         raise InputError(f"A diagram may have {diagram.MOST} compartments. Strata count only once.")
     _write_new(path, str(drawn), overwrite, "")
 

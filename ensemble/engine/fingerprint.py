@@ -18,7 +18,10 @@ class _Opaque(Exception):
 
 
 def of(item: object) -> str | None:
-    """A digest of our source and of every field of `item`, or None if those do not settle it."""
+    """A digest of our source and of the fields of `item`, or None if those do not settle it.
+
+    A field that equality ignores is left out here too.
+    """
     seen: dict[int, bytes] = {}  # expressions share their parts
 
     def digest(x: object) -> bytes:
@@ -35,7 +38,8 @@ def of(item: object) -> str | None:
         if isinstance(x, frozenset):
             return b"".join(sorted(map(digest, x)))
         if dataclasses.is_dataclass(x) and type(x).__module__.startswith("ensemble."):
-            return b"".join(digest(getattr(x, field.name)) for field in dataclasses.fields(x))
+            compared = (field for field in dataclasses.fields(x) if field.compare)
+            return b"".join(digest(getattr(x, field.name)) for field in compared)
         raise _Opaque
 
     try:

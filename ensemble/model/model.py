@@ -53,10 +53,10 @@ class Model:
 
     def _repr_html_(self) -> str:
         from ensemble.model.notation.card import card
+        from ensemble.model.notation.names import Names
 
-        return str(
-            card(self, file=self.file, written=self.written(), label=self.label, notes=self.notes)
-        )
+        names = Names.of(self.written())
+        return str(card(self, file=self.file, names=names, label=self.label, notes=self.notes))
 
     @property
     def label(self) -> str:

@@ -13,9 +13,11 @@ from ensemble.display import saved_rows, tables
 from ensemble.display.sentences import unbroken, worded
 from ensemble.errors import shorten
 from ensemble.model.notation.diagram import diagram
+from ensemble.model.notation.names import Names
 from ensemble.report import cautions, findings, methods_paragraph, pictures, precision
 from ensemble.report.answer import answer, in_brief
 from ensemble.storage import atomic_write
+from ensemble.storage.saved_model import model_of
 from ensemble.storage.saved_result import Saved
 
 _ROWS = 300
@@ -34,7 +36,7 @@ def write(result: Saved) -> Path:
         "page.html",
         result,
         lead=next((drawn[key] for key in answer(result).figures if key in drawn), None),
-        diagram=diagram(about["model"]),
+        diagram=diagram(model_of(about).system, Names.of(about["model"])),
         equations=[
             f"{k}{sign} {shorten(str(x), 600)}"
             for name, sign in _WRITTEN.items()

@@ -17,10 +17,11 @@ from ensemble.expressions import python_functions
 from ensemble.expressions.python_functions import PythonResult
 from ensemble.model.equations.strata import base
 from ensemble.model.layout.document import Document, Sections
-from ensemble.model.model import Model, from_document
+from ensemble.model.model import Model
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.storage import migrations, resuming
 from ensemble.storage.manifest import FORMAT, MANIFEST, JobEntry, KernelEntry, Manifest
+from ensemble.storage.saved_model import model_of
 from ensemble.study.plan import Plan
 
 if TYPE_CHECKING:
@@ -125,15 +126,8 @@ def _has_function(model: Sections) -> bool:
 
 
 def plan_of(manifest: Manifest) -> Plan:
-    """The saved study, fit for analysis. Python functions are not saved, and become 0."""
-    data = dict(manifest["model"])
-    for section in {"equations", "definitions", "new_infections"} & set(data):
-        data[section] = {
-            k: 0 if str(x).startswith(python_functions.LABEL) else x
-            for k, x in data[section].items()
-        }
+    """The saved study, fit for analysis."""
     experiment = Document(migrations.experiment_of(manifest), MANIFEST).validated(Experiment)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Notice)  # they are in the manifest already
-        model = from_document(Document(data, MANIFEST))
-        return Plan(model, experiment, doublings=manifest.get("doublings", 0))
+        return Plan(model_of(manifest), experiment, doublings=manifest.get("doublings", 0))

@@ -3,12 +3,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from stratified import build
 
 import ensemble
 from ensemble.expressions.evaluation import Scope
 from ensemble.expressions.parser import parse
 from ensemble.model.notation.arrows import arrows
 from ensemble.model.notation.diagram import diagram
+from ensemble.model.notation.names import Names
 
 AGES = Path(__file__).parents[2] / "experiments/models/three_ages.toml"
 SVG = "{http://www.w3.org/2000/svg}"
@@ -16,7 +18,7 @@ SVG = "{http://www.w3.org/2000/svg}"
 
 def test_chitnis_has_the_arrows_of_the_papers_figure():
     found = {
-        (x.source, x.target): x.rate for x in arrows(ensemble.load_model("chitnis2008").written())
+        (x.source, x.target): x.rate for x in arrows(ensemble.load_model("chitnis2008").system)
     }
     between = {pair for pair in found if all(pair)}
     chains = ["S_h", "E_h", "I_h", "R_h", "S_h"], ["S_v", "E_v", "I_v"]
@@ -30,16 +32,16 @@ def test_the_arrows_add_up_to_the_equations(name):
     names = [*model.states, *model.parameters, *model.definitions]
     scope = Scope({x: rng.uniform(0.1, 0.9) for x in names})
     net = dict.fromkeys(["", *model.states], 0.0)
-    for arrow in arrows(written := model.written()):
+    for arrow in arrows(model.system):
         net[arrow.source] -= (rate := scope.value(parse(arrow.rate)))
         net[arrow.target] += rate
-    for state, text in written["equations"].items():
+    for state, text in model.file.equations.items():
         assert net[state] == pytest.approx(scope.value(parse(text)), rel=1e-12)
 
 
 def test_strata_are_shown_once():
     model = ensemble.load_model(AGES)
-    tree = ElementTree.fromstring(diagram(model.written()))
+    tree = ElementTree.fromstring(diagram(model.system, Names.of(model.written())))
     assert len(list(tree.iter(f"{SVG}rect"))) == len(model.system.states) < len(model.states)
     assert "age: 0-19, 20-39, 40+" in "".join(tree.itertext())
 
@@ -69,7 +71,7 @@ def test_a_models_text_stays_text(written):
         at = 1
         move = {{ "S[a] -> V" = "S[a]" }}
     """)
-    tree = ElementTree.fromstring(diagram(model.written()))
+    tree = ElementTree.fromstring(diagram(model.system, Names.of(model.written())))
     assert "a<b, c&d" in "".join(tree.itertext()) and "round" in tree.itertext()
     assert "<svg" in (html := model._repr_html_()) and "<script>" not in html
 
@@ -84,5 +86,7 @@ def test_a_models_text_stays_text(written):
     ],
 )
 def test_flows_are_found_however_the_equations_are_factored(equations, expected):
-    found = arrows({"states": equations, "equations": equations})
+    parameters = dict.fromkeys("bgnfrK", 1)
+    model = build(states=dict.fromkeys(equations, 1), parameters=parameters, equations=equations)
+    found = arrows(model.system)
     assert {f"{x.source}>{x.target}" for x in found} == set(expected.split())

@@ -52,6 +52,7 @@ class _Builder:
         self.shape = shape_of(index.axis for index in self.frame.values())
         self.values: list[Node] = []
         self.changes: dict[str, Node] = {}
+        self.moves: list[tuple[str, str]] = []
 
     def event(self) -> Event:
         entry = self.entry
@@ -72,20 +73,23 @@ class _Builder:
             trigger=None if entry.when is None else self._trigger(),
             once=entry.once,
             at_start=entry.at_start,
-            delay=None if entry.delay is None else self._own("delay", entry.delay),
+            delay=None if entry.delay is None else self._per_firing("delay", entry.delay),
             persistent=entry.persistent,
-            priority=None if entry.priority is None else self._own("priority", entry.priority),
+            priority=None
+            if entry.priority is None
+            else self._per_firing("priority", entry.priority),
             fails_on_tie=entry.ties == "fail",
             remembers=entry.values_from == "trigger",
+            moves=tuple(self.moves),
         )
 
-    def _own(self, key: str, given: object) -> Node:
+    def _per_firing(self, key: str, given: object) -> Node:
         return spread(
             self.reader.expression(given, self.frame, "events", self.name, key), self.shape
         )
 
     def _fixed(self, key: str, given: object) -> Node:
-        node = self._own(key, given)
+        node = self._per_firing(key, given)
         moving = self.system.reads([node]) & {"t", *self.system.states, *self.reader.settable}
         if key == "every":  # which is read anew at each firing
             moving -= self.reader.settable
@@ -110,7 +114,9 @@ class _Builder:
         reads = self.system.reads([node])
         if not isinstance(node, Comparison) or "t" not in reads or node.operator == "!=":
             return node
-        a, b = (node.left, node.right)[:: -1 if "<" in node.operator else 1]
+        a, b = node.left, node.right
+        if "<" in node.operator:
+            a, b = b, a
         if node.operator == "==":
             return Logic("and", (Comparison(">=", a, b), Comparison(">=", Sum((b, _MOMENT)), a)))
         if "=" in node.operator:
@@ -120,9 +126,9 @@ class _Builder:
     def _value(self, given: object, ends: list[Place], *keys: str) -> tuple[Node, Node, Frame]:
         """A right side where the event fires, the 1 or 0 that says where, and their frame."""
         strata, binder = self.reader.strata, self.reader.binder
-        own = [index for end in ends for index in end.indices(strata)]
-        binder.frame([*((name, index.stratum) for name, index in self.frame.items()), *own])
-        frame = binder.frame((x for x in own if x[0] not in self.frame), self.frame)
+        indices = [index for end in ends for index in end.indices(strata)]
+        binder.frame([*((name, index.stratum) for name, index in self.frame.items()), *indices])
+        frame = binder.frame((x for x in indices if x[0] not in self.frame), self.frame)
         shape = shape_of(index.axis for index in frame.values())
         node = self.reader.expression(given, frame, "events", self.name, *keys)
         self.values.append(spread(node, shape))
@@ -150,6 +156,7 @@ class _Builder:
 
     def _move(self, arrow: str, given: object) -> None:
         source, target = ends_of(self.reader, arrow)
+        self.moves.append((source.name if source else "", target.name if target else ""))
         value, _, frame = self._value(given, [x for x in (source, target) if x], "move", arrow)
         for end, amount in ((source, Negative(value)), (target, value)):
             if end:

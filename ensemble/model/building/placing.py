@@ -23,11 +23,16 @@ class Place(NamedTuple):
     def read(cls, binder: Binder, text: str) -> "Place":
         """The place that a left side names."""
         name, written = split(text)
-        found = binder.subscripts(name, written)
-        indices = [x.index for x in found if isinstance(x, Running)]
+        subscripts = binder.subscripts(name, written)
+        indices = [x.index for x in subscripts if isinstance(x, Running)]
         if len(set(indices)) < len(indices):
-            raise InputError(f"{text} has one index twice. Give each place its own letter.")
-        return cls(name=name, subscripts=tuple(found))
+            raise InputError(f"{text} has one index twice. Give each place its running letter.")
+        return cls(name=name, subscripts=tuple(subscripts))
+
+    @property
+    def label_count(self) -> int:
+        """How many of its subscripts are labels, and not indices."""
+        return sum(isinstance(x, int) for x in self.subscripts)
 
     def indices(self, strata: Strata) -> list[tuple[str, str]]:
         """Its indices, each with its stratum."""
@@ -36,10 +41,11 @@ class Place(NamedTuple):
 
     def covers(self, strata: Strata) -> np.ndarray:
         """Which of the array's elements it can stand for."""
-        found = np.ones(strata.dims(self.name), bool)
-        for mask in self._masks(strata) if self.subscripts else ():
-            found &= mask
-        return found
+        covered = np.ones(strata.dims(self.name), bool)
+        if self.subscripts:
+            for mask in self._masks(strata):
+                covered &= mask
+        return covered
 
     def _masks(self, strata: Strata) -> list[np.ndarray]:
         masks = []
@@ -53,12 +59,12 @@ class Place(NamedTuple):
     def receive(self, node: Node, frame: Frame, strata: Strata) -> Node:
         """The node laid out as the array is, summed over the indices that this place lacks."""
         slots = enumerate(reversed(self.subscripts))
-        own = {x.index: (slot, x.shift) for slot, x in slots if isinstance(x, Running)}
-        node = total(node, (index.axis for name, index in frame.items() if name not in own))
-        if any(own[name] != (frame[name].axis.slot, 0) for name in own):
-            dims = shape_of(frame[name].axis for name in own)
+        running = {x.index: (slot, x.shift) for slot, x in slots if isinstance(x, Running)}
+        node = total(node, (index.axis for name, index in frame.items() if name not in running))
+        if any(running[name] != (frame[name].axis.slot, 0) for name in running):
+            dims = shape_of(frame[name].axis for name in running)
             picks: list[int | Axis] = [0] * len(dims)
-            for name, (slot, shift) in own.items():
+            for name, (slot, shift) in running.items():
                 axis = frame[name].axis
                 picks[-1 - axis.slot] = replace(axis, slot=slot, shift=-shift)
             node = Pick(spread(node, dims), tuple(picks))
@@ -83,13 +89,17 @@ class Pieces:
 
     def add(self, place: Place, node: Node) -> None:
         """Take a piece, laid out as the array is. One that clashes with another is refused."""
-        covers, count = place.covers(self.strata), sum(isinstance(x, int) for x in place.subscripts)
+        covers, count = place.covers(self.strata), place.label_count
         for _, other, labels in self._pieces:
             if labels == count and (both := covers & other).any():
                 twice = self.strata.elements(self.name)[int(np.argmax(both))]
                 raise InputError(f"{twice} is given twice. Keep one of them.")
         self._pieces.append((node, covers, count))
         self.labels = np.where(covers, np.maximum(self.labels, count), self.labels)
+
+    def holds(self, place: Place) -> np.ndarray:
+        """For each element, False if it is in this piece's place and another overrides it."""
+        return np.asarray(~place.covers(self.strata) | (self.labels == place.label_count))
 
     def terms(self) -> list[Node]:
         """Nodes whose sum is the array."""

@@ -3,6 +3,7 @@
 import graphlib
 import re
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,14 @@ from ensemble.model.equations.strata import Strata, split
 from ensemble.model.equations.system import Named
 from ensemble.model.layout.document import Document
 from ensemble.model.layout.schema import ModelFile
+
+
+class Piece(NamedTuple):
+    """A line that gives some elements of an array."""
+
+    place: Place
+    frame: Frame
+    formula: Node | None  # its right side as it was written, or None for a Python function
 
 
 class Reader:
@@ -43,10 +52,17 @@ class Reader:
         self, given: object, frame: Frame, *keys: str, known: Collection[str] | None = None
     ) -> Node:
         """The bound expression, in which only `known` names may stand."""
+        if isinstance(given, Node):  # made from a Python function
+            return given
         with self.document.at(*keys):
-            if isinstance(given, Node):  # made from a Python function
-                return given
-            node = self.binder.bind(written(given), frame)
+            return self.bound(written(given), frame, *keys, known=known)
+
+    def bound(
+        self, formula: Node, frame: Frame, *keys: str, known: Collection[str] | None = None
+    ) -> Node:
+        """The same, for an expression that has been parsed already."""
+        with self.document.at(*keys):
+            node = self.binder.bind(formula, frame)
             for name in names_in(node):
                 if name not in (known or self.known):
                     raise InputError(self._undefined(name))
@@ -55,7 +71,7 @@ class Reader:
 
     def _undefined(self, name: str) -> str:
         if name in self.known:
-            start = f", or {name}(0) for its start value" * (name in self.states)
+            start = f", or {name}(0) for its start value" if name in self.states else ""
             return (
                 f"A value may use numbers and parameters, not '{name}'. Use [definitions]{start}."
             )
@@ -67,16 +83,17 @@ class Reader:
         fix = f"Did you mean '{match}'? If not, add" if match else "Add"
         return f"'{name}' is not defined. {fix} it to [parameters] or [definitions]."
 
-    def piece(self, pieces: Pieces, left: str, given: object, *keys: str) -> None:
+    def piece(self, pieces: Pieces, left: str, given: object, *keys: str) -> Piece:
         """Add `given` to an array, for the elements that `left` names."""
         with self.document.at(*keys):
-            if isinstance(given, Node):
+            if isinstance(given, Node):  # made from a Python function
                 pieces.add(Place(pieces.name), given)
-                return
+                return Piece(place=Place(pieces.name), frame={}, formula=None)
             place = Place.read(self.binder, left)
             frame = self.binder.frame(place.indices(self.strata))
-            node = self.expression(given, frame, *keys)
-            pieces.add(place, place.receive(node, frame, self.strata))
+            formula = written(given)
+            pieces.add(place, place.receive(self.bound(formula, frame, *keys), frame, self.strata))
+            return Piece(place=place, frame=frame, formula=formula)
 
     def heading(self, name: str) -> str:
         """A left side that stands for every element of a name."""
@@ -85,7 +102,10 @@ class Reader:
 
     def summed(self, name: str, terms: Sequence[Node]) -> Node:
         """The sum of the terms, in the shape of an array."""
-        node = Sum(tuple(terms)) if len(terms) > 1 else terms[0] if terms else ZERO
+        if len(terms) > 1:
+            node: Node = Sum(tuple(terms))
+        else:
+            node = terms[0] if terms else ZERO
         return spread(node, self.strata.dims(name))
 
     def definitions(self) -> Named:
@@ -96,8 +116,8 @@ class Reader:
             keys.setdefault(split(key)[0], []).append(key)
             with self.document.at("definitions", key):
                 parsed[key] = written(given)
-        uses = {name: Sum(tuple(parsed[key] for key in own)) for name, own in keys.items()}
-        found = []
+        uses = {name: Sum(tuple(parsed[key] for key in keys[name])) for name in keys}
+        definitions = []
         for name in self._ordered(uses, "definitions"):
             with self.document.at("definitions", keys[name][0]):
                 axes = self._axes({key: parsed[key] for key in keys[name]})
@@ -108,8 +128,8 @@ class Reader:
                 if (pieces.labels < 0).any():
                     missing = self.strata.element(name, int(np.argmin(pieces.labels)))
                     raise InputError(f"{missing} is not defined. Add a line for it.")
-            found.append((name, self.summed(name, pieces.terms())))
-        return tuple(found)
+            definitions.append((name, self.summed(name, pieces.terms())))
+        return tuple(definitions)
 
     def _axes(self, written: Mapping[str, Node]) -> tuple[str, ...]:
         """The strata of a definition, from how its indices are used or what its labels are."""
@@ -136,19 +156,21 @@ class Reader:
         lines: dict[str, list[GivenLine]] = {}
         for given in givens:
             lines.setdefault(given.name, []).append(given)
-        found, numbers = {}, []
-        for name, own in lines.items():
-            if not any(nodes := [self._value(given) for given in own]):
+        formulas, numbers = {}, []
+        for name, its_lines in lines.items():
+            nodes = [self._value(given) for given in its_lines]
+            if not any(nodes):
                 continue
             last = np.zeros(self.strata.size(name), int)  # the line that gives each element
-            for k, given in enumerate(own):
+            for k, given in enumerate(its_lines):
                 if given.entry.value is not None or given.entry.table:
                     last[self.strata.numbers(name, given.subscripts)] = k
             dims = self.strata.dims(name)
             terms = [masked(x, (last == k).reshape(dims)) for k, x in enumerate(nodes) if x]
-            found[name] = self.summed(name, terms)
+            formulas[name] = self.summed(name, terms)
             numbers += [self.strata.element(name, i) for i, k in enumerate(last) if not nodes[k]]
-        return tuple((name, found[name]) for name in self._ordered(found, "parameters")), numbers
+        order = self._ordered(formulas, "parameters")
+        return tuple((name, formulas[name]) for name in order), numbers
 
     def _value(self, given: GivenLine) -> Node | None:
         with self.document.at(given.section, given.key):
@@ -160,16 +182,17 @@ class Reader:
             slots = self.binder.frame(
                 (str(k), s) for k, s in enumerate(strata.axes.get(given.name, ()))
             )
-            own = given.subscripts
             frame = {
                 x: slots[str(k)]
-                for k, x in enumerate(own)
-                if x in strata.labels and own.count(x) == 1
+                for k, x in enumerate(given.subscripts)
+                if x in strata.labels and given.subscripts.count(x) == 1
             }
             node = self.expression(
                 given.entry.value, frame, given.section, given.key, known=known | set(starts)
             )
-            for name in set(names_in(node)) & self.settable if given.section != "states" else ():
+            changed = set(names_in(node)) & self.settable
+            if changed and given.section != "states":
+                name = min(changed)
                 raise InputError(
                     f"An event changes {name}. For {given.name} to follow it, move it to "
                     f"[definitions]; for its value at the start, write {name}(0)."

@@ -14,32 +14,25 @@ from ensemble.expressions.nodes import (
     Sum,
     names_in,
 )
-from ensemble.model.building.flows import Flow
+from ensemble.model.equations.system import System
+from ensemble.model.equations.transitions import End, Transition
 
 
-def is_infection(
-    gain: Flow,
-    flows: Sequence[Flow],
-    *,
-    definitions: Mapping[str, Node],
-    states: Collection[str],
-    infected: Collection[str],
-) -> bool:
-    """Whether a flow from nowhere uses up the uninfected. If so, a notice says how that shows."""
-    assert gain.target is not None
-    name, why = gain.target.name, ""
-    if takes_the_rest(gain.gain, name, definitions):
-        why = f"it falls on those who are not in {name} already"
-    for loss in (x for x in flows if x.source and not x.target):
-        assert loss.source is not None
-        if loss.source.name == name and is_split(gain.gain, loss.loss, name, states):
-            why = f'the loss "{loss.text}" is its share among those who have it already'
-        elif loss.source.name not in infected and loss.loss == gain.gain:
-            why = f"{loss.source.name} loses the same"
+def is_infection(system: System, flows: Sequence[Transition], birth: Transition, gain: End) -> bool:
+    """Whether this gain from nowhere uses up the uninfected. If so, a notice says how it shows."""
+    why = ""
+    if takes_the_rest(gain.flow, gain.state, dict(system.definitions)):
+        why = f"it falls on those who are not in {gain.state} already"
+    losses = ((death, end) for death in flows if not death.gives for end in death.takes)
+    for death, loss in losses:
+        if loss.state == gain.state and is_split(gain.flow, loss.flow, gain.state, system.states):
+            why = f'the loss "{death.text}" is its share among those who have it already'
+        elif loss.state not in system.infected and loss.flow == gain.flow:
+            why = f"{loss.state} loses the same"
     if why:
         notify(
-            f'"{gain.text}" is taken as new infections of {name}, as {why}. If that is wrong, '
-            "give [new_infections]."
+            f'"{birth.text}" is taken as new infections of {gain.state}, as {why}. If that is '
+            "wrong, give [new_infections]."
         )
     return bool(why)
 
@@ -78,10 +71,11 @@ def is_split(gain: Node, loss: Node, state: str, states: Collection[str]) -> boo
     """
     gained, lost = _factors(gain), _factors(loss)
     shared = gained & lost
-    own = [x for x in lost - gained if names_in(x) == [state]]
+    of_the_state = [x for x in lost - gained if names_in(x) == [state]]
     others = {name for x in gained ^ lost for name in names_in(x)} - {state}
     has_rate = any(name not in states for x in shared for name in names_in(x))
-    return bool(own) and has_rate and others.isdisjoint(states) and state not in names_in(gain)
+    differ_by_the_state = bool(of_the_state) and others.isdisjoint(states)
+    return differ_by_the_state and has_rate and state not in names_in(gain)
 
 
 def _factors(node: Node) -> set[Node]:

@@ -16,6 +16,7 @@ from ensemble.expressions.branches import Locks
 from ensemble.expressions.evaluation import Scope
 from ensemble.expressions.nodes import Delay, EffectiveNumber, Node, Sum, names_in, walk
 from ensemble.model.equations.strata import Strata, base
+from ensemble.model.equations.transitions import Transition
 
 Named: TypeAlias = tuple[tuple[str, Node], ...]
 TOTAL_INFECTED = "infected"
@@ -44,6 +45,8 @@ class Event:
     priority: Node | None = None
     fails_on_tie: bool = False  # with another such event, at one moment and of one priority
     remembers: bool = False  # whether its right sides are taken when it is triggered
+    # The source and the target of each move, with "" for outside. `changes` has their effect.
+    moves: tuple[tuple[str, str], ...] = field(default=(), compare=False)
 
     @property
     def endless(self) -> bool:
@@ -90,6 +93,9 @@ class System:
     empty_groups: bool = False  # whether a share of a group with nobody in it is 0, and not 0 / 0
     start_date: datetime.date | None = field(default=None, compare=False)
     marked: bool = field(default=True, compare=False)  # if not, its new infections are a guess
+    # Their gains less their losses are the `rates`, so they need not be compared too.
+    # Rates that a Python function gives have none.
+    transitions: tuple[Transition, ...] = field(default=(), compare=False)
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -142,16 +148,17 @@ class System:
 
     def derives(self, name: str) -> np.ndarray:
         """Which elements of a parameter or start value follow from others."""
-        found = np.full(self.strata.size(name), name in dict(self.derived))
-        found[list(dict(self.given).get(name, ()))] = False
-        return found.reshape(self.strata.dims(name))
+        follows = np.full(self.strata.size(name), name in dict(self.derived))
+        follows[list(dict(self.given).get(name, ()))] = False
+        return follows.reshape(self.strata.dims(name))
 
     @property
     def observables(self) -> tuple[str, ...]:
         """The names that an output may look at: states, definitions and the total infected."""
-        own = self.states + tuple(name for name, _ in self.definitions)
-        spare = self.infected and TOTAL_INFECTED not in own + self.parameters
-        return own + ((TOTAL_INFECTED,) if spare else ()) + self.settable
+        names = self.states + tuple(name for name, _ in self.definitions)
+        if self.infected and TOTAL_INFECTED not in names + self.parameters:
+            names += (TOTAL_INFECTED,)
+        return names + self.settable
 
     @cached_property
     def settable(self) -> tuple[str, ...]:
@@ -176,18 +183,19 @@ class System:
 
     def observed(self, names: Iterable[str]) -> tuple[Node, ...]:
         """The expression for each of these observables."""
-        own = {*self.parameters, *self.states, *dict(self.definitions)}
+        declared = {*self.parameters, *self.states, *dict(self.definitions)}
         total = Sum(tuple(map(self.strata.observed, self.infected)))
         special = {TOTAL_INFECTED: total, EFFECTIVE_NUMBER: EffectiveNumber()}
-        return tuple(self.strata.observed(x) if base(x) in own else special[x] for x in names)
+        return tuple(self.strata.observed(x) if base(x) in declared else special[x] for x in names)
 
     def pinned(self, names: Iterable[str]) -> "System":
         """The system in which these inputs are given, and no longer derived."""
-        names, given = set(names), {name: set(own) for name, own in self.given}
+        names = set(names)
+        given = {array: set(elements) for array, elements in self.given}
         derived = dict(self.derived)
         for element in (x for x in names if x not in derived and base(x) in derived):
             given.setdefault(base(element), set()).add(self.strata.number(element))
-        names |= {name for name, own in given.items() if len(own) == self.strata.size(name)}
+        names |= {array for array in given if len(given[array]) == self.strata.size(array)}
         kept = tuple(item for item in self.derived if item[0] not in names)
         partly = tuple((n, tuple(sorted(given[n]))) for n, _ in kept if n in given)
         same = (kept, partly) == (self.derived, self.given)
@@ -201,19 +209,19 @@ class System:
     @cached_property
     def groups(self) -> frozenset[str]:
         """The states, and the definitions that depend on them."""
-        found = set(self.states) - set(self.settable)
+        names = set(self.states) - set(self.settable)
         for name, node in self.definitions:
-            if not found.isdisjoint(names_in(node)):
-                found.add(name)
-        return frozenset(found)
+            if not names.isdisjoint(names_in(node)):
+                names.add(name)
+        return frozenset(names)
 
     def undelayed(self) -> "System":
         """The system with every delay at 0, which has the same equilibria."""
 
         def now(node: Node) -> Node:
-            return (
-                spread(now(node.quantity), node.shape) if isinstance(node, Delay) else node.map(now)
-            )
+            if isinstance(node, Delay):
+                return spread(now(node.quantity), node.shape)
+            return node.map(now)
 
         return self.map(now)
 
@@ -225,6 +233,7 @@ class System:
             rates=tuple(map(change, self.rates)),
             infections=tuple(map(change, self.infections)),
             events=tuple(event.map(change) for event in self.events),
+            transitions=tuple(transition.map(change) for transition in self.transitions),
         )
 
     def resolve(
@@ -248,10 +257,11 @@ class System:
             value = scope.value(masked(node, self.derives(name)))
             if name in follows:
                 value = xp.where(follows[name], value, 0)
-            if isinstance(own := known[name], Scaled):
-                known[name] = own._replace(elements=own.elements + value)
+            offset = known[name]
+            if isinstance(offset, Scaled):
+                known[name] = offset._replace(elements=offset.elements + value)
             else:
-                known[name] = own + value
+                known[name] = offset + value
         starts = [whole(known.get(name, np.float64(0))) for name in self.states]
         return [known[name] for name in self.parameters], starts
 

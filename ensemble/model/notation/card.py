@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from markupsafe import Markup
 
-from ensemble.model.layout.document import Sections
 from ensemble.model.layout.schema import ModelFile
 from ensemble.model.notation import overview
 from ensemble.model.notation.diagram import diagram
@@ -15,7 +14,7 @@ _ROWS = 100  # of each part
 
 
 def card(
-    model: Baseline, *, file: ModelFile, written: Sections, label: str, notes: Sequence[str]
+    model: Baseline, *, file: ModelFile, names: Names, label: str, notes: Sequence[str]
 ) -> Markup:
     """The HTML, in which all that the model's author wrote stays text."""
     about = list(notes)
@@ -23,13 +22,13 @@ def card(
         about.insert(0, file.description.rstrip(".") + ".")
     parts = [
         Markup("<p><b>{}</b> {}</p>").format(label, " ".join(about)),
-        Markup('<div style="overflow-x: auto">{}</div>').format(diagram(written) or ""),
+        Markup('<div style="overflow-x: auto">{}</div>').format(diagram(model.system, names) or ""),
     ]
     for title, lines in overview.sections(model.system, file).items():
         if len(lines) > _ROWS:
             lines = [*lines[:_ROWS], "..."]
         parts.append(_folded(title, Markup("<pre>{}</pre>").format("\n".join(lines))))
-    parts.append(_values(model, Names.of(written)))
+    parts.append(_values(model, names))
     return Markup("").join(parts)
 
 

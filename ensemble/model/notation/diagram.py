@@ -8,14 +8,14 @@ from typing import NamedTuple
 from markupsafe import Markup, escape
 
 from ensemble.errors import shorten
-from ensemble.model.equations.strata import split
-from ensemble.model.layout.document import Sections
+from ensemble.model.equations.system import System
 from ensemble.model.notation.arrows import Arrow, arrows
 from ensemble.model.notation.names import Names
 
 MOST = 30  # compartments
 _LETTER, _HEIGHT, _LEVEL, _DROP, _LINE = 8.2, 36, 30, 34, 20  # pixels
 _LONGEST = 170  # a longer rate is written underneath, and its arrow gets a number
+_EVENTS = 8  # that are told of underneath
 _TOKEN = re.compile(r"(\[[^][]*\]|\b\d[\d.]*(?:e[-+]?\d+)?|\w+)")
 _INK = "#1a1a1a"
 
@@ -68,18 +68,20 @@ def _arrow(points: Sequence[tuple[float, float]], dashed: bool) -> Markup:
     (u, v), (x, y) = points[-2:]
     dx, dy = (x > u) - (x < u), (y > v) - (y < v)
     head = [(x, y), *((x - 8 * dx + s * dy, y - 8 * dy + s * dx) for s in (-3.5, 3.5))]
-    line, tip = (" ".join(f"{a:.1f},{b:.1f}" for a, b in own) for own in (points, head))
-    dash = ' stroke-dasharray="4 3"' * dashed
+    line, tip = (" ".join(f"{a:.1f},{b:.1f}" for a, b in path) for path in (points, head))
+    dash = ' stroke-dasharray="4 3"' if dashed else ""
     return Markup(
         f'<polyline points="{line}" fill="none" stroke="#444"{dash}/>'
         f'<polygon points="{tip}" fill="#444"/>'
     )
 
 
-def _rows(states: Sequence[str], found: Sequence[Arrow]) -> list[list[str]]:
+def _rows(states: Sequence[str], every_arrow: Sequence[Arrow]) -> list[list[str]]:
     """The states that arrows connect, each in the order in which people pass through them."""
     links = [
-        (x.source, x.target) for x in sorted(found, key=lambda x: x.event) if x.source and x.target
+        (x.source, x.target)
+        for x in sorted(every_arrow, key=lambda x: x.event)
+        if x.source and x.target
     ]
     order: list[str] = []
 
@@ -134,7 +136,9 @@ class _Row:
         self.over.sort(key=lambda x: abs(self.x[x[0].source] - self.x[x[0].target]))
         self.arcs = list(self._arcs())
         self.above = _HEIGHT / 2 + 4 + max((_LEVEL * arc[-1] + 16 for arc in self.arcs), default=0)
-        self.below = _HEIGHT / 2 + 18 + _DROP * any("" in ends for ends in self.beside)
+        self.below = _HEIGHT / 2 + 18
+        if any("" in ends for ends in self.beside):
+            self.below += _DROP
         self.width = max(
             edge,
             below,
@@ -195,36 +199,32 @@ class _Row:
         return Markup("").join([*lines, *shapes, *texts])
 
 
-def diagram(model: Sections) -> Markup | None:
-    """The diagram of a model's sections, or None if it has too many compartments to read."""
-    axes = dict(map(split, reversed(model["states"])))
-    states = list(dict.fromkeys(split(key)[0] for key in model["states"]))
-    if len(states) > MOST:
+def diagram(system: System, names: Names) -> Markup | None:
+    """The diagram of a system, or None if it has too many compartments to read."""
+    if len(system.states) > MOST:
         return None
-    names, found, notes = Names.of(model), arrows(model), list[str]()
+    every_arrow = arrows(system)
+    notes: list[str] = []
     labelled = []
-    for arrow in found:
+    for arrow in every_arrow:
         label = _plain(shorten(arrow.rate, 30)) if arrow.event else _formula(arrow.rate, names)
         if label.width > _LONGEST and not arrow.event:
             notes.append(f"({len(notes) + 1}) {shorten(arrow.rate, 400)}")
             label = _plain(f"({len(notes)})")
         labelled.append((arrow, label))
-    boxes = {x: _formula(x + f"[{', '.join(axes[x])}]" * bool(axes[x]), names) for x in states}
-    rows = [_Row({x: boxes[x] for x in own}, labelled) for own in _rows(states, found)]
-    infected = model.get("infected", [])
-    infected = infected.replace(",", " ").split() if isinstance(infected, str) else infected
+    boxes = {state: _formula(system.strata.heading(state), names) for state in system.states}
+    rows = [_Row({x: boxes[x] for x in row}, labelled) for row in _rows(system.states, every_arrow)]
     parts, y = [], 4.0
     for row in rows:
         y += row.above
-        parts.append(
-            Markup(f'<g transform="translate(4 {y:.0f})">{{}}</g>').format(row.drawn(infected))
-        )
+        drawn = row.drawn(system.infected)
+        parts.append(Markup(f'<g transform="translate(4 {y:.0f})">{{}}</g>').format(drawn))
         y += row.below
     columns = int(max(380, *(row.width for row in rows)) / 7)
     lines = [_formula(x, names) for note in notes for x in textwrap.wrap(note, columns)]
     lines += [
         _plain(x)._replace(width=7 * len(x))
-        for note in _remarks(model, found)
+        for note in _remarks(system, every_arrow)
         for x in textwrap.wrap(note, columns)
     ]
     parts += [_text(line, 4, y + _LINE * (k + 0.7), "start") for k, line in enumerate(lines)]
@@ -239,12 +239,13 @@ def diagram(model: Sections) -> Markup | None:
     ).format(Markup("").join(parts))
 
 
-def _remarks(model: Sections, found: Sequence[Arrow]) -> Iterator[str]:
+def _remarks(system: System, every_arrow: Sequence[Arrow]) -> Iterator[str]:
     """What the boxes and arrows do not show."""
-    for name, own in model.get("strata", {}).items():
-        yield f"{name}: {shorten(', '.join(map(str, own)), 120)}"
-    for name, event in list(model.get("events", {}).items())[:8]:
-        if changed := dict.fromkeys(split(key)[0] for key in event.get("set", {})):
-            yield shorten(f"The event {name} sets {', '.join(changed)}.")
-    if not found:
+    for name, labels in system.strata.listed:
+        yield f"{name}: {shorten(', '.join(labels), 120)}"
+    for event in system.events[:_EVENTS]:
+        moved = {state for ends in event.moves for state in ends}
+        if changed := [name for name, _ in event.changes if name not in moved]:
+            yield shorten(f"The event {event.name} sets {', '.join(changed)}.")
+    if not every_arrow:
         yield "No flows can be read from this model's rates."

@@ -6,8 +6,6 @@ from ensemble.arrays import Columns
 from ensemble.errors import notify, shorten
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.array_nodes import spread
-from ensemble.model.building.flows import flows
-from ensemble.model.building.reading import Reader
 from ensemble.model.equations.strata import base
 from ensemble.model.model import Model
 from ensemble.model.values import inputs
@@ -60,17 +58,16 @@ def explain(model: Model, solver: Solver, end: float, columns: Columns) -> str:
     with np.errstate(all="ignore"):
         p = system.resolve(rows.T, np, inputs.data(model, system))[0]
         at = times[after : after + 1], system.split(y[after][:, None]), p
-        for flow in flows(Reader(model.file, model.document, system.strata)):
-            if flow.source and flow.source.name == base(name):
-                loss = [spread(flow.loss, system.strata.dims(base(name)))]
-                rate = flattened(loss, system.compute(loss, *at), 1)[
-                    system.spans[base(name)].index(state), 0
-                ]
+        for flow in system.transitions:
+            for loss in flow.takes:
+                if not flow.arrow or loss.state != base(name):
+                    continue
+                laid_out = [spread(loss.flow, system.strata.dims(loss.state))]
+                rates = flattened(laid_out, system.compute(laid_out, *at), 1)
+                rate = rates[system.spans[loss.state].index(state), 0]
                 if rate > most:
-                    most, cause = (
-                        rate,
-                        f'the flow "{flow.arrow}" = "{shorten(flow.text)}" still drains it',
-                    )
+                    most = rate
+                    cause = f'the flow "{flow.arrow}" = "{shorten(flow.text)}" still drains it'
     return (
         f"{name} falls below 0 at time {when:.4g}, where {cause}. If it counts individuals, "
         f"make that outflow stop with it, as in if({name} > 0, rate, 0)."
