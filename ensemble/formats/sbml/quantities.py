@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from typing import NamedTuple
 
 import libsbml
 
@@ -22,6 +23,23 @@ def safe(id: str) -> str:
 
 def _by_id(items: libsbml.ListOf) -> dict[str, libsbml.SBase]:
     return {item.getId(): item for item in items}
+
+
+class Change(NamedTuple):
+    """What a reaction does to one species, with each part as text."""
+
+    sign: int  # -1 for a loss, and 1 for a gain
+    stoichiometry: str
+    rate: str  # the kinetic law
+    volume: str  # what turns an amount into the value that the model holds
+
+    @property
+    def flow(self) -> str:
+        """The size of the change in a unit of time."""
+        if self.stoichiometry == self.volume == "1":
+            return self.rate
+        count, rate = mathml.enclosed(self.stoichiometry), mathml.enclosed(self.rate)
+        return f"{count} * {rate} / {self.volume}"
 
 
 class Ids:
@@ -104,16 +122,17 @@ class Ids:
 
     def rate(self, reaction: libsbml.Reaction) -> str:
         """The kinetic law. Its local parameters are named after the reaction."""
-        law, own = reaction.getKineticLaw(), {}
+        law, names = reaction.getKineticLaw(), {}
         for parameter in map(law.getParameter, range(law.getNumParameters())):
             key = reaction.getId(), parameter.getId()
             name = self.local_names.get(key) or self.fresh("_".join(key))
             self.local_names[key] = name
-            own[parameter.getId()], self.local[name] = name, parameter.getValue()
-        return self.math.text(law.getMath(), lambda id: own.get(id) or self.name(id))
+            names[parameter.getId()] = name
+            self.local[name] = parameter.getValue()
+        return self.math.text(law.getMath(), lambda id: names.get(id) or self.name(id))
 
-    def terms(self, reaction: libsbml.Reaction) -> dict[str, tuple[int, str]]:
-        """For each species that the reaction changes, -1 or 1, and the flow in what is held."""
+    def changes(self, reaction: libsbml.Reaction) -> dict[str, Change]:
+        """The net change that the reaction makes to each species, if it makes any."""
         fixed: dict[str, float] = defaultdict(float)
         varying: dict[str, list[tuple[int, str]]] = defaultdict(list)
         for sign, parts in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
@@ -126,17 +145,24 @@ class Ids:
                     varying[id].append((sign, safe(part.getId())))
                 else:
                     fixed[id] += sign * float(_size(part)) / part.getDenominator()
-        found, rate = {}, self.rate(reaction)
+        changes, rate = {}, self.rate(reaction)
         for id, net in fixed.items():
-            if parts := varying[id] + [(1 if net > 0 else -1, mathml.number(abs(net)))] * bool(net):
-                sign, s = parts[0][0], self.species[id]
-                count = "".join(f" {'-+'[k == sign]} {mathml.enclosed(x)}" for k, x in parts)[3:]
-                if factor := s.getConversionFactor() or self.model.getConversionFactor():
-                    count = f"{mathml.enclosed(count)} * {self.name(factor)}"
-                volume = "1" if id in self.amounts else self.volume(id)
-                scaled = f"{mathml.enclosed(count)} * {mathml.enclosed(rate)} / {volume}"
-                found[id] = sign, rate if count == volume == "1" else scaled
-        return found
+            counts = varying[id]
+            if net:
+                counts.append((1 if net > 0 else -1, mathml.number(abs(net))))
+            if counts:
+                changes[id] = self._change(id, counts, rate)
+        return changes
+
+    def _change(self, id: str, counts: list[tuple[int, str]], rate: str) -> Change:
+        """The change by these signed stoichiometries, which takes the sign of the first."""
+        sign, count = counts[0][0], mathml.enclosed(counts[0][1])
+        for other_sign, other in counts[1:]:
+            count += f" {'+' if other_sign == sign else '-'} {mathml.enclosed(other)}"
+        if factor := self.species[id].getConversionFactor() or self.model.getConversionFactor():
+            count = f"{mathml.enclosed(count)} * {self.name(factor)}"
+        volume = "1" if id in self.amounts else self.volume(id)
+        return Change(sign=sign, stoichiometry=count, rate=rate, volume=volume)
 
     def rate_of(self, name: str) -> str:
         """How fast the quantity of this name changes."""
@@ -145,9 +171,12 @@ class Ids:
             return self.text(self.rates[id])
         if id in self.rules or not (id or name in self.local or not _NAME.search(name)):
             raise InputError(f"rateOf({name}) is not supported: a rule or formula gives its value.")
-        reactions = self.reactions.values() if id in self.floating else ()
-        own = (self.terms(x)[id] for x in reactions if _involves(x, id) and id in self.terms(x))
-        net = "0" + "".join(f" {'-+'[sign > 0]} {mathml.enclosed(x)}" for sign, x in own)
+        net = "0"
+        for reaction in self.reactions.values():
+            if id in self.floating and _involves(reaction, id):
+                change = self.changes(reaction).get(id)
+                if change:
+                    net += f" {'+' if change.sign > 0 else '-'} {mathml.enclosed(change.flow)}"
         if id not in self.amounts:
             return net
         return f"({net} - {name} * ({self.rate_of(self.volume(id))})) / {self.volume(id)}"
@@ -155,8 +184,8 @@ class Ids:
     def delay(self, text: str, length: str) -> str:
         """`text` some time ago. Before time 0, rules and initial assignments still hold."""
 
-        def earlier(found: re.Match[str]) -> str:
-            name, id = found[0], self.ids.get(found[0])
+        def earlier(match: re.Match[str]) -> str:
+            name, id = match[0], self.ids.get(match[0])
             if name == "t":
                 return f"(t - {mathml.enclosed(length)})"
             if id in self.rules:
@@ -209,14 +238,14 @@ class Ids:
     def _at_start(self, text: str, as_state: bool) -> str:
         """The text at time 0, in terms of parameters and start values."""
 
-        def name(found: re.Match[str]) -> str:
-            id = self.ids.get(found[0], "")
+        def name(match: re.Match[str]) -> str:
+            id = self.ids.get(match[0], "")
             if self._is_definition(id):
                 return mathml.enclosed(self._at_start(self._given(id), as_state))
-            if found[0] == "t":
+            if match[0] == "t":
                 return "0"
             changes = id in self.states or id in self.set
-            return f"{found[0]}(0)" if changes and not as_state else found[0]
+            return f"{match[0]}(0)" if changes and not as_state else match[0]
 
         return _NAME.sub(name, text)
 
@@ -236,7 +265,8 @@ class Ids:
                 given = self._given(id)
             text = self._at_start(given, id in self.states)
             entry = {"value": text if names_in(read_expression(text)) else read_number(text)}
-            entry |= {"description": item.getName()} if item.getName() not in ("", id) else {}
+            if item.getName() not in ("", id):
+                entry["description"] = item.getName()
             data["states" if id in self.states else "parameters"][self.held(id)] = entry
         return data
 

@@ -9,63 +9,98 @@ from ensemble.errors import InputError, notify, shorten
 from ensemble.expressions.evaluation import read_expression
 from ensemble.expressions.nodes import Negative, Number, Sum, walk
 from ensemble.formats.sbml import mathml
-from ensemble.formats.sbml.quantities import Ids, safe
+from ensemble.formats.sbml.quantities import Change, Ids, safe
 from ensemble.model.building.split_infections import is_split, takes_the_rest
 from ensemble.model.layout.document import Sections
 
 
 def dynamics(known: Ids, infected: list[str]) -> Sections:
     """The sections that say how the states change."""
+    reactions = [
+        {known.held(id): change for id, change in known.changes(reaction).items()}
+        for reaction in known.reactions.values()
+    ]
     flows: dict[str, list[str]] = defaultdict(list)
+    for changes in filter(None, reactions):
+        arrow, rate = _as_flow(changes)
+        flows[arrow].append(rate)
+    changed = {name for changes in reactions for name in changes}
+    equations = {name: "0" for name in map(known.held, known.floating) if name not in changed}
+    equations |= {safe(id): known.text(math) for id, math in known.rates.items()}
+    infections = _new_infections(known, reactions, set(map(known.held, infected)))
+    return {"flows": dict(flows), "equations": equations, "new_infections": infections}
+
+
+def _as_flow(changes: dict[str, Change]) -> tuple[str, str]:
+    """The arrow and the rate of a reaction. A volume that all its species share joins the rate."""
+    first = next(iter(changes.values()))
+    one_volume = all(change.volume == first.volume for change in changes.values())
+
+    def member(name: str) -> str:
+        count = changes[name].stoichiometry
+        if not one_volume and changes[name].volume != "1":
+            count = f"{mathml.enclosed(count)} / {changes[name].volume}"
+        if count == "1":
+            return name
+        return f"{count} {name}" if count.isdigit() else f"({count}) {name}"
+
+    takes = " + ".join(member(name) for name in changes if changes[name].sign < 0)
+    gives = " + ".join(member(name) for name in changes if changes[name].sign > 0)
+    rate = first._replace(stoichiometry="1").flow if one_volume else first.rate
+    return f"{takes} -> {gives}".strip(), rate
+
+
+def _new_infections(
+    known: Ids, reactions: list[dict[str, Change]], infected: set[str]
+) -> dict[str, str]:
+    """The new infections of each state for which they are not plain conversions, with notices."""
     new: dict[str, list[str]] = defaultdict(list)
     # What each state gains from nowhere, and loses to nowhere.
     gains: dict[str, list[str]] = defaultdict(list)
     losses: dict[str, list[str]] = defaultdict(list)
-    changed, guessed, sick = set(), set(), set(map(known.held, infected))
-    for reaction in known.reactions.values():
-        found = {known.held(id): x for id, x in known.terms(reaction).items()}
-        terms = {name: x for name, (_, x) in found.items()}
-        changed |= set(terms)
-        losers, gainers = ([name for name, (k, _) in found.items() if k == s] for s in (-1, 1))
-        paired = len(losers) == len(gainers) == len(set(terms.values())) == 1
-        if paired:
-            flows[f"{losers[0]} -> {gainers[0]}"].append(terms[losers[0]])
-        for name in () if paired else terms:
-            flows[f"{name} ->" if name in losers else f"-> {name}"].append(terms[name])
-        for name in (name for name in gainers if name in sick):
-            if set(losers) - sick:
-                new[name].append(terms[name])
-                guessed |= set() if paired else {name}
+    guessed = set()
+    for changes in reactions:
+        losers = [name for name in changes if changes[name].sign < 0]
+        gainers = [name for name in changes if changes[name].sign > 0]
+        sizes = {change.flow for change in changes.values()}
+        is_conversion = len(losers) == len(gainers) == len(sizes) == 1
+        for name in (name for name in gainers if name in infected):
+            if set(losers) - infected:
+                new[name].append(changes[name].flow)
+                if not is_conversion:
+                    guessed.add(name)
             elif not losers:
-                gains[name].append(terms[name])
-        for name in losers if not gainers else ():
-            losses[name].append(terms[name])
-    equations = {name: "0" for name in map(known.held, known.floating) if name not in changed}
+                gains[name].append(changes[name].flow)
+        if not gainers:
+            for name in losers:
+                losses[name].append(changes[name].flow)
     for id, math in known.rates.items():
-        equations[name := safe(id)] = known.text(math)
-        if name in sick:
-            gains[name], losses[name] = (list(_terms(known, math, sign)) for sign in (1, -1))
+        if safe(id) in infected:
+            gains[safe(id)] = list(_terms(known, math, sign=1))
+            losses[safe(id)] = list(_terms(known, math, sign=-1))
     left_out = []
-    for name, own in gains.items():
-        for gain in own:
-            if _is_infection(known, sick, name, gain, losses[name]):
+    for name in gains:
+        for gain in gains[name]:
+            if _is_infection(known, infected, state=name, gain=gain, losses=losses[name]):
                 new[name].append(gain)
                 guessed.add(name)
-            elif known.reads(gain) & sick:
+            elif known.reads(gain) & infected:
                 left_out.append(f"{gain}, into {name}")
     infections = {name: " + ".join(new[name]) for name in sorted(guessed)}
     for name, text in infections.items():
         notify(f"SBML does not mark new infections. Those of {name} are taken to be {text}.")
     if left_out and any(new.values()):
-        taken = "; ".join(f"{' + '.join(own)}, into {name}" for name, own in new.items())
+        taken = "; ".join(f"{' + '.join(terms)}, into {name}" for name, terms in new.items())
         notify(
             f"For R0, the new infections are {shorten(taken, 400)}. These gains are taken to move "
             f"or shed those that exist: {shorten('; '.join(left_out), 400)}."
         )
-    return {"flows": dict(flows), "equations": equations, "new_infections": infections}
+    return infections
 
 
-def _is_infection(known: Ids, infected: set[str], state: str, gain: str, losses: list[str]) -> bool:
+def _is_infection(
+    known: Ids, infected: set[str], *, state: str, gain: str, losses: list[str]
+) -> bool:
     """Whether a gain from nowhere needs the uninfected: as a state, or as the rest of `state`."""
     if _is_contact(known, infected, gain):
         return True
