@@ -20,35 +20,33 @@ _MARGIN = 30  # times the change that those make, since two solves may by chance
 _WORDS = {"code": "a status", "value": "a value", "gradient": "a derivative"}
 
 
-def disagreement(
-    found: Arrays, plainly: Callable[[float, float], Arrays], scale: np.ndarray
-) -> str:
-    """How `found` differs from the plain answer, or "" if it does not.
+def disagreement(fast: Arrays, plainly: Callable[[float, float], Arrays], scale: np.ndarray) -> str:
+    """How `fast` differs from the plain answer, or "" if it does not.
 
     `plainly` solves the same draws with factors on the tolerance and on the inputs. `scale` is
     the size of each input that there is a derivative to, as [draw, input].
     """
     plain = plainly(1.0, 1.0)
     # A draw that needs about as many steps as it is allowed may fail in just one of them.
-    one_failed = _failed(found) != _failed(plain)
+    one_failed = _failed(fast) != _failed(plain)
     if one_failed.mean() > 0.5:
         return "the solver failed in most of the draws that it or the plain code solved"
     others: list[Arrays] = []
     for key, allowed in _allowances(plain, scale).items():
-        gap = _gap(found[key], plain[key])
+        gap = _gap(fast[key], plain[key])
         gap[one_failed] = 0
         if (gap > allowed).any():
             others = others or [plainly(*factors) for factors in _VARIATIONS]
             wavering = np.max([_gap(other[key], plain[key]) for other in others], axis=0)
             allowed = allowed + _MARGIN * wavering
         if (beyond := gap > allowed).any():
-            ours, right = found[key][beyond][0], plain[key][beyond][0]
+            ours, right = fast[key][beyond][0], plain[key][beyond][0]
             return f"it gave {ours:.9g} for {_WORDS[key]} where the plain code gave {right:.9g}"
     return ""
 
 
-def _failed(found: Arrays) -> np.ndarray:
-    return np.asarray((found["code"] >= FIRST_FAILED).any(1))
+def _failed(results: Arrays) -> np.ndarray:
+    return np.asarray((results["code"] >= FIRST_FAILED).any(1))
 
 
 def _gap(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -1,9 +1,10 @@
 """The function that the engine compiles: draws in; values, derivatives and codes out."""
 
 import importlib
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,11 @@ from jax import Array, lax
 from ensemble.arrays import Value
 from ensemble.dynamics import agreement
 from ensemble.dynamics.evaluation import Inputs
+from ensemble.model.equations.system import System
 from ensemble.numerics.integration.step_size import DIRECTIONS, StepControl
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.status import Code
+from ensemble.workload import Workload
 
 
 class Answer(NamedTuple):
@@ -32,7 +35,10 @@ class Answer(NamedTuple):
 class Shared(NamedTuple):
     """What all draws of a solve have in common. It is data, so others need no compilation."""
 
-    settings: object  # what the computation takes beside its inputs
+    control: StepControl
+    times: Array | np.ndarray | None = None  # at which a trajectory is saved
+    totals: Array | np.ndarray | None = None  # the projection on those that the states conserve
+    lenient: Array | np.bool_ | None = None  # whether an unstable disease-free state will do
     data: Sequence[Value] = ()  # the model's arrays
     chosen: Array | np.ndarray | None = None  # the inputs to differentiate by, if not the first
 
@@ -41,16 +47,34 @@ class Computation(Protocol):
     """What a kernel computes, without its derivatives."""
 
     @property
+    def system(self) -> System:
+        """The equations."""
+
+    @property
     def label(self) -> str:
         """What that is, in the user's words."""
 
-    def __call__(self, inputs: Inputs, settings: Any, /) -> Answer:
+    def columns(self, shared: Shared, /) -> dict[str, np.ndarray]:
+        """The numbers of its columns by name, each in the shape of what they hold."""
+
+    def __call__(self, inputs: Inputs, shared: Shared, /) -> Answer:
         """The columns for a group of draws."""
+
+
+def numbered(**shapes: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The numbers of the columns, where arrays of these shapes are laid end to end."""
+    columns, start = {}, 0
+    for name, shape in shapes.items():
+        columns[name] = start + np.arange(math.prod(shape)).reshape(shape)
+        start += columns[name].size
+    return columns
 
 
 _Pair = tuple[Vector, Vector | None]  # a value, and its cross-check
 VANISHES = 1e-3  # what falls to this share of itself on a step towards a limit tends to 0
-_BLOCK = 64  # directions that are carried at once
+CARRIED = 64  # directions that go through the solver at once
+# A derivative stands if that of the cross-check agrees to these shares of it, and of the value.
+_OF_SLOPE, _OF_VALUE = 1e-5, 1e-7
 
 
 @dataclass(frozen=True)
@@ -59,14 +83,17 @@ class Kernel:
 
     compute: Computation
     directions: int  # how many inputs to differentiate by
-    lanes: int  # draws side by side on a CPU
-    footprint: int  # roughly, numbers held per draw while it is solved
+    workload: Workload
     adjoint: bool = False  # in reverse mode, whose cost is by the column and not by the direction
 
     @property
     def label(self) -> str:
         """What it computes, in the user's words."""
         return f"{self.compute.label} with derivatives" if self.directions else self.compute.label
+
+    def in_one_lane(self) -> "Kernel":
+        """The same kernel, for one draw at a time."""
+        return replace(self, workload=replace(self.workload, alone=True))
 
     def prepare(self) -> None:
         """Import diffrax, which must not happen within a trace."""
@@ -75,22 +102,22 @@ class Kernel:
     def __call__(self, rows: Vector, shared: Shared) -> dict[str, Array]:
         """`value`, `code`, `cost` and any `gradient` [column, input, lane], by name."""
 
-        def both(rows: Vector) -> tuple[_Pair, Answer]:
-            answer = self.compute(Inputs(rows=rows, data=shared.data), shared.settings)
+        def solved(rows: Vector) -> tuple[_Pair, Answer]:
+            answer = self.compute(Inputs(rows=rows, data=shared.data), shared)
             return (answer.value, answer.cross_check), answer
 
         extra = {}
         if self.directions:
             # Relative changes, so that one tolerance suits every derivative.
             scale = jnp.where(rows == 0, 1, jnp.abs(rows))
-            chosen = np.arange(self.directions) if shared.chosen is None else shared.chosen
+            chosen = self._chosen(shared)
             differentiate = self._backward if self.adjoint else self._forward
-            slopes, answer = differentiate(both, rows, scale, chosen)
-            own = scale[: self.directions] if shared.chosen is None else scale[chosen]
-            gradient = _checked(*slopes, answer) / own[:, None]
+            slopes, answer = differentiate(solved, rows, scale=scale, chosen=chosen)
+            sizes = scale[: self.directions] if shared.chosen is None else scale[chosen]
+            gradient = _checked(*slopes, answer) / sizes[:, None]
             extra["gradient"] = jnp.swapaxes(gradient, 0, 1)
         else:
-            answer = both(rows)[1]
+            answer = solved(rows)[1]
         if answer.negative is not None:
             extra["negative"] = answer.negative[None]
         code = answer.code.astype(jnp.int8)
@@ -98,92 +125,96 @@ class Kernel:
 
     def disagreement(
         self,
-        found: agreement.Arrays,
+        fast: agreement.Arrays,
         rows: np.ndarray,
         shared: Shared,
         plainly: Callable[[float, Shared], agreement.Arrays],
     ) -> str:
-        """How `found` differs from the plain answer for these rows, or "" if it does not.
+        """How `fast` differs from the plain answer for these rows, or "" if it does not.
 
         `plainly` takes a factor on the rows, and `shared`.
         """
-        chosen = np.arange(self.directions) if shared.chosen is None else shared.chosen
-        scale = np.where(rows == 0, 1, np.abs(rows))[:, chosen]
-        return agreement.disagreement(
-            found, lambda tighter, nudge: plainly(nudge, _tightened(shared, tighter)), scale
-        )
+
+        def varied(on_tolerance: float, on_inputs: float) -> agreement.Arrays:
+            control = shared.control._replace(
+                rtol=on_tolerance * shared.control.rtol, atol=on_tolerance * shared.control.atol
+            )
+            return plainly(on_inputs, shared._replace(control=control))
+
+        scale = np.where(rows == 0, 1, np.abs(rows))[:, self._chosen(shared)]
+        return agreement.disagreement(fast, varied, scale)
+
+    def _chosen(self, shared: Shared) -> Array | np.ndarray:
+        """The inputs to differentiate by."""
+        return np.arange(self.directions) if shared.chosen is None else shared.chosen
 
     def _forward(
         self,
-        both: Callable[[Vector], tuple[_Pair, Answer]],
+        solved: Callable[[Vector], tuple[_Pair, Answer]],
         rows: Vector,
+        *,
         scale: Vector,
         chosen: Array | np.ndarray,
     ) -> tuple[_Pair, Answer]:
-        """The slopes as [direction, column, lane]."""
+        """The slopes as [direction, column, lane]. Many directions take a solve for each block."""
 
         def along(chosen: Array | np.ndarray) -> tuple[_Pair, Answer]:
             basis = (chosen[:, None] == np.arange(len(rows)))[:, :, None] * scale
             return jax.vmap(
-                lambda direction: jax.jvp(both, (rows,), (direction,), has_aux=True)[1:],
+                lambda direction: jax.jvp(solved, (rows,), (direction,), has_aux=True)[1:],
                 out_axes=(0, None),
                 axis_name=DIRECTIONS,
             )(basis)
 
-        if self.directions <= _BLOCK:
+        if self.directions <= CARRIED:
             return along(chosen)
-        blocks = -(-self.directions // _BLOCK)
+        blocks = math.ceil(self.directions / CARRIED)
         padded = jnp.pad(chosen, (0, -self.directions % blocks), "edge")
-        slopes, each = lax.map(along, padded.reshape(blocks, -1))
+        slopes, by_block = lax.map(along, padded.reshape(blocks, -1))
         slopes = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.directions], slopes)
-        answer = jax.tree.map(lambda x: x[0], each)
-        failed = jnp.isnan(each.value).any(0)
+        # Each block takes its own steps. A draw has failed if it failed in any of them.
+        answer = jax.tree.map(lambda x: x[0], by_block)
+        failed = jnp.isnan(by_block.value).any(0)
         return slopes, answer._replace(
             value=jnp.where(failed, jnp.nan, answer.value),
-            code=each.code.max(0),
-            smooth=each.smooth.all(0),
+            code=by_block.code.max(0),
+            smooth=by_block.smooth.all(0),
         )
 
     def _backward(
         self,
-        both: Callable[[Vector], tuple[_Pair, Answer]],
+        solved: Callable[[Vector], tuple[_Pair, Answer]],
         rows: Vector,
+        *,
         scale: Vector,
         chosen: Array | np.ndarray,
     ) -> tuple[_Pair, Answer]:
         """The same by the adjoint. A NaN in a branch that is not taken spoils it, which it says."""
-        pair, back, answer = jax.vjp(both, rows, has_aux=True)
+        pair, back, answer = jax.vjp(solved, rows, has_aux=True)
         basis = jnp.eye(len(answer.value))[:, :, None] + jnp.zeros(answer.value.shape)
 
-        def slope(k: int) -> Array:
-            def of(seed: Vector) -> Vector:
-                seeds = (x if x is None else seed * (i == k) for i, x in enumerate(pair))
+        def slope(member: int) -> Array:
+            """That of the value, for member 0 of the pair, or that of the cross-check."""
+
+            def of_column(seed: Vector) -> Vector:
+                seeds = [None if x is None else jnp.zeros_like(seed) for x in pair]
+                seeds[member] = seed
                 return back(tuple(seeds))[0]
 
-            return jnp.swapaxes(jax.vmap(of)(basis) * scale, 0, 1)[chosen]
+            return jnp.swapaxes(jax.vmap(of_column)(basis) * scale, 0, 1)[chosen]
 
-        slopes = slope(0), None if pair[1] is None else slope(1)
+        slopes = slope(0), None if answer.cross_check is None else slope(1)
         spoilt = jnp.isfinite(answer.value) & ~jnp.isfinite(slopes[0]).all(0)
         return slopes, answer._replace(code=jnp.where(spoilt, Code.NO_ADJOINT, answer.code))
-
-
-def _tightened(shared: Shared, factor: float) -> Shared:
-    """The same settings, with a factor on their tolerances."""
-
-    def is_control(setting: object) -> bool:
-        return isinstance(setting, StepControl)
-
-    def tightened(x: Any) -> Any:
-        return x._replace(rtol=factor * x.rtol, atol=factor * x.atol) if is_control(x) else x
-
-    return shared._replace(settings=jax.tree.map(tightened, shared.settings, is_leaf=is_control))
 
 
 def _checked(slope: Array, other: Array | None, answer: Answer) -> Array:
     """The slopes, with NaN where they cannot be trusted."""
     if other is None:
         return jnp.where(answer.smooth, slope, jnp.nan)
-    agrees = jnp.abs(slope - other) <= 1e-5 * jnp.abs(slope) + 1e-7 * jnp.abs(answer.value)
+    agrees = jnp.abs(slope - other) <= _OF_SLOPE * jnp.abs(slope) + _OF_VALUE * jnp.abs(
+        answer.value
+    )
     # The cross-check is taken further from a limit. A slope that shrinks towards it is 0 there.
     vanishes = jnp.abs(slope) < VANISHES * jnp.abs(other)
     return jnp.where(answer.smooth & agrees, jnp.where(vanishes, 0, slope), jnp.nan)

@@ -202,7 +202,7 @@ def executable(
     """The kernel's optimised executable, which holds its plain ones. The latest are kept."""
     shape = layout(kernel, hardware, results)
     # A fallback gets the hard draws, on which even a few take long.
-    brief = not fallback and not hardware.wide and kernel.footprint * kernel.lanes <= _SMALL
+    brief = not fallback and not hardware.wide and kernel.workload.footprint * shape[1] <= _SMALL
     key = kernel, shape, brief, tuple(np.shape(x) for x in jax.tree.leaves(shared))
     with _guard:
         if (found := _executables.get(key)) is None:

@@ -1,6 +1,6 @@
 """What the engine asks of a kernel, and the kernel as a function of one chunk of draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, Protocol
 
 import jax
@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from ensemble.engine.devices import Hardware
+from ensemble.engine.lane_choice import lanes_for
+from ensemble.workload import Workload
 
 Arrays = dict[str, np.ndarray]
-_CPU_CHUNK = 512
-_WIDEST = 2**16
+# A chunk on a CPU holds at most so many draws, results, and numbers while it is solved.
+_CHUNK_DRAWS, _CHUNK_RESULTS, _CHUNK_NUMBERS = 512, 2**18, 2**23
+_NARROWEST, _WIDEST = 8, 2**16  # lanes on a GPU
 
 
 class Compilable(Protocol):
@@ -23,12 +26,8 @@ class Compilable(Protocol):
         """What it computes, in the user's words."""
 
     @property
-    def lanes(self) -> int:
-        """How many draws go side by side on a CPU."""
-
-    @property
-    def footprint(self) -> int:
-        """Roughly how many numbers it holds for each draw."""
+    def workload(self) -> Workload:
+        """The size of one draw's work."""
 
     def prepare(self) -> None:
         """Import whatever only tracing it needs."""
@@ -37,21 +36,44 @@ class Compilable(Protocol):
         """The results for a group of draws, by name. `value`, `code` and `cost` are among them."""
 
     def disagreement(
-        self, found: Arrays, rows: np.ndarray, shared: Any, plainly: Callable[[float, Any], Arrays]
+        self, fast: Arrays, rows: np.ndarray, shared: Any, plainly: Callable[[float, Any], Arrays]
     ) -> str:
-        """How `found` differs from the plain answer for these rows, or "" if it does not.
+        """How `fast` differs from the plain answer for these rows, or "" if it does not.
 
         `plainly` takes a factor on the rows, and `shared`.
         """
 
 
+class Try(Protocol):
+    """A kernel with its settings, and the draws that it is for."""
+
+    @property
+    def kernel(self) -> Compilable:
+        """What is run."""
+
+    @property
+    def shared(self) -> object:
+        """What the kernel takes beside the draws."""
+
+    @property
+    def after(self) -> Collection[int]:
+        """It takes the draws that the attempts before it left with one of these codes."""
+
+    @property
+    def why(self) -> str:
+        """Why those are solved again, in the user's words."""
+
+
 def layout(kernel: Compilable, hardware: Hardware, results: int) -> tuple[int, int]:
     """Groups in a chunk and lanes in a group, for a kernel that gives `results` numbers a draw."""
+    footprint = kernel.workload.footprint
     if hardware.wide:
-        fits = hardware.memory // (8 * (kernel.footprint + 2 * results))
-        return 1, int(np.clip(2 ** (max(fits, 1).bit_length() - 1), 8, _WIDEST))
-    draws = min(_CPU_CHUNK, 2**18 // results, 2**23 // kernel.footprint)
-    return max(1, draws // kernel.lanes), kernel.lanes
+        fits = max(1, hardware.memory // (8 * (footprint + 2 * results)))  # 8 bytes a number
+        power_of_two = 2 ** (fits.bit_length() - 1)
+        return 1, int(np.clip(power_of_two, _NARROWEST, _WIDEST))
+    lanes = lanes_for(kernel.workload)
+    draws = min(_CHUNK_DRAWS, _CHUNK_RESULTS // results, _CHUNK_NUMBERS // footprint)
+    return max(1, draws // lanes), lanes
 
 
 def chunked(kernel: Compilable) -> Callable[[Array, Array, object], dict[str, Array]]:
@@ -66,8 +88,8 @@ def chunked(kernel: Compilable) -> Callable[[Array, Array, object], dict[str, Ar
             return {k: jnp.moveaxis(x, -1, 0) for k, x in kernel(inputs, shared).items()}
 
         def fill(i: Array, results: dict[str, Array]) -> dict[str, Array]:
-            found = one(lax.dynamic_index_in_dim(groups, i, keepdims=False))
-            return {k: lax.dynamic_update_index_in_dim(results[k], found[k], i, 0) for k in found}
+            group = one(lax.dynamic_index_in_dim(groups, i, keepdims=False))
+            return {k: lax.dynamic_update_index_in_dim(results[k], group[k], i, 0) for k in group}
 
         shapes = one.eval_shape(jax.ShapeDtypeStruct(groups.shape[1:], groups.dtype))
         blank = {k: jnp.zeros((len(groups), *x.shape), x.dtype) for k, x in shapes.items()}
@@ -89,7 +111,7 @@ def of_flat(
 
     def unpacked(numbers: Array) -> dict[str, Array]:
         parts = zip(jnp.split(numbers, np.cumsum([*map(np.size, leaves)])), leaves, strict=False)
-        own = [part.reshape(np.shape(x)).astype(np.result_type(x)) for part, x in parts]
-        return function(*jax.tree.unflatten(nesting, own))
+        restored = [part.reshape(np.shape(x)).astype(np.result_type(x)) for part, x in parts]
+        return function(*jax.tree.unflatten(nesting, restored))
 
     return unpacked

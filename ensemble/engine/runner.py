@@ -3,17 +3,18 @@
 import contextvars
 import queue
 import threading
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Literal, TypeVar
 
 import jax
 import numpy as np
 
+from ensemble import waiting
 from ensemble.engine import builds, cost_ordering
 from ensemble.engine.compilation import Executable, Optimised, executable
 from ensemble.engine.devices import Hardware
-from ensemble.engine.kernel import Arrays, Compilable
+from ensemble.engine.kernel import Arrays, Try
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -21,7 +22,8 @@ Outcome = TypeVar("Outcome")
 # "the first kernel" is optimised for any count, and those that it falls back on for many draws.
 Optimising = Literal["never", "for many draws", "the first kernel", "always"]
 Shapes = dict[str, tuple[int, ...]]  # of the arrays that are wanted, for one draw
-_PILOT = 256
+_PILOT = 256  # draws, from which the cost of the others is predicted
+_LEAST_RESULTS = 512  # that a chunk is laid out for, so that few layouts need compiling
 _BRIEF = 3e-3  # seconds of work that are not worth sharing out
 _SORTED = 2**16  # draws ordered at a time
 
@@ -53,34 +55,33 @@ class Runner:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def attempt(
-        self,
-        attempts: Sequence[tuple[Compilable, object, Collection[int]]],
-        rows: np.ndarray,
-        shapes: Shapes,
-    ) -> Arrays:
+    def attempt(self, attempts: Sequence[Try], rows: np.ndarray, shapes: Shapes) -> Arrays:
         """The arrays named in `shapes`, and `code`, each as [draw, column or 1, ...].
 
         Each attempt after the first takes the draws that have one of its codes.
         """
-        first, shared, _ = attempts[0]
-        results = self._map(first, shared, rows, shapes, fallback=False)
-        for kernel, shared, after in attempts[1:] if results["code"].any() else ():
-            pending = np.isin(results["code"], list(after))
-            if len(again := np.flatnonzero(pending.any(1))):
-                found = self._map(kernel, shared, rows[again], shapes, fallback=kernel != first)
-                for key, new in found.items():
-                    mask = pending[again].reshape(len(again), -1, *[1] * (new.ndim - 2))
-                    results[key][again] = np.where(mask, new, results[key][again])
+        first, *retries = attempts
+        results = self._map(first, rows, shapes, fallback=False)
+        if not results["code"].any():
+            return results
+        for retry in retries:
+            pending = np.isin(results["code"], list(retry.after))
+            again = np.flatnonzero(pending.any(1))
+            if not len(again):
+                continue
+            with waiting.doing(f"Solving some draws again, as {retry.why}"):
+                newer = self._map(retry, rows[again], shapes, fallback=retry.kernel != first.kernel)
+            for key, new in newer.items():
+                mask = pending[again].reshape(len(again), -1, *[1] * (new.ndim - 2))
+                results[key][again] = np.where(mask, new, results[key][again])
         return results
 
-    def _map(
-        self, kernel: Compilable, shared: object, rows: np.ndarray, shapes: Shapes, fallback: bool
-    ) -> Arrays:
+    def _map(self, attempt: Try, rows: np.ndarray, shapes: Shapes, *, fallback: bool) -> Arrays:
         """The kernel's results: the optimised ones if they may stand, and else the plain ones."""
-        size = sum(int(np.prod(shape)) for shape in shapes.values())
+        shared = attempt.shared
         # The layout must not depend on whether cheap derivatives are kept, or it would recompile.
-        fast = executable(kernel, shared, self.hardware, max(size, 512), fallback)
+        size = max(sum(int(np.prod(shape)) for shape in shapes.values()), _LEAST_RESULTS)
+        fast = executable(attempt.kernel, shared, self.hardware, results=size, fallback=fallback)
         reason = self._why_plain(fast, len(rows), fallback)
         if not reason and not fast.rejected:
             results = self._sweep(fast, shared, rows, shapes)
@@ -118,11 +119,11 @@ class Runner:
         def work(chosen: np.ndarray) -> None:
             if self._stopped.is_set():
                 raise InterruptedError
-            found = self._on_device(solve, rows[chosen], shared)
+            chunk = self._on_device(solve, rows[chosen], shared)
             for key, array in results.items():
-                array[chosen] = found[key]
-            costs[chosen] = found["cost"]
-            codes.append((chosen, found["code"].copy()))
+                array[chosen] = chunk[key]
+            costs[chosen] = chunk["cost"]
+            codes.append((chosen, chunk["code"].copy()))
 
         def run(order: np.ndarray) -> None:
             # Short of a full chunk for each thread, share out what there is.

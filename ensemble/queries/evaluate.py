@@ -25,9 +25,9 @@ def evaluate(
     What `draws` leaves out keeps its baseline. `options` are solver, rtol, atol, device and engine.
     """
     model = load_model(model)
-    request = request_of(model, outputs, until, points, options)
+    request = request_of(model, outputs, until=until, points=points, options=options)
     columns, index = columns_of(model, draws)
-    found, checked = answer(model, request, draws, columns, len(index))
-    table = status_columns.wide(request.columns, found).set_axis(index)
+    solution, checked = answer(model, request, columns, len(index), at_baseline=draws is None)
+    table = status_columns.wide(request.columns, solution).set_axis(index)
     table.attrs.update(checked)
     return table

@@ -14,7 +14,8 @@ from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.queries import formula_checks as checks
 from ensemble.queries import r0_breakdown
-from ensemble.queries.solving import entrance, kernels
+from ensemble.queries.solving import kernels
+from ensemble.queries.solving.checks import check
 from ensemble.queries.solving.question import asking
 from ensemble.queries.solving.request import Request
 from ensemble.symbolic import abbreviations, derivation
@@ -91,7 +92,7 @@ def formulas(model: Model, seconds: float = SECONDS, wanted: str = "indices") ->
             f"A formula may have {r0_breakdown.SHOWN} infected states and {_MOST_STATES} in all, "
             f"and this model has {count:,} and {len(model.states):,}. `local` gives the numbers."
         )
-    entrance.check(model, Request(parse_outputs("R0", system)))
+    check(model, Request(parse_outputs("R0", system)))
     checks.refuse_functions(model)
     reference = None if system.period else checks.Reference(model)
     start = np.zeros(len(model.states))

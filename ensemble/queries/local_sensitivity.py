@@ -32,17 +32,21 @@ def local_sensitivity(
     `options` are solver, rtol, atol, device and engine.
     """
     model = load_model(model)
-    request = request_of(model, outputs, until, points, options)
+    request = request_of(model, outputs, until=until, points=points, options=options)
     columns, index = columns_of(model, draws)
     states = model.system.states
     if wrt is None:
-        names = [n for n in model.quantities if n not in states or n in map(base, columns)]
+        drawn = set(map(base, columns))
+        names = [name for name in model.quantities if name not in states or name in drawn]
     else:
         names = [model.known(name) for name in ([wrt] if isinstance(wrt, str) else wrt)]
-    names += states if start_values or not names else ()
+    if start_values or not names:
+        names += states
     names = list(dict.fromkeys([*names, *model.elements(elements)]))
-    found, checked = answer(model, request, draws, columns, len(index), names)
-    at = inputs.levels(model, columns, len(index), names)
-    table = local.tidy(request.columns, found, at, None if draws is None else index)
+    solution, checked = answer(
+        model, request, columns, len(index), at_baseline=draws is None, wrt=names
+    )
+    levels = inputs.levels(model, columns, len(index), names)
+    table = local.tidy(request.columns, solution, levels, None if draws is None else index)
     table.attrs.update(checked)
     return table

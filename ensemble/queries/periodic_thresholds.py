@@ -15,7 +15,7 @@ from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.solution import Solution
 from ensemble.numerics.continuation import LENGTH
-from ensemble.queries.solving import entrance
+from ensemble.queries.solving import checks, entrance
 from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.queries.thresholds import Interval
 
@@ -33,7 +33,7 @@ class PeriodicScan(Interval):
         self.r0 = Request(parse_outputs("R0", system), solver=PLAINLY)
         outputs = parse_outputs([f"{name}@cycle_mean" for name in names], system)
         means = Request(outputs, solver=PLAINLY)
-        entrance.check(model, Request(self.r0.outputs + means.outputs))
+        checks.check(model, Request(self.r0.outputs + means.outputs))
         r0, cycle = self._at(self.r0, grid), self._at(means, grid)
         for what, found in (("R0 does not exist", r0), ("No stable cycle was found", cycle)):
             if (missing := np.isnan(found.value).all(1)).any():

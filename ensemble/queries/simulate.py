@@ -9,15 +9,18 @@ from numpy.typing import ArrayLike
 
 from ensemble.errors import InputError, require
 from ensemble.formats.loading import Source, load_model
-from ensemble.model.equations.strata import base, split
+from ensemble.model.equations.strata import split
+from ensemble.model.model import Model
+from ensemble.model.outputs.readings import Course
 from ensemble.model.outputs.solution import Column, Solution
 from ensemble.queries.event_times import event_times
 from ensemble.queries.experiment_keys import default_study
-from ensemble.queries.solving import accuracy, entrance, negative_states, status_columns
+from ensemble.queries.solving import accuracy, checks, entrance, negative_states, status_columns
 from ensemble.queries.solving.question import Draws, Options, asking, columns_of, solver_of
-from ensemble.queries.solving.request import POINTS, Solver, time_grid, time_of
+from ensemble.queries.solving.request import POINTS, Request, Solver, time_grid, time_of
 
 _QUOTES = "'\""
+_TEXT_OR_DATES = "OUMm"  # NumPy's kinds of array: objects, text, dates and durations
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,12 @@ class Trajectories:
 
     def __getitem__(self, state: str) -> np.ndarray:
         """One state or element, as [draw, time]. A stratified state gives its total."""
-        if own := [k for k, name in enumerate(self.states) if base(name) == state != name]:
-            return self.values[:, :, own].sum(2)
-        name, subscripts = split(state)
-        state = name + f"[{','.join(x.strip(_QUOTES) for x in subscripts)}]" * bool(subscripts)
+        elements = [k for k, name in enumerate(self.states) if name.startswith(f"{state}[")]
+        if elements:
+            return self.values[:, :, elements].sum(2)
+        state, subscripts = split(state)
+        if subscripts:
+            state += f"[{','.join(label.strip(_QUOTES) for label in subscripts)}]"
         return self.values[:, :, self.states.index(require("state", state, self.states))]
 
     def to_frame(self) -> pd.DataFrame:
@@ -61,49 +66,65 @@ def simulate(
     """The states at `times`. `ensemble.simulate` describes the arguments."""
     model = load_model(model)
     solver = solver_of(model, options)
+    times = _times(model, times, until=until, points=points)
+    columns, index = columns_of(model, draws)
+    count, at_baseline = len(index), draws is None
+    system = model.system
+    arrays = system.states
+    if definitions:
+        arrays += model.definitions + system.settable
+    names = system.elements(arrays)
+    course = Course(tuple(map(system.strata.node, arrays)), times)
+    checks.check_data(model, course.expressions, times[-1])
+
+    # To be checked like any answer, it has a column for each name at each time.
+    def solve(solver: Solver) -> Solution:
+        request = Request(solver=solver, alone=at_baseline, named={"course": course})
+        results = entrance.read(model, request, columns, count)
+        value = results["course"].reshape(count, len(times) * len(names))
+        return Solution(value=value, code=results.code("course")[:, None])
+
+    def label(column: int) -> str:
+        time, name = divmod(column, len(names))
+        return Column(names[name], times[time]).label
+
+    if at_baseline:
+        which = np.tile(np.arange(len(names)), len(times))
+        solution, checked = accuracy.checked(solve, solver, which=which, label=label)
+    else:
+        solution, checked = solve(solver), {}
+    negative_states.notice(model, columns, solution.code, solver=solver, end=times[-1])
+    firings = None
+    if events:
+        firings = event_times(model, columns, count, end=times[-1], solver=solver)
+        firings = firings.assign(draw=index[firings["draw"]])
+    worded = status_columns.statuses(solution.code)
+    return Trajectories(
+        values=solution.value.reshape(count, len(times), len(names)),
+        times=times,
+        states=names,
+        status=pd.Series(worded["status"], index, name="status"),
+        reason=pd.Series(worded["reason"], index, name="reason"),
+        difference=checked.get("difference"),
+        events=firings,
+    )
+
+
+def _times(
+    model: Model, times: ArrayLike | None, *, until: float | str | None, points: int | None
+) -> np.ndarray:
+    """The times to save, as checked numbers."""
     if times is None:
-        if (end := default_study(model).until if until is None else until) is None:
+        if until is None:
+            until = default_study(model).until
+        if until is None:
             raise InputError("Say how long to simulate: give `times` or `until` (--until).")
-        times = time_grid(time_of(model, end), POINTS if points is None else points)
-    if np.asarray(times).dtype.kind in "OUMm":
+        times = time_grid(time_of(model, until), POINTS if points is None else points)
+    if np.asarray(times).dtype.kind in _TEXT_OR_DATES:
         times = [time_of(model, x) for x in np.atleast_1d(times)]
     times = np.atleast_1d(np.asarray(times, float))
     if times.ndim > 1 or not len(times) or not (np.isfinite(times) & (times >= 0)).all():
         raise InputError("`times` is a list of finite times, from 0 on.")
     if (np.diff(times) < 0).any():
         raise InputError("`times` must be in rising order.")
-    columns, index = columns_of(model, draws)
-    system = model.system
-    arrays = system.states + (model.definitions + system.settable if definitions else ())
-    names, wanted = system.elements(arrays), list(map(system.strata.node, arrays))
-
-    entrance.check_data(model, wanted, times[-1])
-
-    def by(solver: Solver) -> Solution:
-        values, code = entrance.trajectories(
-            model, columns, len(index), wanted, times, solver, alone=draws is None
-        )
-        return Solution(values.reshape(len(index), len(times) * len(names)), code[:, None])
-
-    def label(k: int) -> str:
-        return Column(names[k % len(names)], times[k // len(names)]).label
-
-    if draws is None:
-        which = np.tile(np.arange(len(names)), len(times))
-        found, checked = accuracy.checked(by, solver, which, label)
-    else:
-        found, checked = by(solver), {}
-    negative_states.notice(model, solver, times[-1], columns, found.code)
-    told = (pd.Series(x, index, name=k) for k, x in status_columns.statuses(found.code).items())
-    state, reason = told
-    values = found.value.reshape(len(index), len(times), len(names))
-    firings = event_times(model, columns, len(index), times[-1], solver) if events else None
-    return Trajectories(
-        values=values,
-        times=times,
-        states=names,
-        status=state,
-        reason=reason,
-        difference=checked.get("difference"),
-        events=None if firings is None else firings.assign(draw=index[firings["draw"]]),
-    )
+    return times

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from ensemble.dynamics import retries
+from ensemble.arrays import Columns
 from ensemble.dynamics.equilibrium.bifurcation import RatesAlong, endemic_branch
 from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.errors import InputError, notify
@@ -21,16 +22,19 @@ from ensemble.model.equations.strata import base
 from ensemble.model.equations.system import System
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
+from ensemble.model.outputs.readings import AtEquilibrium
 from ensemble.model.values import inputs
 from ensemble.numerics import continuation
 from ensemble.numerics.continuation import LENGTH, Branch
 from ensemble.queries import r0_breakdown
-from ensemble.queries.solving import entrance, kernels
+from ensemble.queries.solving import checks, entrance, kernels
 from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.status import FIRST_UNDEFINED
 
 Places = TypeVar("Places", float, np.ndarray)
-_GRID, _SEEDS = 401, 17
+_GRID = 401  # places at which R0 is taken
+_SEEDS = 17  # places from which an equilibrium is sought, in case no crossing leads to its branch
+_HEAVY = 0.8  # the share of the susceptible who are infected in a heavily infected start
 
 
 class Interval:
@@ -63,7 +67,7 @@ class Scan(Interval):
             raise InputError("Equilibria are not followed in a model with events. Use a sweep.")
         self.has_r0 = model.system.has_r0
         wanted = [f"{model.states[0]}@equilibrium", *["R0"] * self.has_r0]
-        entrance.check(model, Request(parse_outputs(wanted, model.system)))
+        checks.check(model, Request(parse_outputs(wanted, model.system)))
         self.system = self._rows(np.zeros(1))[0]
         self.structure = kernels.structure_of(model, self.system)
         self.members = list(self.structure.whole.members)
@@ -144,28 +148,33 @@ class Scan(Interval):
     def _seeds(self) -> Iterator[tuple[np.ndarray, float]]:
         """Equilibria reached, delays aside, from the start and from a heavily infected one."""
         places = np.linspace(0, LENGTH, _SEEDS)
-        model, given = self.model, {self.name: self.value(places)}
-        system, rows = model.rows(given, _SEEDS, model.system.elements(model.system.states))
-        system, start = system.undelayed(), list(model.start.values())
-        heavy, origins = rows.copy(), self.structure.origins
-        place_of, sharing = system.places, Counter(origins[i] for i in self.structure.infected)
+        starts = self._starts(places)
+        at_once = replace(self.model, system=self.model.system.undelayed())
+        arrays = list(dict.fromkeys(map(base, self.states)))
+        named = {x: AtEquilibrium(self.system.strata.node(x), isolated=True) for x in arrays}
+        results = entrance.read(at_once, Request(solver=PLAINLY, named=named), starts, 2 * _SEEDS)
+        reached = np.hstack([results[name].reshape(2 * _SEEDS, -1) for name in arrays])
+        is_member = np.isin(self.system.rows(arrays), self.members)
+        for x, place in zip(reached[:, is_member], np.tile(places, 2), strict=True):
+            if np.isfinite(x).all() and x[self.infected if self.has_r0 else ...].any():
+                yield x, place
+
+    def _starts(self, places: np.ndarray) -> Columns:
+        """Two draws for each place: all those with the model's start, and then the infected."""
+        swept = {self.name: self.value(places)}
+        values = self.model.resolved(swept, len(places))
+        usual = np.array([values[name] for name in self.model.states])  # [state, place]
+        heavy = usual.copy()
+        origins = self.structure.origins
+        sharing = Counter(origins[i] for i in self.structure.infected)
         for i in self.structure.infected:
             if origins[i] not in (i, ELIMINATED):
                 # They are moved from the susceptible, so that totals are kept.
-                moved = 0.8 * start[origins[i]] / sharing[origins[i]]
-                heavy[:, place_of[model.states[i]]] += moved
-                heavy[:, place_of[model.states[origins[i]]]] -= moved
-        coupled = list(dict.fromkeys(map(base, self.states)))
-        wanted, own = list(map(system.strata.node, coupled)), system.rows(coupled)
-        attempts = retries.equilibrium(system, self.structure, wanted, 0, False)[:-1]
-        found = entrance.attempt(
-            PLAINLY, model, system, attempts, np.r_[rows, heavy], {"value": (len(own),)}
-        )
-        for x, place in zip(
-            found["value"][:, np.isin(own, self.members)], np.r_[places, places], strict=True
-        ):
-            if np.isfinite(x).all() and x[self.infected if self.has_r0 else ...].any():
-                yield x, place
+                moved = _HEAVY * usual[origins[i]] / sharing[origins[i]]
+                heavy[i] += moved
+                heavy[origins[i]] -= moved
+        starts = dict(zip(self.model.states, np.hstack([usual, heavy]), strict=True))
+        return {self.name: np.tile(swept[self.name], 2)} | starts
 
     def _follow_seeds(self) -> None:
         for x, place in self._seeds():

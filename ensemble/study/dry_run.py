@@ -3,18 +3,18 @@
 import numpy as np
 
 from ensemble.queries import r0_breakdown
-from ensemble.queries.solving import entrance
+from ensemble.queries.solving import checks
 from ensemble.study.plan import Plan
 
 
 def check_requests(plan: Plan, here: bool = True) -> None:
     """Refuse outputs and targets that cannot be solved, `here` or on a cluster."""
-    entrance.check(plan.model, plan.request, here)
+    checks.check(plan.model, plan.request, here)
     if plan.targeted and plan.experiment.targets:
         from ensemble.queries.conditioning import calibrate
 
         calibrate.check(plan.targeted, plan.experiment.targets)
-        entrance.check(plan.model, plan.targeted, here)
+        checks.check(plan.model, plan.targeted, here)
 
 
 def check(plan: Plan) -> None:

@@ -1,5 +1,6 @@
 """Solving a plan's chunks, here or on a cluster."""
 
+import functools
 import itertools
 from collections.abc import Generator, Iterator, Sequence
 from concurrent import futures
@@ -56,5 +57,7 @@ def baseline_events(plan: Plan, workers: Workers) -> dict[str, list[float]]:
     if not plan.model.system.events or not any(x.is_series for x in request.outputs):
         return {}
     model, end = workers.share(plan.model), float(request.series[-1])
-    table = workers.result(workers.submit(event_times, model, {}, 1, end, request.solver))
+    table = workers.result(
+        workers.submit(functools.partial(event_times, end=end, solver=request.solver), model, {}, 1)
+    )
     return {str(name): own.tolist() for name, own in table.groupby("event", sort=False)["time"]}

@@ -10,7 +10,7 @@ from ensemble.engine.cluster import Workers
 from ensemble.errors import notify
 from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
-from ensemble.queries.solving import accuracy, entrance, kernels, negative_states
+from ensemble.queries.solving import accuracy, by_diffrax, entrance, negative_states
 from ensemble.queries.solving.request import Request
 from ensemble.sensitivity.comparison import ranks
 from ensemble.status import FIRST_FAILED, Code
@@ -75,7 +75,7 @@ def _is_for_diffrax(model: Model, request: Request) -> bool:
     if request.solver.engine == "diffrax":
         return False
     timed = any(output.family == "trajectory" for output in request.outputs)
-    return timed and not kernels.diffrax_obstacle(model.system, request)
+    return timed and not by_diffrax.obstacle(model.system, request)
 
 
 def solve_again(
@@ -88,7 +88,7 @@ def solve_again(
     plain = replace(request, solver=replace(request.solver.stricter(), engine="plain"))
     if wrt or not _is_for_diffrax(model, request):
         return entrance.solve(model, plain, columns, count, wrt), 0
-    solver = "Kvaerno5" if kernels.is_implicit(request.solver) else "Tsit5"
+    solver = "Kvaerno5" if by_diffrax.is_implicit(request.solver) else "Tsit5"
     reference = replace(plain, solver=replace(plain.solver, engine="diffrax", solver=solver))
     found = entrance.solve(model, reference, columns, count)
     if len(left := np.flatnonzero((found.code >= FIRST_FAILED).any(1))):

@@ -62,7 +62,7 @@ def test_help_and_results_do_not_import_jax(code):
 )
 def test_bad_input_is_refused_before_solving(cli, monkeypatch, command, message):
     Path("typo.toml").write_text('model = "chitnis2008"\nsampels = 8')
-    monkeypatch.setattr(entrance, "attempt", None)
+    monkeypatch.setattr(entrance, "Solving", None)
     said = cli(*command.split(), status=2)
     assert message in said.err and not said.out and not Path("results").exists()
 

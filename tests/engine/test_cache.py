@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import ensemble
-from ensemble.dynamics import retries
+from ensemble.dynamics.trajectory.attempts import Followed, by_our_loop
 from ensemble.engine import cache, compilation, fingerprint
+from ensemble.queries.solving.request import Solver
 
 DECAY = 'states = { x = 1 }\nparameters = { k = 1 }\nequations = { x = "-k * x" }\n'
 CPU = jax.devices("cpu")[0]
@@ -27,7 +28,7 @@ class Times:
     """The least that the engine takes for a kernel."""
 
     factor: float
-    label, lanes, footprint = "a product", 8, 1
+    label = "a product"
 
     def prepare(self):
         pass
@@ -178,8 +179,8 @@ def test_jaxs_own_cache_does_not_spoil_ours(python, tmp_path):
 
 
 def key(model, solver="Tsit5"):
-    system = model.system
-    attempts = retries.trajectory(system, system.vector, (), np.ones(1), 0, solver, 1e-6, None)
+    wanted = Followed(model.system.vector, times=np.ones(1))
+    attempts = by_our_loop(model.system, wanted, Solver(solver, rtol=1e-6), directions=0)
     return fingerprint.of(attempts[0].kernel)
 
 

@@ -9,7 +9,6 @@ import pytest
 import stratified
 
 from ensemble import _settings
-from ensemble.dynamics.derivatives import Shared
 from ensemble.engine.kernel import chunked
 from ensemble.model.values import inputs
 from ensemble.queries.solving import kernels
@@ -73,11 +72,11 @@ def test_each_kind_of_kernel_lowers_for_cuda_and_stays_there(kind, thorough, wri
     model = written(text) if text else stratified.seirs(12)
     solver = Solver(engine="diffrax" if kind == "diffrax" else "fast")
     system, request = model.system, Request.of(model, outputs, 20, None, solver)
-    for batch in kernels.batches(model, system, request, [0] * thorough):
-        attempts = batch.attempts if thorough else batch.attempts[:1]
-        for kernel, settings in {x.kernel: x.settings for x in attempts}.items():
+    for solve in kernels.solves(model, system, request, [0] * thorough):
+        attempts = solve.attempts if thorough else solve.attempts[:1]
+        for kernel, shared in {x.kernel: x.shared for x in attempts}.items():
             kernel.prepare()
-            shared = Shared(settings, inputs.data(model, system), batch.chosen)
+            shared = shared._replace(data=inputs.data(model, system))
             with _settings.own_jax():
                 rows = np.ones((1, len(system.inputs), 1024))
                 assert not on_the_host(library_calls(chunked(kernel), rows, np.int64(1), shared))

@@ -9,7 +9,7 @@ import stratified
 
 import ensemble
 from ensemble import _settings
-from ensemble.dynamics.derivatives import Shared
+from ensemble.engine.lane_choice import lanes_for
 from ensemble.model.values import inputs
 from ensemble.queries.solving import kernels
 from ensemble.queries.solving.request import Request, Solver
@@ -38,12 +38,12 @@ parameters = { beta = 0.3, gamma = 0.1 }
 def test_large_matrices_are_factorised_one_at_a_time(output, solver, written):
     model = written(DELAYED) if output == "R0" else stratified.seirs(10)
     request = Request.of(model, [output], None, None, solver)
-    (batch,) = kernels.batches(model, model.system, request, [])
-    kernel, settings, _ = batch.attempts[0]
+    (solve,) = kernels.solves(model, model.system, request, [])
+    kernel, shared, *_ = solve.attempts[0]
     kernel.prepare()
-    shared = Shared(settings, inputs.data(model, model.system), batch.chosen)
+    shared = shared._replace(data=inputs.data(model, model.system))
     with _settings.own_jax():
-        rows = np.ones((len(model.system.inputs), kernel.lanes))
+        rows = np.ones((len(model.system.inputs), lanes_for(kernel.workload)))
         found = MATRICES.findall(jax.jit(kernel).lower(rows, shared).as_text())
     assert found and all(set(sizes.split("x")) <= {"1", ""} for sizes in found)
 

@@ -23,9 +23,9 @@ def run(out=None, **keys):
 def test_it_stops_once_it_is_met_and_solves_no_draw_twice(monkeypatch):
     solved, solve = [], entrance.solve
 
-    def counted(model, request, columns, count, *others):
+    def counted(model, request, columns, count, *others, **keys):
         solved.append(count * (request.solver.rtol == 1e-7))  # but for the self-check
-        return solve(model, request, columns, count, *others)
+        return solve(model, request, columns, count, *others, **keys)
 
     monkeypatch.setattr(entrance, "solve", counted)
     result = run(precision=0.04)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ensemble.dynamics.derivatives import Answer
+from ensemble.dynamics.derivatives import Answer, Shared, numbered
 from ensemble.dynamics.evaluation import Inputs, Parameters, split_inputs
 from ensemble.dynamics.periodic.floquet import Floquet, Invasion
 from ensemble.dynamics.periodic.period_map import PeriodMap, with_slopes
@@ -15,17 +15,18 @@ from ensemble.dynamics.reproduction import dying_out
 from ensemble.dynamics.reproduction.disease_free_state import never_infected
 from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.dynamics.trajectory.right_hand_side import Handling
+from ensemble.expressions.array_nodes import size_of
 from ensemble.expressions.empty_groups import UNBOUNDED
 from ensemble.expressions.nodes import Negative, Node
 from ensemble.model.equations.system import System
-from ensemble.model.outputs.output import ReproductionNumber
+from ensemble.model.outputs.readings import ReproductionNumber
 from ensemble.numerics import lanes
-from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.solvers.interface import LaneSolver
 from ensemble.status import FIRST_FAILED, Code
 
 CYCLE_STATISTICS = ("mean", "max", "min")
+_SKIPPED = -1  # the code of a draw that a trial is not for
 
 
 def _read_by(system: System, wanted: list[Node]) -> list[int]:
@@ -36,7 +37,7 @@ def _read_by(system: System, wanted: list[Node]) -> list[int]:
 
 @dataclass(frozen=True)
 class StableCycle:
-    """Columns: each of CYCLE_STATISTICS for each of `wanted`."""
+    """Each of CYCLE_STATISTICS for each of `wanted`."""
 
     system: System
     solver: LaneSolver
@@ -49,23 +50,33 @@ class StableCycle:
         """What it computes, in the user's words."""
         return f"the cycle by {self.solver.name}"
 
-    def __call__(self, inputs: Inputs, control: StepControl) -> Answer:
+    def columns(self, shared: Shared) -> dict[str, np.ndarray]:
+        """The numbers of its columns, by name."""
+        return numbered(wanted=(len(CYCLE_STATISTICS), size_of(self.wanted)))
+
+    def __call__(self, inputs: Inputs, shared: Shared) -> Answer:
         """The columns for a group of draws."""
         p, y0 = split_inputs(self.system, inputs)
-        advance = PeriodMap(self.system, self.solver, self.handling, control)
+        advance = PeriodMap(self.system, self.solver, self.handling, shared.control)
         members = _read_by(self.system, list(self.wanted))
         shooting = Shooting(advance, members, p, y0)
         cycle = shooting.find()
-        y, found = shooting.vector(cycle.x), cycle.code == 0
-        if self.differentiates and members:  # the implicit function theorem
-            push, start = (
-                lanes.slope_of(lanes.take(x, members)) for x in (advance(p, y, found).y, y0)
-            )
+        y = shooting.vector(cycle.x)
+        has_cycle = cycle.code == 0
+        if self.differentiates and members:
+            # The search has no derivatives. The cycle gets them by the implicit function theorem,
+            # from how the parameters move the end of one period, and how they move the start.
+            after_a_period = advance(p, y, has_cycle).y
+            push = lanes.slope_of(lanes.take(after_a_period, members))
+            start = lanes.slope_of(lanes.take(y0, members))
             y = y + lanes.embed(lanes.slope_of(cycle.response(push, start)), members, len(y))
-        last = advance(p, y, found, [*self.wanted, *map(Negative, self.wanted)])
+        # A minimum is minus the maximum of the negative.
+        last = advance(p, y, has_cycle, [*self.wanted, *map(Negative, self.wanted)])
         assert last.mean is not None and last.peak is not None
-        (mean, _), (top, bottom) = jnp.split(last.mean, 2), jnp.split(last.peak, 2)
-        value, code = jnp.concatenate([mean, top, -bottom]), jnp.where(found, last.code, cycle.code)
+        mean = jnp.split(last.mean, 2)[0]
+        top, bottom = jnp.split(last.peak, 2)
+        value = jnp.concatenate([mean, top, -bottom])
+        code = jnp.where(has_cycle, last.code, cycle.code)
         defined = jnp.tile(jnp.abs(mean) < UNBOUNDED, (3, 1)) & (code == 0)
         return Answer(
             value=jnp.where(defined, value, jnp.nan),
@@ -77,7 +88,7 @@ class StableCycle:
 
 @dataclass(frozen=True)
 class PeriodicReproduction:
-    """Columns: `numbers`, along the disease-free cycle."""
+    """Reproduction numbers along the disease-free cycle."""
 
     system: System
     solver: LaneSolver
@@ -91,36 +102,45 @@ class PeriodicReproduction:
         """What it computes, in the user's words."""
         return f"the periodic R0 by {self.solver.name}"
 
-    def __call__(self, inputs: Inputs, control: StepControl) -> Answer:
+    def columns(self, shared: Shared) -> dict[str, np.ndarray]:
+        """The numbers of its columns, by name."""
+        return numbered(numbers=(len(self.numbers),))
+
+    def __call__(self, inputs: Inputs, shared: Shared) -> Answer:
         """The columns for a group of draws."""
         system, infected = self.system, self.system.rows(self.system.infected)
         p, y0 = split_inputs(system, inputs)
         y0 = never_infected((*self.origins, *range(len(self.origins), len(y0))), y0)
-        advance = PeriodMap(system, self.solver, self.handling, control)
+        advance = PeriodMap(system, self.solver, self.handling, shared.control)
         members = sorted(set(_read_by(system, [])) - set(infected))
         shooting, floquet = Shooting(advance, members, p, y0), Floquet(advance)
         cycle = shooting.find()
-        found = cycle.code == 0
+        has_cycle = cycle.code == 0
         gone = jnp.where(cycle.x == 0, shooting.start, 0)
         dies = (gone > 0).any(0)
 
         def number(case: tuple[Array, Array, Array]) -> tuple[Scalar, Scalar]:
-            factors, share, always = case
-            own = cycle._replace(
-                x=cycle.x + share * gone, code=jnp.where(always | dies, cycle.code, -1)
+            """One number, with this share left of any population that dies out.
+
+            The first share is for every draw. The others are only for those where one dies.
+            """
+            factors, share, is_first = case
+            tried = cycle._replace(
+                x=cycle.x + share * gone, code=jnp.where(is_first | dies, cycle.code, _SKIPPED)
             )
-            free = shooting.vector(own.x)
-            invasion = floquet.threshold(shooting.p, free, factors[0], factors[1], own.code == 0)
-            w = invasion.factor
+            free = shooting.vector(tried.x)
+            invasion = floquet.threshold(shooting.p, free, factors[0], factors[1], tried.code == 0)
+            # The number is 1 over the factor on new infections at which they just persist.
+            factor = invasion.factor
             if self.differentiates:
-                w = w + self._slope(floquet, shooting, own, invasion, factors, p, y0)
-            return jnp.where(jnp.isinf(invasion.factor), 0, 1 / w), invasion.code
+                factor = factor + self._slope(
+                    floquet, shooting, cycle=tried, invasion=invasion, factors=factors, p=p, y0=y0
+                )
+            return jnp.where(jnp.isinf(invasion.factor), 0, 1 / factor), invasion.code
 
         # One loop over every trial of every number, so that the search is compiled once.
-        shares, factors = (
-            dying_out.shares_left(len(members)),
-            list(map(self._factors, self.numbers)),
-        )
+        shares = dying_out.shares_left(len(members))
+        factors = [self._factors(x) for x in self.numbers]
         cases = [(x, share, k == 0) for k, share in enumerate(shares) for x in factors]
         trials, codes = (
             x.reshape(len(shares), len(factors), -1)
@@ -128,6 +148,7 @@ class PeriodicReproduction:
         )
         deserted = ~cycle.x.any(0) & (ELIMINATED not in self.origins)
         verdict = dying_out.verdict(jnp.where(codes == 0, trials, jnp.nan), deserted)
+        # Trial 0 has nobody left of those who die out, and trial 1 has them as they start.
         as_it_is = ~dies | verdict.with_nobody
         value, code = (jnp.where(as_it_is, x[0], x[1]) for x in (trials, codes))
         code = jnp.where(as_it_is | verdict.at_any_size, code, Code.DIES_OUT)
@@ -137,36 +158,43 @@ class PeriodicReproduction:
             np.isin(kinds, ["type", "protect"]) & (code == Code.ASSUMPTIONS), Code.NO_TYPE, code
         )
         code = jnp.where(
-            found, code, jnp.where(cycle.code < FIRST_FAILED, Code.NO_DISEASE_FREE, cycle.code)
+            has_cycle, code, jnp.where(cycle.code < FIRST_FAILED, Code.NO_DISEASE_FREE, cycle.code)
         )
         return Answer(value=jnp.where(code == 0, value, jnp.nan), code=code, cost=0 * cycle.code)
 
     def _factors(self, number: ReproductionNumber) -> np.ndarray:
         """The fixed factor on each state's new infections, and where the one to be found goes."""
         members = set(dict(self.system.hosts).get(number.host, ()))
-        own = np.array(
-            [[name in members] for name in self.system.elements(self.system.infected)], float
-        )
-        return np.array([0 * own, 1 - own] if number.kind in ("R0", "without") else [1 - own, own])
+        infected = self.system.elements(self.system.infected)
+        of_host = np.array([[name in members] for name in infected], float)
+        if number.kind in ("R0", "without"):  # the host is left out, and R0 names none
+            return np.array([0 * of_host, 1 - of_host])
+        return np.array([1 - of_host, of_host])
 
     def _slope(
         self,
         floquet: Floquet,
         shooting: Shooting,
+        *,
         cycle: Cycle,
         invasion: Invasion,
         factors: Array,
         p: Parameters,
         y0: Vector,
     ) -> Scalar:
-        """0, with the derivatives of the factor at which infection just persists."""
-        members, wanted = shooting.members, (cycle.code == 0) & (invasion.code == 0)
-        wanted &= jnp.isfinite(invasion.factor)
+        """0, with the derivatives of the factor at which infection just persists.
+
+        There the growth over a period is 0. The parameters change that growth directly and by
+        moving the cycle, and the factor must change so as to make up for both.
+        """
+        members = shooting.members
+        wanted = (cycle.code == 0) & (invasion.code == 0) & jnp.isfinite(invasion.factor)
 
         def gain(p: Parameters, x: Vector) -> tuple[Vector, Vector]:
-            own = factors[0] + x[-1] * factors[1]
+            """The growth, and the state after a period. `x` is the cycle, and then the factor."""
+            on_infections = factors[0] + x[-1] * factors[1]
             trace, logarithm, y, _ = floquet.grown(
-                p, shooting.vector(x[:-1]), invasion.right, own, wanted
+                p, shooting.vector(x[:-1]), invasion.right, on_infections, wanted
             )
             return (logarithm + jnp.log(lanes.total(invasion.left * trace)))[None], y
 

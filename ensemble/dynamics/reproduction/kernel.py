@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ensemble.dynamics.derivatives import Answer
+from ensemble.dynamics.derivatives import Answer, Shared, numbered
 from ensemble.dynamics.equilibrium.subsystem import SteadyState, Subsystem
 from ensemble.dynamics.evaluation import Inputs, Parameters, split_inputs
 from ensemble.dynamics.reproduction import dying_out
@@ -13,16 +14,15 @@ from ensemble.dynamics.reproduction.disease_free_state import Way, disease_free,
 from ensemble.dynamics.reproduction.next_generation import NextGeneration
 from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.model.equations.system import System
-from ensemble.model.outputs.output import ReproductionNumber
+from ensemble.model.outputs.readings import ReproductionNumber
 from ensemble.numerics import lanes
-from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.lanes import Vector
 from ensemble.status import Code
 
 
 @dataclass(frozen=True)
 class Reproduction:
-    """Columns: `numbers`, then as many of the disease-free state, F and V as `parts` says."""
+    """Reproduction numbers, and any `parts` of them."""
 
     system: System
     free: tuple[int, ...]  # these four are as `Structure` has them
@@ -30,7 +30,7 @@ class Reproduction:
     entries: tuple[int, ...]
     by_limit: bool
     numbers: tuple[ReproductionNumber, ...]
-    parts: int = 0
+    parts: tuple[str, ...] = ()  # as `PartOfR0` names them
     way: Way = "newton"
 
     @property
@@ -38,23 +38,35 @@ class Reproduction:
         """What it computes, in the user's words."""
         return "R0 by integration" if self.way == "integration" else "R0"
 
-    def __call__(self, inputs: Inputs, settings: tuple[StepControl, Array | None, Array]) -> Answer:
+    def columns(self, shared: Shared) -> dict[str, np.ndarray]:
+        """The numbers of its columns, by name."""
+        infected = len(self.system.rows(self.system.infected))
+        shapes: dict[str, tuple[int, ...]] = {
+            "state": (len(self.system.compartments),),
+            "F": (infected, infected),
+            "V": (infected, infected),
+        }
+        return numbered(numbers=(len(self.numbers),), **{x: shapes[x] for x in self.parts})
+
+    def __call__(self, inputs: Inputs, shared: Shared) -> Answer:
         """The columns for a group of draws."""
-        control, conservation, lenient = settings
-        free = Subsystem(members=self.free, conservation=conservation)
+        control, lenient = shared.control, shared.lenient
+        assert lenient is not None
+        free = Subsystem(members=self.free, conservation=shared.totals)
         p, y0 = split_inputs(self.system, inputs)
         start = never_infected(self.origins, y0)
         steady = disease_free(self.system, free, p, start, control, self.way)
         kept, stands = self._despite_dying(*lax.stop_gradient((list(p), steady)))
         matrices = NextGeneration(self.system, self.entries, p, steady.y + kept, self.by_limit)
-        found = [matrices.number(*number) for number in self.numbers]
-        value, cross_check, exists = (jnp.stack(column) for column in zip(*found, strict=True))
+        numbers = [matrices.number(number.kind, number.host) for number in self.numbers]
+        value, cross_check, exists = (jnp.stack(column) for column in zip(*numbers, strict=True))
 
         # The centre of a cycle will do as a last resort, but not an empty population.
         alive = lanes.take((steady.y > 0) | (y0 == 0), self.free).all(0)
         unstable = (steady.code == Code.OSCILLATES) | (
             lenient & alive & (steady.code == Code.UNSTABLE)
         )
+        # Of several reasons, the last of these is given.
         code = jnp.where(exists, jnp.where(unstable, Code.UNSTABLE_DISEASE_FREE, 0), Code.NO_TYPE)
         code = jnp.where(matrices.sound, code, Code.ASSUMPTIONS)
         code = jnp.where(matrices.linear, code, Code.NOT_LINEAR)
@@ -65,14 +77,17 @@ class Reproduction:
         code = jnp.where(steady.code == Code.NOT_FINITE, Code.NOT_FINITE, code)
         value = jnp.where(code <= Code.UNSTABLE_DISEASE_FREE, value, jnp.nan)
         if self.parts:
-            parts = [
-                x.reshape(-1, y0.shape[1]) for x in (steady.y, matrices.f, matrices.v)[: self.parts]
-            ]
+            arrays = {"state": steady.y, "F": matrices.f, "V": matrices.v}
+            parts = [arrays[name].reshape(-1, y0.shape[1]) for name in self.parts]
             return Answer(value=jnp.concatenate([value, *parts]), code=code[:1], cost=steady.cost)
         return Answer(value=value, code=code, cost=steady.cost, cross_check=cross_check)
 
     def _despite_dying(self, p: Parameters, steady: SteadyState) -> tuple[Vector, Array]:
-        """What to keep of any population that dies out, and whether each number then stands."""
+        """What to keep of any population that dies out, and whether each number then stands.
+
+        The numbers are tried with various shares of such a population left. `dying_out` says
+        from those whether they have a limit.
+        """
         members = lanes.embed(jnp.ones_like(steady.y)[: len(self.free)], self.free, len(steady.y))
         gone = jnp.where(steady.y == 0, members * steady.most, 0)
         dies = (gone > 0).any(0)
@@ -80,11 +95,11 @@ class Reproduction:
         def numbers(share: Array) -> Array:
             y = steady.y + share * gone
             matrices = NextGeneration(self.system, self.entries, p, y, self.by_limit)
-            return jnp.stack([matrices.number(*number)[0] for number in self.numbers])
+            return jnp.stack([matrices.number(x.kind, x.host)[0] for x in self.numbers])
 
         shares = dying_out.shares_left(len(gone))
-        alike = jnp.zeros((len(shares), len(self.numbers), len(dies)))
-        trials = lanes.only_if(dies, lambda _: lax.map(numbers, shares), alike)
+        if_none_dies = jnp.zeros((len(shares), len(self.numbers), len(dies)))
+        trials = lanes.only_if(dies, lambda _: lax.map(numbers, shares), if_none_dies)
         deserted = dies & ~(members * steady.y).any(0) & (ELIMINATED not in self.origins)
         verdict = dying_out.verdict(trials, deserted)
         keeps = (verdict.at_any_size & ~verdict.with_nobody).any(0)

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ensemble.dynamics.derivatives import Answer
+from ensemble.dynamics.derivatives import Answer, Shared
 from ensemble.dynamics.evaluation import Inputs, split_inputs, values_of
 from ensemble.dynamics.reproduction.effective import effective_number
-from ensemble.dynamics.trajectory.kernel import span_columns
+from ensemble.dynamics.trajectory.kernel import SHORTEST_SPAN, columns_of, span_columns
 from ensemble.dynamics.trajectory.ode_problem import LONGEST
 from ensemble.expressions.nodes import EffectiveNumber, Node
 from ensemble.expressions.series import Interpolated, Knot
@@ -54,24 +55,34 @@ class DiffraxTrajectory:
     @property
     def label(self) -> str:
         """What it computes, in the user's words."""
-        name = getattr(self.solver, "__name__", type(self.solver).__name__)
-        return f"the trajectory by diffrax's {self.solver if name == 'str' else name}"
+        if isinstance(self.solver, str):
+            name = self.solver
+        else:  # a class, or a solver that the user has built
+            name = getattr(self.solver, "__name__", type(self.solver).__name__)
+        return f"the trajectory by diffrax's {name}"
 
-    def __call__(self, inputs: Inputs, shared: tuple[StepControl, Array]) -> Answer:
+    def columns(self, shared: Shared) -> dict[str, np.ndarray]:
+        """The numbers of its columns, by name."""
+        return columns_of(self.sampled, self.spanned, shared)
+
+    def __call__(self, inputs: Inputs, shared: Shared) -> Answer:
         """The columns for a group of draws, each of which diffrax solves by itself."""
-        control, times = shared
+        assert shared.times is not None
+        control, times = shared.control, jnp.asarray(shared.times)
 
         def alone(row: Array) -> tuple["Seen", Array]:
-            found = self._one_draw(inputs._replace(rows=row[:, None]), control, times)
-            return jax.tree.map(lambda x: x[..., 0], found)
+            in_one_lane = self._one_draw(inputs._replace(rows=row[:, None]), control, times)
+            return jax.tree.map(lambda x: x[..., 0], in_one_lane)
 
-        seen, saved = jax.vmap(alone, -1, -1)(inputs.rows)
+        seen, saved = jax.vmap(alone, in_axes=-1, out_axes=-1)(inputs.rows)
         if EffectiveNumber() in self.sampled:
             saved = self._with_rt(inputs, times, saved)
         value, code = saved.reshape(-1, saved.shape[-1]), seen.code[None]
         if seen.span is not None:
-            end = jnp.maximum(times[-1], 1e-30)
-            extra = span_columns(self.sampled, self.spanned, saved, seen.span, end, control)
+            end = jnp.maximum(times[-1], SHORTEST_SPAN)
+            extra = span_columns(
+                self.sampled, self.spanned, saved=saved, span=seen.span, end=end, control=control
+            )
             value = jnp.concatenate([value, jnp.where(code == 0, extra, jnp.nan)])
         fell = (seen.negative > 0) & jnp.isfinite(seen.negative)
         return Answer(
@@ -102,9 +113,10 @@ class DiffraxTrajectory:
         from ensemble.numerics.integration import by_diffrax
         from ensemble.numerics.solvers.from_diffrax import of_diffrax
 
-        system, end = self.system, jnp.maximum(times[-1], 1e-30)
+        system, end = self.system, jnp.maximum(times[-1], SHORTEST_SPAN)
         p, y0 = split_inputs(system, inputs)
         followed = [*system.rates, *self.spanned]
+        # A mark is where a smooth pulse may peak, so that no step is to pass over it.
         marks = [switch for switch in switches.find(system, followed) if switch.kind == "mark"]
 
         def levels(t: Scalar, y: Vector) -> Vector:
@@ -116,6 +128,9 @@ class DiffraxTrajectory:
                 return y
             return values_of(system, self.sampled, t, y, p)
 
+        def spanned(t: Scalar, y: Vector) -> Vector:
+            return values_of(system, self.spanned, t, y, p)
+
         timed = bool(marks) or switches.reads_a_clock(system, followed)
         problem = by_diffrax.SmoothEquation(
             rates=lambda t, y: values_of(system, system.rates, t, y, p),
@@ -124,9 +139,7 @@ class DiffraxTrajectory:
             control=control,
             longest=end * jnp.minimum(control.longest, LONGEST if timed else 1),
             marks=levels if marks else None,
-            spanned=(lambda t, y: values_of(system, self.spanned, t, y, p))
-            if self.spanned
-            else None,
+            spanned=spanned if self.spanned else None,
             own=len(system.compartments) - len(system.rows(system.hidden)),
         )
         solver = of_diffrax(self.solver, control.rtol, ()).solver

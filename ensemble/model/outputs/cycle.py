@@ -6,7 +6,8 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.model.equations.system import System
-from ensemble.model.outputs.output import Output, OverCycle, Reading
+from ensemble.model.outputs.output import Output
+from ensemble.model.outputs.readings import OverCycle, Reading
 
 
 class CycleMean(Output):

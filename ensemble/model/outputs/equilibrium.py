@@ -4,11 +4,8 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.model.equations.system import System
-from ensemble.model.outputs.output import (
-    AtEquilibrium,
-    Output,
-    Reading,
-)
+from ensemble.model.outputs.output import Output
+from ensemble.model.outputs.readings import AtEquilibrium, Reading
 
 
 class EquilibriumValue(Output):

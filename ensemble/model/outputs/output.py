@@ -1,7 +1,7 @@
 """What every kind of output gives: its name, what must be solved for it, and its columns."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal, NamedTuple, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 import numpy as np
 
@@ -9,47 +9,10 @@ from ensemble.errors import InputError
 from ensemble.expressions.nodes import Node
 from ensemble.model.equations.hidden_states import counts
 from ensemble.model.equations.system import System
+from ensemble.model.outputs.readings import Reading
 from ensemble.model.outputs.solution import Solution, Transform
 
 Family: TypeAlias = Literal["trajectory", "equilibrium", "reproduction", "cycle"]
-
-
-class AtTimes(NamedTuple):
-    """An expression along the trajectory, with a column for each time."""
-
-    expression: Node
-    times: np.ndarray
-
-
-class OverSpan(NamedTuple):
-    """A statistic of an expression, over every solver step from time 0 to `until`."""
-
-    expression: Node
-    statistic: Literal["max", "argmax", "mean"]
-
-
-class AtEquilibrium(NamedTuple):
-    """An expression at the stable equilibrium that the start tends to."""
-
-    expression: Node
-
-
-class OverCycle(NamedTuple):
-    """A statistic of an expression over the stable cycle that the start tends to."""
-
-    expression: Node
-    statistic: Literal["mean", "max", "min"]
-
-
-class ReproductionNumber(NamedTuple):
-    """A number from the next-generation matrix."""
-
-    kind: Literal["R0", "type", "without", "protect"]
-    host: str = ""
-
-
-# What the solvers can be asked for.
-Reading: TypeAlias = AtTimes | OverSpan | AtEquilibrium | OverCycle | ReproductionNumber
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,8 @@
 import numpy as np
 
 from ensemble.model.equations.system import System
-from ensemble.model.outputs.output import (
-    Output,
-    OverSpan,
-    Reading,
-)
+from ensemble.model.outputs.output import Output
+from ensemble.model.outputs.readings import OverSpan, Reading
 from ensemble.model.outputs.solution import Solution
 from ensemble.status import Code
 

@@ -5,11 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 from ensemble.model.equations.system import System
-from ensemble.model.outputs.output import (
-    Reading,
-    ReproductionNumber,
-)
 from ensemble.model.outputs.r0 import R0
+from ensemble.model.outputs.readings import Reading, ReproductionNumber
 
 
 class PerHost(R0):

@@ -4,11 +4,8 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.model.equations.system import System
-from ensemble.model.outputs.output import (
-    Output,
-    Reading,
-    ReproductionNumber,
-)
+from ensemble.model.outputs.output import Output
+from ensemble.model.outputs.readings import Reading, ReproductionNumber
 
 
 class R0(Output):

@@ -3,11 +3,8 @@
 import numpy as np
 
 from ensemble.model.equations.system import System
-from ensemble.model.outputs.output import (
-    AtTimes,
-    Output,
-    Reading,
-)
+from ensemble.model.outputs.output import Output
+from ensemble.model.outputs.readings import AtTimes, Reading
 
 
 class Series(Output):

@@ -79,7 +79,7 @@ def solve(
     scale = np.where(wanted, np.abs(wanted), 1)
     if count == 1:
         request = replace(request, solver=request.solver.unoptimised())
-    solved = entrance.repeatedly(model, request)
+    solved = entrance.Solving(model, request).outputs
     columns = {name: x for name, x in columns.items() if name not in box.names}
 
     def miss(draw: np.ndarray, x: np.ndarray, gradient: bool) -> Solution:
@@ -159,7 +159,7 @@ def calibrate(
     model, ends = load_model(model), None if between is None else list(between)
     given = Document({"targets": {**targets, "adjust": adjust, "between": ends}})
     own = resolved(model, given.validated(_TargetsSection).targets)
-    check(request := request_of(model, list(own), until, None, options), own)
+    check(request := request_of(model, list(own), until=until, points=None, options=options), own)
     columns, index = columns_of(model, draws)
     parts = [
         solve(

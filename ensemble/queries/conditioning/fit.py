@@ -19,7 +19,7 @@ from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.conditioning import observed_model
 from ensemble.queries.experiment_keys import Experiment
-from ensemble.queries.solving import accuracy, entrance
+from ensemble.queries.solving import accuracy, checks, entrance
 from ensemble.queries.solving.request import Solver
 from ensemble.sensitivity.parameter_space import Space
 
@@ -43,8 +43,8 @@ class FitProblem:
         self.solver = Solver.of(e, device)
         self.space = Space(model, e.constraints)
         self.model, request, observed = observed_model.observing(model, self.keys, self.solver)
-        entrance.check(self.model, request)
-        solve = entrance.repeatedly(self.model, request)
+        checks.check(self.model, request)
+        solve = entrance.Solving(self.model, request).outputs
         self.solves = self.failures = 0
         self._why = ""
 
@@ -62,7 +62,7 @@ class FitProblem:
             margins=self.space.margins if e.constraints else None,
         )
         self.strict_request = strict = replace(request, solver=self.solver.stricter())
-        self.strict = replace(self.likelihood, solve=entrance.repeatedly(self.model, strict))
+        self.strict = replace(self.likelihood, solve=entrance.Solving(self.model, strict).outputs)
 
     def best_alone(self, tell: Tell) -> Fit:
         """The best fit with its limits, and no posterior."""

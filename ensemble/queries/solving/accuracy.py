@@ -46,6 +46,7 @@ def advice(solver: Solver) -> str:
 def checked(
     solve: Callable[[Solver], Solution],
     solver: Solver,
+    *,
     which: np.ndarray,
     label: Callable[[int], str],
     inputs: np.ndarray | None = None,

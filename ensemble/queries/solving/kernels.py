@@ -1,218 +1,294 @@
-"""Which kernels a request needs, and where each output lies among their columns."""
+"""Which kernels a request needs, and where each of its readings lies among their columns."""
 
-import functools
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.dynamics import retries
+from ensemble.dynamics.equilibrium import attempts as at_equilibrium
+from ensemble.dynamics.equilibrium.attempts import Directions
+from ensemble.dynamics.periodic import attempts as over_a_period
 from ensemble.dynamics.periodic.kernel import CYCLE_STATISTICS, PeriodicReproduction, StableCycle
+from ensemble.dynamics.reproduction import attempts as when_disease_free
+from ensemble.dynamics.retries import Attempt
 from ensemble.dynamics.structure.analysis import Structure, analyse
-from ensemble.dynamics.trajectory import by_diffrax
+from ensemble.dynamics.trajectory import attempts as in_time
 from ensemble.dynamics.trajectory.kernel import STATISTICS
-from ensemble.errors import InputError, notify, shorten
 from ensemble.expressions.array_nodes import Pick, rows_of, size_of
 from ensemble.expressions.nodes import EffectiveNumber, Node
 from ensemble.model.equations.hidden_states import with_hidden
 from ensemble.model.equations.system import System
 from ensemble.model.model import Model
-from ensemble.model.outputs.output import (
+from ensemble.model.outputs.readings import (
     AtEquilibrium,
     AtTimes,
-    Output,
+    BelowZero,
+    Course,
+    Firings,
     OverCycle,
     OverSpan,
+    PartOfR0,
     ReproductionNumber,
+    Timed,
 )
 from ensemble.numerics.solvers import choice
-from ensemble.numerics.solvers.rodas4 import Rodas4
-from ensemble.queries.solving.request import Request, Solver
+from ensemble.queries.solving import by_diffrax
+from ensemble.queries.solving.request import Request
 
-_FEW = 2
+_FEW = 2  # elements of an array, beyond which a kernel gives the whole array
 _SPARE = 2**17  # numbers that one draw may compute in vain, to save a compilation
-_ROOM = 128, 4096  # the least and the most times that this makes room for
+_FEWEST_TIMES, _MOST_TIMES = 128, 4096  # that this makes room for
+_NEAR_THE_END = 0.99  # of a span: a time that is saved to tell a plateau from a peak
 
 
-class Batch(NamedTuple):
-    """The outputs that one solve gives."""
+class Spot(NamedTuple):
+    """Where a reading lies among what a kernel gives."""
 
-    attempts: list[retries.Attempt]
-    width: int  # the columns of the solve
-    places: dict[Output, np.ndarray]  # which of them each output takes
-    chosen: np.ndarray | None = None  # the inputs that its derivatives are to, if not the first
+    columns: np.ndarray  # in the reading's own shape
+    array: str = "value"
+
+
+@dataclass(frozen=True)
+class Solve:
+    """One solve of every draw, and the readings that it gives."""
+
+    attempts: list[Attempt]
+    spots: dict[Hashable, Spot]  # by the reading's name, which for an output is that output
+    # If the model must repeat with its period: what must repeat beside its rates.
+    periodic: Sequence[Node] | None = None
+
+    @cached_property
+    def width(self) -> int:
+        """How many columns it has."""
+        return sum(numbers.size for numbers in _columns(self.attempts).values())
 
 
 def structure_of(model: Model, system: System | None = None) -> Structure:
     """The model's conserved totals, counters and routes of infection, as `system` varies it."""
-    arrays, own = model.quantities.arrays(), model.system
-    baseline = (
-        arrays[n].content if n in arrays else model.quantities[n].value for n in own.parameters
+    arrays = model.quantities.arrays()
+    parameters = model.system.parameters
+    baseline = tuple(
+        arrays[name].content if name in arrays else model.quantities[name].value
+        for name in parameters
     )
-    varied = tuple(name for name in own.parameters if system and name in system.by_draw)
-    start = np.concatenate([model.array(name).ravel() for name in own.states], dtype=float)
-    return analyse(replace(own, by_draw=varied), tuple(baseline), start.tobytes())
+    varied = tuple(name for name in parameters if system and name in system.by_draw)
+    start = np.concatenate([model.array(x).ravel() for x in model.system.states], dtype=float)
+    return analyse(replace(model.system, by_draw=varied), baseline, start.tobytes())
 
 
-def _packed(nodes: Iterable[Node]) -> tuple[list[Node], dict[Node, int]]:
-    """What a kernel must give for these numbers, and the row of each.
+def solves(model: Model, system: System, request: Request, wrt: Sequence[int]) -> Iterator[Solve]:
+    """The fewest solves that give every reading, and its derivatives to the inputs at `wrt`."""
+    readings = request.readings(system)
+
+    def of_kind(kind: Any) -> dict[Hashable, Any]:
+        return {name: reading for name, reading in readings.items() if isinstance(reading, kind)}
+
+    planner = _Planner(model, system, request, wrt)
+    if settled := of_kind(AtEquilibrium):
+        yield planner.equilibrium(settled)
+    if numbers := of_kind(ReproductionNumber | PartOfR0):
+        yield planner.reproduction(numbers)
+    if cyclic := of_kind(OverCycle):
+        yield planner.cycle(cyclic)
+    timed = of_kind(Timed)
+    later = {}
+    if of_kind(OverSpan):  # a span ends where its solve does, so a later time needs another
+        until = request.until or 0
+        later = {name: x for name, x in of_kind(AtTimes).items() if x.times[-1] > until}
+    if sooner := {name: reading for name, reading in timed.items() if name not in later}:
+        yield planner.trajectory(sooner)
+    if later:
+        yield planner.trajectory(later)
+
+
+class _Planner:
+    """Makes the solve for each family of readings."""
+
+    def __init__(self, model: Model, system: System, request: Request, wrt: Sequence[int]) -> None:
+        self.model, self.system, self.request, self.wrt = model, system, request, wrt
+        self.settings = request.solver
+
+    def equilibrium(self, readings: Mapping[Hashable, AtEquilibrium]) -> Solve:
+        wanted, rows = _packed(reading.expression for reading in readings.values())
+        attempts = at_equilibrium.attempts(
+            self.system,
+            structure_of(self.model, self.system),
+            wanted,
+            directions=self._leading_inputs(),
+            strict=self.settings.strict,
+            isolated=all(reading.isolated for reading in readings.values()),
+        )
+        columns = _columns(attempts)["wanted"]
+        spots = {name: Spot(columns[rows[x.expression]]) for name, x in readings.items()}
+        return Solve(attempts, spots)
+
+    def reproduction(self, readings: Mapping[Hashable, ReproductionNumber | PartOfR0]) -> Solve:
+        wanted = list(dict.fromkeys(readings.values()))
+        numbers = tuple(x for x in wanted if isinstance(x, ReproductionNumber))
+        structure = structure_of(self.model, self.system)
+        # The kernel of a periodic R0 has no F and V, so those come from the ordinary one.
+        is_periodic = bool(self.system.period) and len(numbers) == len(wanted)
+        if is_periodic:
+            compute = PeriodicReproduction(
+                system=with_hidden(self.system, ())[0],
+                solver=choice.choose(self.settings.solver, self.settings.rtol),
+                origins=structure.origins,
+                numbers=numbers,
+                differentiates=bool(self.wrt),
+            )
+            attempts = self._over_a_period(compute)
+        else:
+            attempts = when_disease_free.attempts(
+                self.system,
+                structure,
+                wanted,
+                directions=self._leading_inputs(),
+                strict=self.settings.strict,
+            )
+        columns = _columns(attempts)
+        spots = {}
+        for name, reading in readings.items():
+            if isinstance(reading, PartOfR0):
+                spots[name] = Spot(columns[reading.part])
+            else:
+                spots[name] = Spot(columns["numbers"][numbers.index(reading)])
+        return Solve(attempts, spots, periodic=() if is_periodic else None)
+
+    def cycle(self, readings: Mapping[Hashable, OverCycle]) -> Solve:
+        expressions = [reading.expression for reading in readings.values()]
+        wanted, rows = _packed(expressions)
+        compute = StableCycle(
+            system=with_hidden(self.system, wanted)[0],
+            solver=choice.choose(self.settings.solver, self.settings.rtol),
+            wanted=tuple(wanted),
+            differentiates=bool(self.wrt),
+        )
+        attempts = self._over_a_period(compute)
+        by_statistic = dict(zip(CYCLE_STATISTICS, _columns(attempts)["wanted"], strict=True))
+        spots = {
+            name: Spot(by_statistic[reading.statistic][rows[reading.expression]])
+            for name, reading in readings.items()
+        }
+        return Solve(attempts, spots, periodic=expressions)
+
+    def trajectory(self, readings: Mapping[Hashable, Timed]) -> Solve:
+        followed, rows = self._followed(list(readings.values()))
+        attempts = self._in_time(followed)
+        columns = _columns(attempts)
+        sampled_rows = rows_of(followed.sampled)
+        spanned_rows = [row for node in followed.spanned for row in sampled_rows[node]]
+
+        def spot(reading: Timed) -> Spot:
+            match reading:
+                case AtTimes(expression, times):
+                    saved = np.searchsorted(followed.times, times)
+                    return Spot(columns["sampled"][saved, rows[expression]])
+                case Course(expressions, times):
+                    elements = np.concatenate([rows[node].ravel() for node in expressions])
+                    saved = np.searchsorted(followed.times, times)
+                    return Spot(columns["sampled"][np.ix_(saved, elements)])
+                case OverSpan(expression, statistic):
+                    row = spanned_rows.index(int(rows[expression]))
+                    return Spot(columns["spanned"][STATISTICS.index(statistic), row])
+                case Firings(part):
+                    return Spot(columns["firings"][:, ("time", "event").index(part)])
+                case BelowZero():
+                    return Spot(np.array(0), array="negative")
+
+        return Solve(attempts, {name: spot(reading) for name, reading in readings.items()})
+
+    def _followed(
+        self, readings: Sequence[Timed]
+    ) -> tuple[in_time.Followed, dict[Node, np.ndarray]]:
+        """What one trajectory must give for these readings, and the rows of each expression."""
+        expressions: list[Node] = []
+        over_the_span, times, firings = [], [], 0
+        for reading in readings:
+            if isinstance(reading, AtTimes):
+                expressions.append(reading.expression)
+                times.append(reading.times)
+            elif isinstance(reading, Course):
+                expressions += reading.expressions
+                times.append(reading.times)
+            elif isinstance(reading, OverSpan):
+                expressions.append(reading.expression)
+                over_the_span.append(reading.expression)
+                times.append(np.array([_NEAR_THE_END, 1]) * (self.request.until or 0))
+            elif isinstance(reading, Firings):
+                times.append(np.array([reading.end]))
+                firings = reading.most
+        # A kernel must save something, even if only the firings are wanted.
+        sampled, rows = _packed(expressions or self.system.observed(self.system.states[:1]))
+        # What a span follows is among what is sampled, so it is packed in the same way.
+        needed = {int(rows[node]) for node in over_the_span}
+        spanned = [node for node, span in rows_of(sampled).items() if not needed.isdisjoint(span)]
+        saved = np.unique(np.concatenate(times))
+        if self.request.alone:
+            saved = self._padded(saved, sampled)
+        return in_time.Followed(sampled, saved, spanned=spanned, firings=firings), rows
+
+    def _padded(self, times: np.ndarray, sampled: Sequence[Node]) -> np.ndarray:
+        """`times` after copies of the first, up to a length that other questions will share."""
+        states = len(self.system.compartments)
+        work = states**2 if EffectiveNumber() in sampled else states  # Rt needs a matrix
+        at_one_time = (size_of(sampled) + work) * (1 + len(self.wrt))
+        room = max(len(times), min(max(_SPARE // at_one_time, _FEWEST_TIMES), _MOST_TIMES))
+        power_of_two = 2 ** (room - 1).bit_length()
+        return np.pad(times, (power_of_two - len(times), 0), "edge")
+
+    def _in_time(self, followed: in_time.Followed) -> list[Attempt]:
+        if self.settings.engine == "diffrax":
+            by_diffrax.require_smooth(self.system, followed, self.settings)
+            by_engine = in_time.by_diffrax
+        else:
+            by_engine = in_time.by_our_loop
+        attempts = by_engine(self.system, followed, self.settings, directions=len(self.wrt))
+        if self.request.alone:
+            attempts = [x._replace(kernel=x.kernel.in_one_lane()) for x in attempts]
+        return self._by_chosen_inputs(attempts)
+
+    def _over_a_period(self, compute: StableCycle | PeriodicReproduction) -> list[Attempt]:
+        attempts = over_a_period.attempts(compute, self.settings, directions=len(self.wrt))
+        return self._by_chosen_inputs(attempts)
+
+    def _by_chosen_inputs(self, attempts: list[Attempt]) -> list[Attempt]:
+        """Through a solver's loop each derivative costs a run, so only those asked for go."""
+        if not self.wrt:
+            return attempts
+        chosen = np.array(self.wrt)
+        return [x._replace(shared=x.shared._replace(chosen=chosen)) for x in attempts]
+
+    def _leading_inputs(self) -> Directions:
+        """Round a loop derivatives are cheap. Whole blocks are taken, so that few kernels serve."""
+        if not self.wrt and not self.request.outputs:  # nobody will ask for them later
+            return Directions(0, needed=False)
+        system = self.system
+        blocks = [len(system.parameters), len(system.states)]
+        blocks += map(system.strata.size, system.by_draw)
+        last = max(self.wrt, default=0)
+        inputs = next(int(end) for end in np.cumsum(blocks) if end > last)
+        return Directions(inputs, needed=bool(self.wrt))
+
+
+def _columns(attempts: Sequence[Attempt]) -> dict[str, np.ndarray]:
+    """The columns by name, which are the same in every attempt."""
+    return attempts[0].kernel.compute.columns(attempts[0].shared)
+
+
+def _packed(nodes: Iterable[Node]) -> tuple[list[Node], dict[Node, np.ndarray]]:
+    """What a kernel must give for these expressions, and the rows of each, in its own shape.
 
     Many elements of one array are had by giving the whole of it.
     """
     nodes = list(dict.fromkeys(nodes))
-    counts = Counter(node.array for node in nodes if isinstance(node, Pick))
-    within = {x: x.array if isinstance(x, Pick) and counts[x.array] > _FEW else x for x in nodes}
-    rows = rows_of(dict.fromkeys(within.values()))
-    places = {x: rows[array][0] for x, array in within.items()}
-    for x in (x for x in nodes if isinstance(x, Pick) and within[x] != x):
-        places[x] += int(np.ravel_multi_index(np.array(x.picks), x.array.shape))
-    return list(rows), places
-
-
-def is_implicit(solver: Solver) -> bool:
-    """Whether the solver needs the Jacobian. One that cannot be used is refused."""
-    return choice.choose(solver.solver, solver.rtol).is_implicit
-
-
-def diffrax_obstacle(system: System, request: Request) -> str:
-    """What keeps `diffeqsolve` from the request's trajectories, or "" if nothing does."""
-    timed = [x.reading(system, request.series) for x in request.outputs if x.family == "trajectory"]
-    sampled = [r.expression for r in timed if isinstance(r, AtTimes)]
-    spanned = [r.expression for r in timed if isinstance(r, OverSpan)]
-    return by_diffrax.obstacle(system, sampled, spanned)
-
-
-def check_diffrax(system: System, request: Request) -> None:
-    """Refuse what the diffrax engine cannot integrate, and say what is not its to solve."""
-    if any(output.family == "trajectory" for output in request.outputs):
-        _require_for_diffrax(request.solver, diffrax_obstacle(system, request))
-    if others := [output.text for output in request.outputs if output.family != "trajectory"]:
-        notify(
-            "diffrax integrates the trajectories. R0, equilibria and cycles come from our own "
-            f"searches, on the plain engine: {shorten(', '.join(others))}."
-        )
-
-
-def _require_for_diffrax(solver: Solver, obstacle: str) -> None:
-    if obstacle:
-        raise InputError(
-            f"The diffrax engine is for smooth models, and this one has {obstacle}. Choose the "
-            "plain engine, which steps to each of those."
-        )
-    if isinstance(choice.choose(solver.solver, solver.rtol), Rodas4):
-        raise InputError("diffrax has no Rodas4. For a stiff model, choose its Kvaerno5.")
-
-
-def in_time(
-    system: System,
-    sampled: Sequence[Node],
-    spanned: Sequence[Node],
-    times: np.ndarray,
-    directions: int,
-    solver: Solver,
-    logged: int = 0,
-    alone: bool = False,
-) -> list[retries.Attempt]:
-    """The attempts at a trajectory, under the user's settings; in one lane for a draw `alone`."""
-    asked = system, sampled, spanned, times, directions
-    settings = solver.solver, solver.rtol, solver.atol, solver.strict
-    if solver.engine == "diffrax":
-        _require_for_diffrax(solver, by_diffrax.obstacle(system, sampled, spanned))
-        found = retries.by_diffrax(*asked, *settings)
-    else:
-        found = retries.trajectory(*asked, *settings, logged)
-    return [x._replace(kernel=replace(x.kernel, lanes=1)) for x in found] if alone else found
-
-
-def padded(
-    system: System, sampled: Sequence[Node], times: np.ndarray, directions: int
-) -> np.ndarray:
-    """`times` after copies of the first, up to a length that other questions will share."""
-    n = len(system.compartments)
-    each = (size_of(sampled) + n ** (1 + (EffectiveNumber() in sampled))) * (1 + directions)
-    room = max(len(times), min(max(_SPARE // each, _ROOM[0]), _ROOM[1]))
-    return np.pad(times, (2 ** (room - 1).bit_length() - len(times), 0), "edge")
-
-
-def batches(model: Model, system: System, request: Request, wrt: Sequence[int]) -> list[Batch]:
-    """The fewest solves that give every output, and its derivatives to the inputs at `wrt`."""
-    # Through a solver's loop each derivative costs a run, so only those asked for are carried.
-    chosen, directions, gradient = np.array(wrt) if wrt else None, leading(system, wrt), bool(wrt)
-    readings = {output: output.reading(system, request.series) for output in request.outputs}
-    found, strict, rtol = [], request.solver.strict, request.solver.rtol
-    solver = functools.partial(choice.choose, request.solver.solver, rtol)
-    if settled := {o: r.expression for o, r in readings.items() if isinstance(r, AtEquilibrium)}:
-        wanted, rows = _packed(settled.values())
-        attempts = retries.equilibrium(
-            system, structure_of(model, system), wanted, directions, gradient, strict
-        )
-        places = {o: np.array([rows[x]]) for o, x in settled.items()}
-        found.append(Batch(attempts=attempts, width=size_of(wanted), places=places))
-    if asked := {o: r for o, r in readings.items() if isinstance(r, ReproductionNumber)}:
-        numbers = list(dict.fromkeys(asked.values()))
-        structure = structure_of(model, system)
-        if system.period:
-            whole, origins = with_hidden(system, ())[0], structure.origins
-            kernel = PeriodicReproduction(whole, solver(), origins, tuple(numbers), gradient)
-            attempts = retries.periodic(kernel, len(wrt), rtol, strict)
-        else:
-            attempts = retries.reproduction(
-                system, structure, numbers, directions, gradient, strict=strict
-            )
-        places = {o: np.array([numbers.index(x)]) for o, x in asked.items()}
-        own = chosen if system.period else None
-        found.append(Batch(attempts=attempts, width=len(numbers), places=places, chosen=own))
-    if cyclic := {o: r for o, r in readings.items() if isinstance(r, OverCycle)}:
-        wanted, rows = _packed(r.expression for r in cyclic.values())
-        cycle = StableCycle(with_hidden(system, wanted)[0], solver(), tuple(wanted), gradient)
-        attempts, count = retries.periodic(cycle, len(wrt), rtol, strict), size_of(wanted)
-        places = {
-            o: np.array([CYCLE_STATISTICS.index(r.statistic) * count + rows[r.expression]])
-            for o, r in cyclic.items()
-        }
-        width = len(CYCLE_STATISTICS) * count
-        found.append(Batch(attempts=attempts, width=width, places=places, chosen=chosen))
-    timed = {o: r for o, r in readings.items() if isinstance(r, AtTimes | OverSpan)}
-    # A span ends where its solve does, so a later time needs a solve of its own.
-    spans = any(isinstance(reading, OverSpan) for reading in timed.values())
-    later = {o: r for o, r in timed.items() if spans and o.time > (request.until or 0)}
-    for group in filter(None, ({o: r for o, r in timed.items() if o not in later}, later)):
-        found.append(_timed(system, group, request, len(wrt))._replace(chosen=chosen))
-    return found
-
-
-def leading(system: System, wrt: Sequence[int]) -> int:
-    """How many of the first inputs hold `wrt`: whole blocks, so that few kernels serve."""
-    sizes = [len(system.parameters), len(system.states), *map(system.strata.size, system.by_draw)]
-    return next(int(end) for end in np.cumsum(sizes) if end > max(wrt, default=0))
-
-
-def _timed(
-    system: System, readings: dict[Output, AtTimes | OverSpan], request: Request, directions: int
-) -> Batch:
-    each = readings.values()
-    sampled, rows = _packed(r.expression for r in each)
-    # What a span follows is among what is sampled, so it is packed in the same way.
-    ranges, spans = rows_of(sampled), {rows[r.expression] for r in each if isinstance(r, OverSpan)}
-    spanned = [node for node in sampled if not spans.isdisjoint(ranges[node])]
-    followed = [row for node in spanned for row in ranges[node]]
-    ends = np.array([0.99, 1]) * (request.until or 0) if spanned else []
-    times = np.unique(np.concatenate([*(r.times for r in each if isinstance(r, AtTimes)), ends]))
-    times = padded(system, sampled, times, directions) if request.alone else times
-    width = len(times) * size_of(sampled)
-
-    def place(r: AtTimes | OverSpan) -> np.ndarray:
-        if isinstance(r, AtTimes):
-            return np.searchsorted(times, r.times) * size_of(sampled) + rows[r.expression]
-        first = width + STATISTICS.index(r.statistic) * len(followed)
-        return np.array([first + followed.index(rows[r.expression])])
-
-    return Batch(
-        attempts=in_time(
-            system, sampled, spanned, times, directions, request.solver, alone=request.alone
-        ),
-        width=width + len(STATISTICS) * len(followed),
-        places={output: place(reading) for output, reading in readings.items()},
-    )
+    elements = [node for node in nodes if isinstance(node, Pick)]
+    counts = Counter(node.array for node in elements)
+    within: dict[Node, Pick] = {x: x for x in elements if counts[x.array] > _FEW}
+    given = list(dict.fromkeys(within[x].array if x in within else x for x in nodes))
+    rows = {node: np.reshape(span, node.shape) for node, span in rows_of(given).items()}
+    for node in within.values():
+        rows[node] = np.asarray(rows[node.array][tuple(np.array(node.picks))])
+    return given, rows

@@ -19,7 +19,7 @@ from ensemble.formats.tables import draw_table
 from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.experiment_keys import default_study
-from ensemble.queries.solving import accuracy, entrance, extinction, negative_states
+from ensemble.queries.solving import accuracy, checks, entrance, extinction, negative_states
 from ensemble.queries.solving.request import Request, Solver, SolverChoice
 
 Draws: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | str | PathLike[str]
@@ -46,9 +46,10 @@ def columns_of(model: Model, draws: Draws | None) -> tuple[Columns, pd.Index]:
     """The inputs that the draws give, and the draws' labels. None is the baseline alone."""
     if isinstance(draws, str | PathLike):
         draws = draw_table.read_draws(model, Path(draws))
-    columns, index = (
-        ({}, pd.RangeIndex(1)) if draws is None else draw_table.columns_of(model, draws)
-    )
+    columns: Columns = {}
+    index: pd.Index = pd.RangeIndex(1)
+    if draws is not None:
+        columns, index = draw_table.columns_of(model, draws)
     model.check_start(columns, len(index))
     return columns, index
 
@@ -65,38 +66,45 @@ def solver_of(model: Model, options: Options) -> Solver:
 def request_of(
     model: Model,
     outputs: Sequence[str] | str | None,
+    *,
     until: float | None,
     points: int | None,
     options: Options,
 ) -> Request:
     """What to compute. Whatever can be seen to be wrong is refused before solving."""
-    request = Request.of(model, outputs, until, points, solver_of(model, options))
-    entrance.check(model, request)
+    request = Request.of(
+        model, outputs, until=until, points=points, solver=solver_of(model, options)
+    )
+    checks.check(model, request)
     return request
 
 
 def answer(
     model: Model,
     request: Request,
-    draws: Draws | None,
     columns: Columns,
     count: int,
+    *,
+    at_baseline: bool,
     wrt: Sequence[str] = (),
 ) -> tuple[Solution, dict[str, float]]:
-    """The solution, and at the baseline what checking it found."""
+    """The solution, and what a check of it found. Only the baseline is checked."""
 
-    def by(solver: Solver) -> Solution:
-        own = replace(request, solver=solver, alone=draws is None)
-        return entrance.solve(model, own, columns, count, wrt)
+    def solve(solver: Solver) -> Solution:
+        asked = replace(request, solver=solver, alone=at_baseline)
+        return entrance.solve(model, asked, columns, count, wrt=wrt)
 
-    if draws is None:
-        inputs = np.array([model.quantities[name].value for name in wrt])
-        which = np.unique([column.output for column in request.columns], return_inverse=True)[1]
-        found, checked = accuracy.checked(
-            by, request.solver, which, lambda k: request.columns[k].label, inputs
+    if at_baseline:
+        outputs = [column.output for column in request.columns]
+        solution, checked = accuracy.checked(
+            solve,
+            request.solver,
+            which=np.unique(outputs, return_inverse=True)[1],
+            label=lambda k: request.columns[k].label,
+            inputs=np.array([model.quantities[name].value for name in wrt]),
         )
-        extinction.notice(model, request, found)
+        extinction.notice(model, request, solution)
     else:
-        found, checked = by(request.solver), {}
-    negative_states.notice(model, request.solver, request.end, columns, found.code)
-    return found, checked
+        solution, checked = solve(request.solver), {}
+    negative_states.notice(model, columns, solution.code, solver=request.solver, end=request.end)
+    return solution, checked

@@ -1,7 +1,7 @@
 """What is to be computed for each draw, checked before anything is solved."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -9,10 +9,12 @@ import numpy as np
 
 from ensemble.errors import InputError, require
 from ensemble.expressions.evaluation import read_number
+from ensemble.model.equations.system import System
 from ensemble.model.layout import dates
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.output import Output
+from ensemble.model.outputs.readings import Reading
 from ensemble.model.outputs.solution import Column
 from ensemble.queries.experiment_keys import ENGINES, Study, default_study
 
@@ -23,6 +25,8 @@ SolverChoice: TypeAlias = "str | AbstractSolver | type[AbstractSolver]"
 RTOL = 1e-7
 POINTS = 121
 MAX_POINTS = 1_000_000
+_STRICTER = 1000  # how much smaller the tolerance of a check is, but within these bounds:
+_LOOSEST_CHECK, _TIGHTEST_CHECK = 1e-9, 1e-12  # below the second, rounding is all that changes
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,8 @@ class Solver:
 
     def stricter(self) -> "Solver":
         """The settings of a self-check: a far smaller tolerance, shorter steps and plain code."""
-        rtol = min(self.rtol, max(min(self.rtol / 1000, 1e-9), 1e-12))
+        rtol = min(self.rtol / _STRICTER, _LOOSEST_CHECK)
+        rtol = min(max(rtol, _TIGHTEST_CHECK), self.rtol)
         return replace(self.unoptimised(), rtol=rtol, atol=None, strict=True)
 
     def unoptimised(self) -> "Solver":
@@ -70,11 +75,9 @@ PLAINLY = Solver(engine="plain")
 
 def time_of(model: Model, given: object) -> float:
     """A time, from a number or from a date."""
-    return (
-        given
-        if isinstance(given, float)
-        else read_number(dates.numbered(given, model.file.start_date))
-    )
+    if isinstance(given, float):
+        return given
+    return read_number(dates.numbered(given, model.file.start_date))
 
 
 def time_grid(until: float, points: int) -> np.ndarray:
@@ -88,15 +91,16 @@ def time_grid(until: float, points: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Request:
-    """Some outputs, with the time span and the solver that they are to be computed by."""
+    """Some outputs or other readings, with the time span and the solver to compute them by."""
 
-    outputs: tuple[Output, ...]
+    outputs: tuple[Output, ...] = ()
     until: float | None = None
     points: int = POINTS
     solver: Solver = Solver()
     times: tuple[float, ...] = ()  # of a series, if they are not even
     alone: bool = False  # a question about one draw, whose kernel is to serve any count of times
     settable: tuple[str, ...] = ()  # what any scenario or control sets: one kernel serves them all
+    named: Mapping[str, Reading] = field(default_factory=dict, compare=False)  # beside the outputs
 
     @classmethod
     def of(
@@ -109,22 +113,35 @@ class Request:
     ) -> "Request":
         """The checked request. What is None defaults to the model's own study."""
         study = default_study(model)
-        parsed = parse_outputs((study.outputs or ()) if outputs is None else outputs, model.system)
+        if outputs is None:
+            outputs = study.outputs or ()
+        parsed = parse_outputs(outputs, model.system)
         given = study.until if until is None else until
         until = None if given is None else time_of(model, given)
         points = study.points if points is None else points
         if until is not None:
-            time_grid(until, points)
+            time_grid(until, points)  # which refuses a span that is wrong
         for output in parsed:
             if until is None and output.needs_span:
                 raise InputError(f"{output.text} needs a time span: give `until` (--until).")
         return cls(outputs=parsed, until=until, points=points, solver=solver)
 
+    def readings(self, system: System) -> dict[Hashable, Reading]:
+        """All that must be solved for, by name. The name of an output's reading is that output."""
+        readings: dict[Hashable, Reading] = {}
+        for output in self.outputs:
+            readings[output] = output.reading(system, self.series)
+        for name, reading in self.named.items():
+            readings[name] = reading
+        return readings
+
     @property
     def end(self) -> float:
         """The last time that any output looks at."""
-        spans = any(output.needs_span for output in self.outputs)
-        return max([(self.until or 0) * spans, *(output.time for output in self.outputs)])
+        times = [output.time for output in self.outputs]
+        if any(output.needs_span for output in self.outputs):
+            times.append(self.until or 0)
+        return max(times, default=0)
 
     @cached_property
     def series(self) -> np.ndarray:
@@ -134,8 +151,10 @@ class Request:
     @cached_property
     def columns(self) -> list[Column]:
         """The numbers that each draw gives, in order."""
-        return [
-            Column(output.text, time)
-            for output in self.outputs
-            for time in (self.series.tolist() if output.is_series else [None])
-        ]
+        columns = []
+        for output in self.outputs:
+            if output.is_series:
+                columns += [Column(output.text, time) for time in self.series.tolist()]
+            else:
+                columns.append(Column(output.text))
+        return columns

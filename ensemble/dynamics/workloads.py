@@ -1,0 +1,59 @@
+"""How much work a draw is, from the size of its system."""
+
+from ensemble.dynamics.derivatives import CARRIED
+from ensemble.expressions.array_nodes import size_of
+from ensemble.model.equations.system import System
+from ensemble.numerics.linear_algebra import LARGE
+from ensemble.numerics.solvers import choice
+from ensemble.numerics.solvers.interface import LaneSolver
+from ensemble.workload import Workload
+
+_EXPLICIT_VECTORS = 4  # of the states, that a step keeps in use; an implicit one has a matrix
+_COPIES = 10  # of what a step touches, that a solver holds in its stages and its interpolant
+
+
+def is_borrowed(solver: LaneSolver) -> bool:
+    """Whether the solver is one of diffrax's."""
+    return type(solver) not in choice.SOLVERS.values()
+
+
+def lapack_work(rows: int, directions: int) -> int:
+    """The multiplications in one draw's implicit step, if diffrax gives it to LAPACK."""
+    return rows**2 * (rows + directions)
+
+
+def of_our_loop(
+    system: System,
+    *,
+    directions: int,
+    implicit: bool,
+    solver: LaneSolver | None = None,
+    through_the_loop: bool = True,
+    past_steps: int = 0,
+) -> Workload:
+    """The work of a kernel that takes steps by `solver`, or by one of our own.
+
+    Derivatives go `through_the_loop`, or else round it by the implicit function theorem.
+    A delay keeps so many `past_steps`.
+    """
+    states = len(system.compartments)
+    carried = min(directions, CARRIED)
+    has_large_matrix = implicit and states > LARGE
+    in_each_step = states * (states if implicit else _EXPLICIT_VECTORS)
+    if through_the_loop and not has_large_matrix:
+        in_each_step *= 1 + carried
+    past = past_steps * size_of(system.delays) * (1 + carried)
+    borrowed = solver is not None and is_borrowed(solver)
+    uses_lapack = solver is not None and borrowed and solver.is_implicit and states <= LARGE
+    held = _COPIES * (in_each_step + past + states * carried)
+    return Workload(
+        loop="borrowed" if borrowed else "own",
+        states=states,
+        footprint=held + len(system.inputs) * (1 + carried),
+        in_each_step=in_each_step,
+        is_large=states > LARGE,
+        differentiates=directions > 0,
+        by_lapack=lapack_work(states, carried) if uses_lapack else 0,
+        # Each lane would read its past at another place, and LAPACK takes one matrix at a time.
+        alone=past > 0 or has_large_matrix,
+    )
