@@ -22,6 +22,8 @@ _MOST_ATTEMPTS = 10_000_000  # between two saved times; the budget of steps ends
 _NEAR = 1e-7  # of the time span: the longest step that may pass the middle of a pulse
 _CONVERGED = 1e-9  # a change in Newton's method, which leaves an error of about its square
 _STUCK = 1e-14  # of the time so far: a step so short makes no headway
+_STUCK_AT_START = 1e-100  # the same at time 0, as a length of time
+_NOISE_FLOORS = 100  # a state is below 0 only beyond the tolerance on its peak and this many floors
 
 
 class SmoothEquation(NamedTuple):
@@ -70,16 +72,17 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        problem, (state, seen) = self.problem, solver_state
+        problem = self.problem
+        state, seen = solver_state
         y1, error, dense, state, result = self.solver.step(
             terms, t0, t1, y0, args, state, made_jump
         )
         assert error is not None
         path = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
-        size = _error_size(problem, seen, (t0, t1), (y0, y1), error)
+        size = _error_size(problem, seen, times=(t0, t1), states=(y0, y1), error=error)
         earlier = seen.code
-        y1, seen = _after_step(problem, seen, (t0, t1), (y0, y1), path.evaluate)
-        stuck = ~(size <= problem.control.rtol) & ~(t1 - t0 >= _STUCK * t0 + 1e-100)
+        y1, seen = _after_step(problem, seen, times=(t0, t1), states=(y0, y1), path=path.evaluate)
+        stuck = ~(size <= problem.control.rtol) & ~(t1 - t0 >= _STUCK * t0 + _STUCK_AT_START)
         code = jnp.select([earlier != 0, stuck], [earlier, Code.NOT_FINITE], seen.code)
         result = diffrax.RESULTS.where(code[0] != 0, diffrax.RESULTS.max_steps_reached, result)
         # diffrax stops on a failure only if it accepts the step, so such a step has no error.
@@ -110,9 +113,10 @@ def with_newton(solver: diffrax.AbstractSolver, problem: SmoothEquation) -> diff
 
 
 def _nothing_seen(problem: SmoothEquation) -> Seen:
-    y0, span = problem.y0, None
+    y0 = problem.y0
+    span = None
     if problem.spanned:
-        span = mean_and_maximum.empty(len(problem.spanned(jnp.zeros(1), y0)), 1)
+        span = mean_and_maximum.empty(len(problem.spanned(jnp.zeros(1), y0)), width=1)
     return Seen(
         peak=lax.stop_gradient(jnp.abs(y0)),
         steps=jnp.zeros(1, int),
@@ -123,7 +127,8 @@ def _nothing_seen(problem: SmoothEquation) -> Seen:
 
 
 def _floor(problem: SmoothEquation, seen: Seen) -> Vector:
-    return step_size.floor(problem.control, seen.peak, step_size.smallest_start(problem.y0), None)
+    unit = step_size.smallest_start(problem.y0)
+    return step_size.floor(problem.control, seen.peak, unit, empty=None)
 
 
 def _error_size(
@@ -151,12 +156,15 @@ def _after_step(
     path: Callable[[Array], Vector],
 ) -> tuple[Vector, Seen]:
     """The step's last state, kept above the noise, and what has been seen with it."""
-    control, (t0, t1), span = problem.control, times, seen.span
+    control = problem.control
+    t0, t1 = times
     y1, returns = step_size.above_noise(control, *states, seen.peak)
     spent = seen.steps > control.allowance + control.budget * t0 / problem.end
-    below = y1 < -control.rtol * (seen.peak + 100 * _floor(problem, seen))
+    below = y1 < -control.rtol * (seen.peak + _NOISE_FLOORS * _floor(problem, seen))
     negative = jnp.where(below[: problem.own].any(0), lax.stop_gradient(t1), jnp.inf)
-    if span is not None and (spanned := problem.spanned):
+    span = seen.span
+    spanned = problem.spanned
+    if span is not None and spanned:
         samples = dense_output.sample(lambda t: spanned(t, path(t[0])), t0[None], t1[None])
         span = mean_and_maximum.extend(span, samples, t0[None], t1[None])
     return y1, Seen(
@@ -198,13 +206,15 @@ def follow(
             solver_state=(state, seen),
         )
         assert solved.ys is not None and solved.solver_state is not None
-        y, (state, seen) = solved.ys[0], solved.solver_state
+        y = solved.ys[0]
+        state, seen = solved.solver_state
         gave_up = (seen.code == 0) & (solved.result != diffrax.RESULTS.successful)
         seen = seen._replace(code=jnp.where(gave_up, Code.TOO_MANY_STEPS, seen.code))
         values = observe(time[None], step_size.resolved(problem.control, y, seen.peak))
         return (time, y, (state, seen)), jnp.where(seen.code == 0, values, jnp.nan)
 
     zero = jnp.zeros(())
-    first = zero, problem.y0, watching.init(term, zero, problem.end, problem.y0, None)
-    (*_, (_, seen)), saved = lax.scan(save, first, times)
+    first = zero, problem.y0, watching.init(term, zero, problem.end, problem.y0, args=None)
+    (_, _, solver_state), saved = lax.scan(save, first, times)
+    _, seen = solver_state
     return seen, saved

@@ -12,6 +12,8 @@ from ensemble.numerics import lanes
 from ensemble.numerics.integration import dense_output
 from ensemble.numerics.lanes import Scalar, Vector
 
+_ROUNDING = 1e-12  # of the time: an echo that is no further ahead has been reached
+
 
 class History(NamedTuple):
     """The latest steps of the delayed quantities."""
@@ -75,7 +77,7 @@ def completed(history: History) -> History:
 def next_echo(history: History, lengths: Vector) -> Array:
     """The next time at which a delay brings back a switch of the past, or infinity."""
     echoes = history.starts[:, None] + lengths
-    ahead = history.breaks[:, None] & (echoes > history.now * (1 + 1e-12))
+    ahead = history.breaks[:, None] & (echoes > history.now * (1 + _ROUNDING))
     return jnp.where(ahead, echoes, jnp.inf).min((0, 1))
 
 
@@ -93,7 +95,7 @@ def lookup(
     A delay shorter than the step, 0 included, falls within the step itself. There the value is
     the present one less the change over the delay, as the last step's quartic extends it.
     """
-    found = []
+    delayed = []
     for rows, alike in blocks:
         then = t - (lengths[rows.start] if alike else lengths[rows])
         slot = _holding(history, then)
@@ -108,8 +110,8 @@ def lookup(
             since, dropped = (x[rows] for x in history.restart)
             past -= jnp.where((start < since) & (since <= history.now), dropped, 0)
         value = jnp.where(then > history.now, recent, past)
-        found.append(jnp.where(then < 0, history.initial[rows], value))
-    return jnp.concatenate(found)
+        delayed.append(jnp.where(then < 0, history.initial[rows], value))
+    return jnp.concatenate(delayed)
 
 
 def _holding(history: History, then: Array) -> Array:
@@ -131,10 +133,11 @@ def _start(history: History, slot: Array) -> Array:
 def _get(ring: Array, slot: Scalar) -> Array:
     if len(slot) == 1:  # a plain slice, unlike a gather, stays within a fused CPU loop
         return lax.dynamic_index_in_dim(ring, slot[0], keepdims=False, allow_negative_indices=False)
-    return jax.vmap(lambda own, i: own[i], -1, -1)(ring, slot)
+    return jax.vmap(lambda lane, i: lane[i], in_axes=-1, out_axes=-1)(ring, slot)
 
 
 def _put(ring: Array, value: Array, slot: Scalar) -> Array:
     if len(slot) == 1:
         return lax.dynamic_update_index_in_dim(ring, value, slot[0], 0)
-    return jax.vmap(lambda own, x, i: own.at[i].set(x), -1, -1)(ring, value, slot)
+    put = jax.vmap(lambda lane, x, i: lane.at[i].set(x), in_axes=-1, out_axes=-1)
+    return put(ring, value, slot)

@@ -12,6 +12,7 @@ from ensemble.numerics.lanes import Scalar, Vector
 
 NODES = 0.5 + 0.5 * np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
 _FROM_RISES = np.linalg.inv(np.vander(NODES, increasing=True)[1:, 1:])
+_NEWTON_STEPS = 4  # towards a maximum
 
 
 def sample(f: Callable[[Scalar], Vector], t0: Scalar, t1: Scalar) -> Array:
@@ -53,7 +54,7 @@ def maximum(curve: list[Array], samples: Array) -> tuple[Array, Array]:
     rise = slope(curve)
     bend = slope(rise)
     x = node
-    for _ in range(4):
+    for _ in range(_NEWTON_STEPS):
         x = lax.stop_gradient(x)
         curvature = lax.stop_gradient(value(bend, x))
         concave = curvature < 0

@@ -14,6 +14,18 @@ from ensemble.status import Code
 
 Memory = TypeVar("Memory")  # what a problem keeps of the path
 
+_FIRST_CHANGE = 1e-3  # of the largest state: how far the first step goes at the first rates
+_LONGEST_FIRST = 1e-3  # of the time span
+_STRETCH = 1.01  # a step may grow by this factor to reach the end, and so leave no sliver
+_STUCK = 1e-15  # of the time so far: a step so short makes no headway
+_STUCK_AT_START = 1e-100  # the same at time 0, as a length of time
+_LEAST_LOG_ERROR = -9.0  # a smaller error is remembered as this, for the next step's size
+# With jumps, a step that is so short a share of the time so far has a higher floor to its error.
+_SHORT_STEP = 1e-11
+_SHORT_FLOOR = 1e-9  # of each state's peak
+_SHORTER_STEP = 1e-13
+_SHORTER_FLOOR = 1e-4
+
 
 class Step(NamedTuple, Generic[Memory]):
     """The latest attempt. A lane that waits for others repeats it, to the bit."""
@@ -42,7 +54,8 @@ class Equation(Generic[Memory]):
     most_growth = 10.0  # of the step size, from one step to the next
 
     def __init__(self, field: Callable[..., Vector], memory: Memory) -> None:
-        self.field, self._memory = field, memory
+        self.field = field
+        self._memory = memory
 
     def memory(self, y0: Vector) -> Memory:
         """The memory at time 0."""
@@ -78,21 +91,25 @@ class Integrator(Generic[Memory]):
         y0: Vector,
         end: Scalar,
     ) -> None:
-        self.problem, self.control = problem, control
+        self.problem = problem
+        self.control = control
         self.solver = solver
-        self.y0, self.end = y0, end
+        self.y0 = y0
+        self.end = end
         self.field = problem.field
         self.unit = step_size.smallest_start(y0)
 
     def start(self, dense: bool = True) -> Step[Memory]:
         """A step not yet attempted, with the first step size, and `dense` output if asked."""
-        y0, zero = self.y0, jnp.zeros(self.y0.shape[1:])
+        y0 = self.y0
+        zero = jnp.zeros(y0.shape[1:])
         never = zero > 0
         memory, args = self.problem.begin(self.problem.memory(y0), zero, never)
         state = self.solver.init(self.field, zero, zero, y0, args)
         f0 = self.field(zero, y0, args) if state is None else state
-        size = 1e-3 * (lanes.largest(jnp.abs(y0)) + self.unit) / lanes.largest(jnp.abs(f0))
-        size = lax.stop_gradient(jnp.fmin(size, jnp.minimum(1e-3, self.control.longest) * self.end))
+        size = _FIRST_CHANGE * (lanes.largest(jnp.abs(y0)) + self.unit) / lanes.largest(jnp.abs(f0))
+        longest = jnp.minimum(_LONGEST_FIRST, self.control.longest) * self.end
+        size = lax.stop_gradient(jnp.fmin(size, longest))
         count = jnp.zeros(zero.shape, int)
         return Step(
             t0=zero,
@@ -115,8 +132,8 @@ class Integrator(Generic[Memory]):
     def path(self, step: Step[Memory]) -> Path:
         """The state at any time within the step."""
         assert step.dense is not None
-        own = {"y0": step.y0, "first": step.state0, "last": step.state1}
-        dense = {key: own.get(key) if x is None else x for key, x in step.dense.items()}
+        held = {"y0": step.y0, "first": step.state0, "last": step.state1}
+        dense = {key: held.get(key) if x is None else x for key, x in step.dense.items()}
         return self.solver.interpolation_cls(t0=step.t0, t1=step.t1, **dense).evaluate
 
     def _thinned(self, dense: Dense) -> Dense:
@@ -140,26 +157,26 @@ class Integrator(Generic[Memory]):
         )
         memory, args = problem.begin(old.memory, t0, moved)
         size = jnp.minimum(old.size, self.control.longest * self.end)
-        wanted = jnp.where(t0 + 1.01 * size < self.end, t0 + size, self.end)
+        wanted = jnp.where(t0 + _STRETCH * size < self.end, t0 + size, self.end)
         aimed = problem.aim(memory, t0, wanted, active)
         t1, resume = lanes.pick(active, aimed, (old.t1, old.resume))
         y1, error, dense, state1 = self.solver.step(
-            self.field, t0, t1, y0, args, state0, problem.jumps
+            self.field, t0, t1, y0, args, solver_state=state0, made_jump=problem.jumps
         )
         step = old._replace(
             t0=t0, t1=t1, resume=resume, y0=y0, y1=y1, state0=state0, state1=state1, dense=dense,
             memory=memory,
         )  # fmt: skip
         memory, error, code = problem.attempted(step, self.path(step), error)
-        floor = step_size.floor(
-            self.control, old.peak, self.unit, self.y0 == 0 if problem.jumps else None
-        )
+        empty = (self.y0 == 0) if problem.jumps else None
+        floor = step_size.floor(self.control, old.peak, self.unit, empty)
         loose = floor
         if problem.jumps:
             # A state that reaches 0 in a finite time, or leaves it, has no relative accuracy there.
             # Its derivatives have less still, as their rates jump.
-            share = jnp.where(t1 - t0 < 1e-13 * t0, 1e-4, 1e-9)
-            loose = jnp.where(t1 - t0 < 1e-11 * t0, jnp.maximum(floor, share * old.peak), floor)
+            share = jnp.where(t1 - t0 < _SHORTER_STEP * t0, _SHORTER_FLOOR, _SHORT_FLOOR)
+            short = t1 - t0 < _SHORT_STEP * t0
+            loose = jnp.where(short, jnp.maximum(floor, share * old.peak), floor)
         squared = step_size.squared_error(error, y0, y1, loose)
         step = self._judge(step._replace(memory=memory), squared, wanted, code, active)
         step = problem.accepted(step, self.path(step), active & step.accepted, floor)
@@ -181,20 +198,23 @@ class Integrator(Generic[Memory]):
         control = self.control
         squared, t0, t1, wanted = lax.stop_gradient((squared, step.t0, step.t1, wanted))
         squared = squared * (1 / control.rtol**2)
-        accepted, log_error = squared <= 1, step_size.log_error(squared)
+        accepted = squared <= 1
+        log_error = step_size.log_error(squared)
         order = self.solver.order()
         size = (t1 - t0) * step_size.growth(
-            log_error, step.log_error, order, self.problem.most_growth
+            log_error, log_previous=step.log_error, order=order, most=self.problem.most_growth
         )
         if self.problem.jumps:  # a step cut short by a jump says little about the next
             size = jnp.where(accepted & (t1 < wanted), jnp.maximum(size, step.size), size)
         spent = step.steps.astype(jnp.int32) > control.allowance + control.budget * (t0 / self.end)
-        stuck = ~accepted & ~(size > 1e-15 * t0 + 1e-100)
+        stuck = ~accepted & ~(size > _STUCK * t0 + _STUCK_AT_START)
         code = jnp.where(stuck, Code.NOT_FINITE, jnp.where(spent, Code.TOO_MANY_STEPS, code))
         return step._replace(
             accepted=jnp.where(active, accepted, step.accepted),
             size=jnp.where(active, size, step.size),
-            log_error=jnp.where(active & accepted, jnp.maximum(log_error, -9.0), step.log_error),
+            log_error=jnp.where(
+                active & accepted, jnp.maximum(log_error, _LEAST_LOG_ERROR), step.log_error
+            ),
             steps=step.steps + active,
             code=jnp.where(active, code, step.code),
         )

@@ -11,6 +11,9 @@ from ensemble.numerics import lanes, linear_algebra
 from ensemble.numerics.integration.switching import Mode
 
 Branch = Callable[[Array, Array, Array | None], Array]  # of the time, the state and any levels
+_NUDGE = 1e-15  # of the diagonal, which keeps a singular matrix invertible
+_ROUNDING = 1e-13  # of the terms of a mixed rate: a smaller one is 0
+_GENTLE = 0.2  # scales the pull, so that the mix stays between the two branches
 
 
 def blend(
@@ -27,22 +30,25 @@ def blend(
     levels = jnp.concatenate(
         [mode.level[:, None], jnp.where(each, mode.other[:, None], mode.level[:, None])], axis=1
     )
-    found = jax.vmap(lambda level: values(t, y, level), 1, 1)(levels)
-    own, changes = found[:, 0], jnp.where(held, found[:, 1:] - found[:, :1], 0)
+    branches = jax.vmap(lambda level: values(t, y, level), in_axes=1, out_axes=1)(levels)
+    current = branches[:, 0]
+    changes = jnp.where(held, branches[:, 1:] - branches[:, :1], 0)
 
     def speed(dt: Array, dy: Array) -> Array:
         return jax.jvp(lambda t, y: surface(t, y, mode.level)[places], (t, y), (dt, dy))[1]
 
-    drift = speed(jnp.ones_like(t), own[: len(y)]) + (mode.pull * surface(t, y, mode.level))[places]
+    drift = speed(jnp.ones_like(t), current[: len(y)])
+    drift = drift + (mode.pull * surface(t, y, mode.level))[places]
     drift = jnp.where(held, drift, 0)
-    effect = jax.vmap(lambda dy: speed(0 * t, dy), 1, 1)(changes[: len(y)])
+    effect = jax.vmap(lambda dy: speed(0 * t, dy), in_axes=1, out_axes=1)(changes[: len(y)])
     effect = jnp.where(held[:, None] & held, effect, linear_algebra.identity(len(places)))
     # Two spellings of one threshold make this singular; then they share the weight.
-    effect = effect * (1 + 1e-15 * linear_algebra.identity(len(places)))
+    effect = effect * (1 + _NUDGE * linear_algebra.identity(len(places)))
     weights = -linear_algebra.apply(linear_algebra.inverse(effect), drift)
-    mixed = own + linear_algebra.apply(changes, weights)
-    size = jnp.abs(own) + linear_algebra.apply(jnp.abs(changes), jnp.abs(weights))
-    return jnp.where(jnp.abs(mixed) < 1e-13 * size, 0, mixed), linear_algebra.apply(each, weights)
+    mixed = current + linear_algebra.apply(changes, weights)
+    size = jnp.abs(current) + linear_algebra.apply(jnp.abs(changes), jnp.abs(weights))
+    mixed = jnp.where(jnp.abs(mixed) < _ROUNDING * size, 0, mixed)
+    return mixed, linear_algebra.apply(each, weights)
 
 
 def speeds(rates: Branch, gaps: Branch) -> Branch:
@@ -75,8 +81,8 @@ def averaged(
     bends = speeds(rates, speeds(rates, gaps))
     before, after = jax.vmap(lambda level: bends(t, y, level))(jnp.stack([old.level, new.level]))
     holds = (way * before > 0) & (way * after < 0) & ~new.held
-    # Gently enough that the mix stays between the two branches.
-    pull = 0.2 * jnp.minimum(abs(before), abs(after)) / abs(speeds(rates, gaps)(t, y, new.level))
+    gentlest = _GENTLE * jnp.minimum(abs(before), abs(after))
+    pull = gentlest / abs(speeds(rates, gaps)(t, y, new.level))
     return lanes.pick(
         holds & jnp.isfinite(pull), Mode(level=new.level, other=old.level, pull=pull), new
     )

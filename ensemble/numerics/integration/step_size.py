@@ -13,6 +13,21 @@ from ensemble.numerics.lanes import Scalar, Vector
 
 DIRECTIONS = "directions"  # the vmapped axis along which derivatives are taken
 
+# Of the smallest start value:
+_RISEN = 1e-6  # a state whose peak is above this has a floor that follows its peak
+_FIRST_FLOOR = 1e-9  # the floor until then
+# Of the depth to which a state is followed:
+_NOISE = 1e-2  # below this, it is given as 0
+_LOW = 1e10  # below this, it is near that depth
+# Of the tolerance at that depth:
+_KEPT_AT = 0.1  # a state that sinks further is kept here
+_RETURNING = 1e3  # one that rises above this is on its way back
+# The rule for the next step's size:
+_SAFETY = 0.9  # it aims a little short, so that the step is likely to be accepted
+_PREVIOUS_WEIGHT = 0.2  # of the last accepted step's error
+_LATEST_WEIGHT = 0.85  # of this attempt's
+_LEAST_GROWTH = 0.2
+
 
 class StepControl(NamedTuple):
     """Tolerances and limits. They are passed as data, so that others need no compilation."""
@@ -23,12 +38,10 @@ class StepControl(NamedTuple):
     allowance: "Value | float"  # steps granted at once
     budget: "Value | float"  # steps earned in proportion to the time covered
     longest: "Value | float" = np.float64(1)  # the most that a step may cover of the time span
-    watch: "Value | float" = np.float64(
-        0
-    )  # 1: a state that returns from below `depth` fails the draw
-    coarse: "Value | float" = np.float64(
-        0
-    )  # the floor of a state rising from 0, as a share of the largest
+    # 1: a state that returns from below `depth` fails the draw.
+    watch: "Value | float" = np.float64(0)
+    # The floor of a state rising from 0, as a share of the largest.
+    coarse: "Value | float" = np.float64(0)
 
 
 def smallest_start(y0: Vector) -> Scalar:
@@ -43,7 +56,7 @@ def floor(control: StepControl, peak: Vector, unit: Scalar, empty: Vector | None
     Infection can sink by many orders between outbreaks and come back, so the floor lies deep.
     A state that began `empty` and is still rising has no relative accuracy to keep.
     """
-    automatic = jnp.where(peak > 1e-6 * unit, control.depth * peak, 1e-9 * unit)
+    automatic = jnp.where(peak > _RISEN * unit, control.depth * peak, _FIRST_FLOOR * unit)
     if empty is not None:
         noise = control.coarse * lanes.largest(peak)
         automatic = jnp.where(empty & (peak < noise), noise, automatic)
@@ -52,12 +65,12 @@ def floor(control: StepControl, peak: Vector, unit: Scalar, empty: Vector | None
 
 def resolved(control: StepControl, y: Vector, peak: Vector) -> Vector:
     """`y`, with 0 for what has sunk so far that its digits are noise."""
-    return jnp.where(jnp.isnan(control.atol) & (jnp.abs(y) < 1e-2 * control.depth * peak), 0, y)
+    return jnp.where(jnp.isnan(control.atol) & (jnp.abs(y) < _NOISE * control.depth * peak), 0, y)
 
 
 def is_low(control: StepControl, y: Vector, peak: Vector) -> Vector:
     """Whether a state is near the depth to which it is followed, or below 0."""
-    return y < 1e10 * control.depth * peak  # type: ignore[no-any-return]
+    return y < _LOW * control.depth * peak  # type: ignore[no-any-return]
 
 
 def above_noise(
@@ -67,11 +80,18 @@ def above_noise(
 
     A state that is kept too high returns too early, if at all, and so is sure to be seen.
     """
-    watched, floor = (control.watch > 0) & jnp.isnan(control.atol) & (y0 != 0), control.depth * peak
-    tolerance, size = control.rtol * floor, jnp.abs(y1)
-    sunk = watched & (y1 != 0) & (size < 0.1 * tolerance)
-    rising = watched & (size > jnp.abs(y0)) & (size > 1e3 * tolerance) & is_low(control, size, peak)
-    return jnp.where(sunk, jnp.copysign(0.1 * tolerance, y0), y1), jnp.any(rising, 0)
+    watched = (control.watch > 0) & jnp.isnan(control.atol) & (y0 != 0)
+    floor = control.depth * peak
+    tolerance = control.rtol * floor
+    size = jnp.abs(y1)
+    sunk = watched & (y1 != 0) & (size < _KEPT_AT * tolerance)
+    rising = (
+        watched
+        & (size > jnp.abs(y0))
+        & (size > _RETURNING * tolerance)
+        & is_low(control, size, peak)
+    )
+    return jnp.where(sunk, jnp.copysign(_KEPT_AT * tolerance, y0), y1), jnp.any(rising, 0)
 
 
 @jax.custom_jvp
@@ -91,8 +111,8 @@ def _with_derivatives(
     """
     _, y0, y1, floor = primals
     error, d0, d1, _ = tangents
-    own = squared_error(error, d0, d1, lanes.larger(jnp.abs(y0), jnp.abs(y1)) + floor)
-    worst = lax.pmax(lax.stop_gradient(jnp.where(jnp.isnan(own), 0, own)), DIRECTIONS)
+    squared = squared_error(error, d0, d1, lanes.larger(jnp.abs(y0), jnp.abs(y1)) + floor)
+    worst = lax.pmax(lax.stop_gradient(jnp.where(jnp.isnan(squared), 0, squared)), DIRECTIONS)
     value = jnp.maximum(squared_error(*primals), worst)
     return value, jnp.zeros_like(value)
 
@@ -104,5 +124,6 @@ def log_error(squared: Scalar) -> Scalar:
 
 def growth(log_error: Scalar, log_previous: Scalar, order: float, most: float) -> Scalar:
     """The next step's size over this one's, by the PI rule of Gustafsson (1991)."""
-    factor = 0.9 * jnp.exp((0.2 * log_previous - 0.85 * log_error) / order)
-    return jnp.where(jnp.isnan(factor), 0.2, jnp.clip(factor, 0.2, most))
+    exponent = (_PREVIOUS_WEIGHT * log_previous - _LATEST_WEIGHT * log_error) / order
+    factor = _SAFETY * jnp.exp(exponent)
+    return jnp.where(jnp.isnan(factor), _LEAST_GROWTH, jnp.clip(factor, _LEAST_GROWTH, most))

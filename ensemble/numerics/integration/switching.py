@@ -19,6 +19,7 @@ from ensemble.numerics import lanes, root_finding
 from ensemble.numerics.lanes import Scalar, Vector
 
 _ROUNDING = 1e-13  # of the terms of a gap
+_HELD_ROUNDING = 1e-9  # of a held switch's gap, which is a weight between 0 and 1
 _NESTING = 20  # switches within the gaps of switches
 
 
@@ -102,12 +103,15 @@ class Switches:
         state: Callable[[Array], Array | None] = path or (lambda t: None)
         low, high = self.limits(mode)
         if path is None:
-            first, noise = gaps(t0, None, mode), jnp.zeros(())
+            first = gaps(t0, None, mode)
+            noise = jnp.zeros(())
         else:
             y0 = path(t0)
             spread = y0 * np.linspace(1, 2, len(y0))[:, None] ** np.pi
             first, change = jax.jvp(lambda y: gaps(t0, y, mode), (y0,), (spread,))
-            noise = _ROUNDING * jnp.nan_to_num(jnp.abs(change), posinf=0) + 1e-9 * mode.held
+            noise = (
+                _ROUNDING * jnp.nan_to_num(jnp.abs(change), posinf=0) + _HELD_ROUNDING * mode.held
+            )
         # A gap that starts a rounding error out of range counts only if it moves further out.
         watched = self.on_state == (path is not None)
         low = jnp.where(watched, jnp.minimum(low, first) - noise, -jnp.inf)
@@ -137,7 +141,7 @@ class Switches:
             along = jnp.ones_like(t), lax.stop_gradient(f)
             return jax.jvp(lambda t, y: gaps(t, y, mode), (t, y), along)
 
-        def own(x: Array, chosen: Array) -> Array:
+        def of_chosen(x: Array, chosen: Array) -> Array:
             return lanes.total(jnp.where(chosen, x, 0))
 
         f = rates(t, y, start.mode)
@@ -150,10 +154,10 @@ class Switches:
         def next_of(way: Array) -> Array:
             return index == jnp.where(way != 0, index, len(index)).min(0)
 
-        lead = own(shifts, next_of(way))
+        lead = of_chosen(shifts, next_of(way))
 
         def change(carry: _Changing) -> _Changing:
-            old, f, v, gap, way = carry
+            old, f, integrand, gap, way = carry
             chosen = next_of(way)
             mode, moved = self.flip(lambda m: gaps(t, y, m), old.mode, gap, chosen * way)
             new_f = rates(t, y, mode)
@@ -162,28 +166,33 @@ class Switches:
                 holds = chosen & self.holds & back & ~old.mode.held
                 mode = mode._replace(other=jnp.where(holds, old.mode.level, mode.other))
                 new_f = rates(t, y, mode)
-            new_f, new_v, new_gap = lax.stop_gradient(
+            new_f, new_integrand, new_gap = lax.stop_gradient(
                 (new_f, integrands(t, y, mode), gaps(t, y, mode))
             )
-            shift = own(shifts, chosen)
+            shift = of_chosen(shifts, chosen)
             new = Crossing(
                 y=old.y + _jump(f, new_f) * shift,
                 mode=mode,
                 shift=lead,
                 shifts=shifts,
-                area=old.area + _jump(v, new_v) * (shift - lead),
+                area=old.area + _jump(integrand, new_integrand) * (shift - lead),
             )
-            changed = new, new_f, new_v, new_gap, jnp.where(chosen | moved, 0, way)
+            changed = new, new_f, new_integrand, new_gap, jnp.where(chosen | moved, 0, way)
             return lanes.pick((way != 0).any(0), changed, carry)
 
+        def any_left(carry: _Changing) -> Array:
+            *_, way = carry
+            return (way != 0).any()
+
         first = start, *lax.stop_gradient((f, integrands(t, y, start.mode), gap)), way
-        return lax.while_loop(lambda carry: (carry[-1] != 0).any(), change, first)[0]
+        return lax.while_loop(any_left, change, first)[0]
 
     def flip(
         self, gaps: Callable[[Mode], Array], mode: Mode, gap: Array, way: Array
     ) -> tuple[Mode, Array]:
         """The mode after any one switch has gone its `way`, and which others differ from `gap`."""
-        natural, chosen = self.natural(gap), way != 0
+        natural = self.natural(gap)
+        chosen = way != 0
         # A root's base rests at 0, if it can, before it goes below.
         level = jnp.where((natural == mode.level) | self.root, mode.level + way, natural)
         level = jnp.where(mode.held, jnp.where(way > 0, mode.other, mode.level), level)
@@ -202,8 +211,12 @@ class Switches:
             mode = lanes.pick(changed, Mode.free(level), mode)
             return mode, new, moved | changed, changed.any(), count + 1
 
+        def unsettled(carry: _Following) -> Array:
+            *_, any_changed, count = carry
+            return any_changed & (count < _NESTING)
+
         start = mode, gap, chosen & False, jnp.array(True), 0
-        mode, _, moved, *_ = lax.while_loop(lambda c: c[3] & (c[4] < _NESTING), follow, start)
+        mode, _, moved, *_ = lax.while_loop(unsettled, follow, start)
         return mode, moved
 
 

@@ -12,12 +12,13 @@ from ensemble.numerics import lanes
 
 SURFACE = 2.0**-500  # what lies above this is not scaled
 _APART = 50  # powers of 2 between clusters
+_REFILLED = 1e10 * SURFACE  # a scaled state that is above this has been filled from above
 
 
 def lifted(y: Array, lift: Array) -> tuple[Array, Array]:
     """`y`, which is the true state times 2^lift, with a new lift that keeps it within range."""
     size = jnp.abs(lax.stop_gradient(y))
-    lift = jnp.where(size > 1e10 * SURFACE, 0, lift)  # it has been filled from above
+    lift = jnp.where(size > _REFILLED, 0, lift)
     # Whole numbers, since XLA may round two copies of one sum differently, and they are compared.
     depth = jnp.where(size > 0, jnp.floor(jnp.log2(SURFACE / size)) + lift, 0)
     index = np.arange(len(y))[:, None]
