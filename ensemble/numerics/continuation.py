@@ -13,8 +13,19 @@ from scipy.optimize import brentq
 from ensemble.numerics import stability
 
 LENGTH = 20.0  # of the parameter's whole interval, in units of a state's logarithm
-_STEP, _MOST_STEPS = 0.1, 20_000
-_VANISHED = np.log(1e-7)
+_STEP = 0.1  # the longest along a branch
+_SHORTEST_STEP = 1e-8  # a branch that needs a shorter one is left incomplete
+_MOST_STEPS = 20_000
+_STRAIGHT = 0.98  # the least cosine of the angle by which one step may turn
+_SAME_POINT = 1e-12  # a distance within which a point is not kept again
+_LOOP_STEPS = 50  # only after more steps than this does a return to the start close a loop
+_VANISHED = np.log(1e-7)  # a state has vanished at this share of its greatest value
+_UNBOUNDED = 200  # the logarithm of a state that is followed no further
+_NEWTON_STEPS = 12
+_DIVERGED = 3  # a move of Newton's method that is too long to trust
+_CONVERGED = 1e-8  # and one that is short enough to end on
+_LEVEL = 1e-8  # a tangent that moves the place by less than this shows no fold
+_ZERO_PART = 1e-7  # an eigenvalue's real or imaginary part below this counts as 0
 
 
 class Linear(NamedTuple):
@@ -42,7 +53,8 @@ class Branch:
     """Points are the logarithms of the states in `alive`, then the place. Other states are 0."""
 
     def __init__(self, field: Field, x: np.ndarray, place: float) -> None:
-        self.field, self.alive = field, x > 0
+        self.field = field
+        self.alive = x > 0
         self.points = [np.r_[np.log(x[self.alive]), place]]
         self.complete = True
 
@@ -57,21 +69,23 @@ class Branch:
         return self.field(self.state(z), z[-1])
 
     def _equations(self, z: np.ndarray, across: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found, x, alive = self.field(self.state(z), z[-1], False), np.exp(z[:-1]), self.alive
-        growth = found.rates[alive] / x
-        slopes = found.by_state[np.ix_(alive, alive)] * x / x[:, None] - np.diag(growth)
-        return growth, np.vstack([np.c_[slopes, found.by_place[alive] / x], across])
+        linear = self.field(self.state(z), z[-1], spectrum=False)
+        x = np.exp(z[:-1])
+        alive = self.alive
+        growth = linear.rates[alive] / x
+        slopes = linear.by_state[np.ix_(alive, alive)] * x / x[:, None] - np.diag(growth)
+        return growth, np.vstack([np.c_[slopes, linear.by_place[alive] / x], across])
 
     def corrected(self, z: np.ndarray, across: np.ndarray) -> np.ndarray:
         """The equilibrium on the plane through z that is normal to `across`."""
-        for _ in range(12):
+        for _ in range(_NEWTON_STEPS):
             with np.errstate(all="ignore"):
                 growth, matrix = self._equations(z, across)
                 move = np.linalg.solve(matrix, np.r_[growth, 0])
-            if not np.abs(move).max() < 3:
+            if not np.abs(move).max() < _DIVERGED:
                 break
             z = z - move
-            if np.abs(move).max() < 1e-8:
+            if np.abs(move).max() < _CONVERGED:
                 return z
         raise np.linalg.LinAlgError
 
@@ -82,27 +96,34 @@ class Branch:
 
     def extend(self, roughly: np.ndarray) -> None:
         """Go on from the last point, until the interval ends, a state vanishes or a loop closes."""
-        z, step, place = self.points[-1], _STEP, np.eye(len(roughly))[-1]
-        along, top, start = self.tangent(z, roughly), np.max(self.points, axis=0), z
+        z = start = self.points[-1]
+        step = _STEP
+        place_axis = np.eye(len(roughly))[-1]
+        along = self.tangent(z, roughly)
+        top = np.max(self.points, axis=0)
         for count in range(_MOST_STEPS):
             try:
                 new = z + step * along
-                if last := not 0 <= new[-1] <= LENGTH:
+                last = not 0 <= new[-1] <= LENGTH
+                if last:
                     edge = np.clip(new[-1], 0, LENGTH)
                     new = np.r_[(z + along * (edge - z[-1]) / along[-1])[:-1], edge]
-                new = self.corrected(new, place if last else along)
+                new = self.corrected(new, place_axis if last else along)
                 turned = self.tangent(new, along)
-                if turned @ along < 0.98 or np.linalg.norm(new - z) > 2 * step:
+                if turned @ along < _STRAIGHT or np.linalg.norm(new - z) > 2 * step:
                     raise np.linalg.LinAlgError
             except np.linalg.LinAlgError:
-                if (step := step / 2) < 1e-8:
+                step = step / 2
+                if step < _SHORTEST_STEP:
                     break
                 continue
-            if np.linalg.norm(new - z) > 1e-12:
+            if np.linalg.norm(new - z) > _SAME_POINT:
                 self.points.append(new)
-            z, along, step, top = new, turned, min(2 * step, _STEP), np.maximum(top, new)
-            closed = count > 50 and np.linalg.norm(z - start) < _STEP / 2
-            if last or closed or (z - top)[:-1].min() < _VANISHED or z[:-1].max() > 200:
+            z, along = new, turned
+            step = min(2 * step, _STEP)
+            top = np.maximum(top, new)
+            closed = count > _LOOP_STEPS and np.linalg.norm(z - start) < _STEP / 2
+            if last or closed or (z - top)[:-1].min() < _VANISHED or z[:-1].max() > _UNBOUNDED:
                 return
         self.complete = False
 
@@ -115,23 +136,24 @@ class Branch:
     def special(self) -> Iterator[tuple[str, int, np.ndarray]]:
         """Folds and Hopf points, each with the position of the point that follows it."""
         for i in range(1, len(self.points)):
-            a, chord = self.points[i - 1], self.points[i] - self.points[i - 1]
+            a = self.points[i - 1]
+            chord = self.points[i] - a
 
             def point(share: float, a: np.ndarray = a, chord: np.ndarray = chord) -> np.ndarray:
                 return self.corrected(a + share * chord, chord)
 
             ends = [self.tangent(z, chord)[-1] for z in (a, a + chord)]
-            if ends[0] * ends[1] < 0 and max(map(abs, ends)) > 1e-8:
+            if ends[0] * ends[1] < 0 and max(map(abs, ends)) > _LEVEL:
                 share = brentq(lambda s, c=chord: self.tangent(point(s), c)[-1], 0, 1, xtol=1e-10)
                 yield "fold", i, point(share)
             elif self.at(a).stable != self.at(a + chord).stable:
-                found = hopf(lambda s: self.at(point(s)), 0, 1)
-                if found is not None:
-                    yield "hopf", i, point(found)
+                hopf_share = hopf(lambda s: self.at(point(s)), 0, 1)
+                if hopf_share is not None:
+                    yield "hopf", i, point(hopf_share)
 
 
 def hopf(at: Callable[[float], Linear], a: float, b: float) -> float | None:
     """Where stability changes between a and b, if it does so by an oscillation."""
     place: float = brentq(lambda s: at(s).leading.real - stability.MARGIN, a, b, xtol=1e-11)
     leading = at(place).leading
-    return place if abs(leading.imag) > 1e-7 > abs(leading.real) else None
+    return place if abs(leading.imag) > _ZERO_PART > abs(leading.real) else None

@@ -13,7 +13,7 @@ from ensemble.arrays import Value
 Scalar: TypeAlias = Annotated[Array, "[lane]"]
 Vector: TypeAlias = Annotated[Array, "[row, lane]"]
 Matrix: TypeAlias = Annotated[Array, "[row, column, lane]"]
-_SLICES = 12
+_SLICES = 12  # the most runs of rows that are taken as slices
 Tree = TypeVar("Tree")  # any nesting of such arrays
 
 
@@ -31,7 +31,8 @@ def _runs(rows: Sequence[int]) -> list[np.ndarray]:
 
 def take(x: Array, rows: Sequence[int], axis: int = 0) -> Array:
     """These rows of x. A few slices cost nothing, where a gather would copy."""
-    if not len(rows) or len(runs := _runs(rows)) > _SLICES:
+    runs = _runs(rows) if len(rows) else []
+    if not runs or len(runs) > _SLICES:
         return jnp.take(x, np.array(rows, int), axis, mode="clip")
     return lax.concatenate([lax.slice_in_dim(x, r[0], r[-1] + 1, axis=axis) for r in runs], axis)
 
@@ -55,7 +56,8 @@ def only_if(mask: Scalar, f: Callable[[Tree], Tree], given: Tree) -> Tree:
     """
 
     def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        return jnp.array(False), pick(mask, f(carry[1]), carry[1])
+        _, old = carry
+        return jnp.array(False), pick(mask, f(old), old)
 
     return lax.while_loop(lambda carry: carry[0], once, (mask.any(), given))[1]
 

@@ -63,9 +63,10 @@ def quick_inverse(a: Matrix) -> Matrix:
     index = np.arange(len(a))[:, None]
 
     def eliminate(k: Array, a: Array) -> Array:
-        row, column = _at(a, k, 0), _at(a, k, 1)
+        row = _at(a, k, axis=0)
+        column = _at(a, k, axis=1)
         here = index == k
-        row = jnp.where(here, 1, row) * (1 / _at(row, k, 0))
+        row = jnp.where(here, 1, row) * (1 / _at(row, k, axis=0))
         return jnp.where(here[:, None], row, jnp.where(here, 0, a) - column[:, None] * row)
 
     return lax.fori_loop(0, len(a), eliminate, a)
@@ -73,7 +74,8 @@ def quick_inverse(a: Matrix) -> Matrix:
 
 def inverse(a: Matrix) -> Matrix:
     """The inverse by Gauss-Jordan with partial pivoting; not finite for a singular matrix."""
-    if (n := len(a)) > LARGE:
+    n = len(a)
+    if n > LARGE:
         return lax.custom_linear_solve(
             lambda x: product(a, x),
             jnp.broadcast_to(identity(n), a.shape),
@@ -82,12 +84,13 @@ def inverse(a: Matrix) -> Matrix:
     index = np.arange(n)[:, None]
 
     def eliminate(k: Array, m: Array) -> Array:
-        size = jnp.where(index >= k, jnp.abs(_at(m, k, 1)), -1)
+        size = jnp.where(index >= k, jnp.abs(_at(m, k, axis=1)), -1)
+        # The pivot is in the first row of the greatest size.
         chosen = (index == n - largest(jnp.where(size == largest(size), n - index, 0)))[:, None]
         row = total(jnp.where(chosen, m, 0))
-        m = jnp.where(chosen, _at(m, k, 0), m)
-        row = row / _at(row, k, 0)
-        return jnp.where((index == k)[:, None], row, m - _at(m, k, 1)[:, None] * row)
+        m = jnp.where(chosen, _at(m, k, axis=0), m)
+        row = row / _at(row, k, axis=0)
+        return jnp.where((index == k)[:, None], row, m - _at(m, k, axis=1)[:, None] * row)
 
     both = jnp.concatenate([a, jnp.broadcast_to(identity(n), a.shape)], axis=1)
     return lax.fori_loop(0, n, eliminate, both)[:, n:]
@@ -102,7 +105,7 @@ def _one_at_a_time(routine: Callable[..., Result], *batches: Array) -> Result:
     """The routine on batches of matrices: whole on a GPU, and in turn on a CPU."""
 
     def in_turn(*batches: Array) -> Result:
-        each = lax.map(lambda own: routine(*(x[None] for x in own)), batches)
+        each = lax.map(lambda matrices: routine(*(x[None] for x in matrices)), batches)
         return jax.tree.map(lambda x: x[:, 0], each)
 
     if len(batches[0]) == 1:
@@ -122,18 +125,18 @@ def solver(a: Matrix) -> Callable[..., Array]:
     def solve(b: Array, transposed: bool = False) -> Array:
         x = jnp.moveaxis(b, -1, 0).reshape(len(lu), len(b), -1)
 
-        def by(x: Array, **part: bool) -> Array:
+        def substitute(x: Array, **part: bool) -> Array:
             routine = functools.partial(
                 lax.linalg.triangular_solve, left_side=True, transpose_a=transposed, **part
             )
             return _one_at_a_time(routine, lu, x)
 
         if transposed:
-            x = by(by(x, lower=False), lower=True, unit_diagonal=True)
+            x = substitute(substitute(x, lower=False), lower=True, unit_diagonal=True)
             x = jnp.take_along_axis(x, jnp.argsort(order)[..., None], 1)
         else:
             x = jnp.take_along_axis(x, order[..., None], 1, mode="promise_in_bounds")
-            x = by(by(x, lower=True, unit_diagonal=True), lower=False)
+            x = substitute(substitute(x, lower=True, unit_diagonal=True), lower=False)
         return jnp.moveaxis(x, 0, -1).reshape(b.shape)
 
     return solve

@@ -12,7 +12,11 @@ from ensemble.numerics.lanes import Scalar, Vector
 
 TICK = 1e-15  # the share of a time that can be told apart from it
 _SECANTS = 12  # iterations, after which every other one halves the bracket
-_MOST = 150
+_MOST_ITERATIONS = 150
+_NEVER = 2  # as a share of the step, it lies beyond the end
+_OVERSHOOT = 0.3  # of the spread of a gap's samples: how far it may pass them between nodes
+_NARROWEST = 1e-3 * TICK  # of the first bracket: the width to end on near time 0
+_LEAST_MOVE = 0.45  # of the width to end on: how far each trial keeps from the bracket's ends
 
 
 class Exit(NamedTuple):
@@ -42,7 +46,7 @@ def first_exit(
 
     samples = dense_output.sample(gaps, t0, t1)
     nodes = dense_output.NODES[:, None]
-    first = jnp.where((excess(samples) > 0).any(1) & (nodes > 0), nodes, 2).min(0)
+    first = jnp.where((excess(samples) > 0).any(1) & (nodes > 0), nodes, _NEVER).min(0)
 
     def time(share: Array) -> Array:
         return jnp.where(share < 1, t0 + share * (t1 - t0), t1)
@@ -50,35 +54,42 @@ def first_exit(
     def bracket(_: Exit) -> Exit:
         both = jnp.concatenate([samples, -samples], axis=1)
         x, maximum = dense_output.maximum(dense_output.fit(both), both)
-        turn = jnp.where((maximum > jnp.concatenate([high, -low])) & (x > 0), x, 2).min(0)
+        turn = jnp.where((maximum > jnp.concatenate([high, -low])) & (x > 0), x, _NEVER).min(0)
         grazes = (turn < first) & (excess(gaps(time(turn))) > 0).any(0)
         share = jnp.where(grazes, turn, first)
         start = time(jnp.where(nodes < share, nodes, 0).max(0))
-        found = wanted & (share <= 1)
-        ends = _close(lambda t: excess(gaps(t)), start, time(share), found)
-        before, after = lanes.pick(found, ends, (t1, t1))
-        return Exit(found=found, before=before, after=after)
+        exits = wanted & (share <= 1)
+        ends = _close(lambda t: excess(gaps(t)), before=start, after=time(share), wanted=exits)
+        before, after = lanes.pick(exits, ends, (t1, t1))
+        return Exit(found=exits, before=before, after=after)
 
     none = Exit(found=jnp.zeros_like(wanted), before=t1, after=t1)
     top, bottom = samples.max(0), samples.min(0)
-    near = (excess(top + 0.3 * (top - bottom)) > 0) | (excess(bottom - 0.3 * (top - bottom)) > 0)
+    near_high = excess(top + _OVERSHOOT * (top - bottom)) > 0
+    near_low = excess(bottom - _OVERSHOOT * (top - bottom)) > 0
+    near = near_high | near_low
     return lanes.only_if(wanted & (near.any(0) | (first <= 1)), bracket, none)
 
 
 def _close(
     excess: Callable[[Array], Array], before: Array, after: Array, wanted: Array
 ) -> tuple[Array, Array]:
-    floor = 1e-3 * TICK * (after - before)
+    floor = _NARROWEST * (after - before)
 
     def wide(carry: tuple[Array, ...]) -> Array:
-        return wanted & (carry[1] - carry[0] > TICK * carry[1] + floor)
+        a, b, *_ = carry
+        return wanted & (b - a > TICK * b + floor)
+
+    def goes_on(carry: tuple[Array, ...]) -> Array:
+        *_, count = carry
+        return wide(carry).any() & (count < _MOST_ITERATIONS)
 
     def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         a, b, inside, outside, side, count = carry
         shares = jnp.where(outside > 0, inside / (inside - outside), 1)
         share = jnp.where(jnp.isfinite(shares), shares, 0.5).min(0)
         share = jnp.where((count > _SECANTS) & (count % 2 == 1), 0.5, share)
-        least = 0.45 * (TICK * b + floor)
+        least = _LEAST_MOVE * (TICK * b + floor)
         t = jnp.clip(a + share * (b - a), a + least, b - least)
         value = excess(t)
         out = (value > 0).any(0)
@@ -95,5 +106,5 @@ def _close(
         jnp.zeros_like(after),
         jnp.array(0),
     )
-    a, b, *_ = lax.while_loop(lambda c: wide(c).any() & (c[-1] < _MOST), narrow, start)
+    a, b, *_ = lax.while_loop(goes_on, narrow, start)
     return a, b

@@ -7,8 +7,12 @@ from jax import Array, lax
 from ensemble.numerics import lanes, linear_algebra
 from ensemble.numerics.lanes import Matrix, Scalar, Vector
 
-_NODES = 16
+_NODES = 16  # at which the past of each delay is sampled
 MARGIN = 1e-12  # of the fastest rate: a slower decay counts as neutral
+_CAYLEY_STEP = 1e3  # the time step of the Cayley transform, in units of 1 / rate
+_VANISHING = 0.5  # a power with a norm below this goes on to 0
+_EXPLODING = 1e100  # one with a norm above this is taken to grow without end
+_MOST_SQUARINGS = 44
 
 
 def fastest(jacobian: Matrix) -> Scalar:
@@ -23,10 +27,15 @@ def decays(matrix: Matrix, rate: Scalar, margin: float = MARGIN) -> Scalar:
     The Cayley transform maps those into the unit circle, so its powers vanish just then.
     """
     eye = linear_algebra.identity(len(matrix))
-    cayley = 2 * linear_algebra.inverse(eye - 1e3 * (matrix / rate + margin * eye)) - eye
+    shifted = matrix / rate + margin * eye
+    cayley = 2 * linear_algebra.inverse(eye - _CAYLEY_STEP * shifted) - eye
 
     def unsure(size: Array) -> Array:
-        return (size >= 0.5) & (size < 1e100)
+        return (size >= _VANISHING) & (size < _EXPLODING)
+
+    def goes_on(carry: tuple[Array, Array, int]) -> Array:
+        _, size, count = carry
+        return unsure(size).any() & (count < _MOST_SQUARINGS)
 
     def square(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         power, size, count = carry
@@ -34,7 +43,8 @@ def decays(matrix: Matrix, rate: Scalar, margin: float = MARGIN) -> Scalar:
         return power, jnp.where(unsure(size), linear_algebra.norm(power), size), count + 1
 
     start = (cayley, jnp.ones_like(rate), 0)
-    return lax.while_loop(lambda c: unsure(c[1]).any() & (c[2] < 44), square, start)[1] < 0.5
+    _, size, _ = lax.while_loop(goes_on, square, start)
+    return size < _VANISHING
 
 
 def generator(now: Matrix, gains: Matrix, reads: Matrix, lengths: Vector) -> Matrix:
@@ -46,7 +56,8 @@ def generator(now: Matrix, gains: Matrix, reads: Matrix, lengths: Vector) -> Mat
     weights = np.r_[2, np.ones(_NODES - 1), 2] * (-1.0) ** np.arange(_NODES + 1)
     slope = np.outer(weights, 1 / weights) / (x[:, None] - x + np.eye(_NODES + 1))
     slope = 2 * (slope - np.diag(slope.sum(1)))[1:]
-    n, pasts = len(now), len(lengths) * _NODES
+    n = len(now)
+    pasts = len(lengths) * _NODES
     oldest = (gains[:, :, None] * np.eye(_NODES)[-1][:, None]).reshape(n, pasts, -1)
     newest = (slope[:, :1, None] * (reads / lengths[:, None])[:, None]).reshape(pasts, n, -1)
     each = linear_algebra.identity(len(lengths)) / lengths

@@ -9,9 +9,9 @@ SOLVERS: dict[str, type[LaneSolver]] = {"Tsit5": Tsit5, "Rodas4": Rodas4}  # our
 
 def choose(solver: object, rtol: float) -> LaneSolver:
     """A solver from its name, or from a diffrax solver's class or instance."""
-    own = {name.lower(): kind for name, kind in SOLVERS.items()}
-    if isinstance(solver, str) and solver.lower() in own:
-        return own[solver.lower()]()
+    by_name = {name.lower(): kind for name, kind in SOLVERS.items()}
+    if isinstance(solver, str) and solver.lower() in by_name:
+        return by_name[solver.lower()]()
     from ensemble.numerics.solvers.from_diffrax import of_diffrax
 
     return of_diffrax(solver, rtol, SOLVERS)

@@ -16,6 +16,10 @@ from ensemble.errors import InputError, require
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.solvers.interface import Dense, Field, Interpolant, LaneSolver, Stepped
 
+# The tolerances of an implicit solver's root finder.
+_ROOT_TIGHTER = 10  # its rtol is that of the steps over this
+_ROOT_ATOL = 1e-6  # its atol is this share of their rtol
+
 
 @dataclass
 class _EachDense:
@@ -63,31 +67,34 @@ class EachLane(LaneSolver):
     ) -> Stepped:
         """The solver's step, begun afresh. One that fails gets an infinite error."""
 
-        def alone(t: Array, y: Array, own: object) -> Array:
-            return field(*jax.tree.map(lambda x: x[..., None], (t, y, own)))[:, 0]
+        def alone(t: Array, y: Array, lane_args: object) -> Array:
+            return field(*jax.tree.map(lambda x: x[..., None], (t, y, lane_args)))[:, 0]
 
-        def one(t0: Array, t1: Array, y0: Array, own: object) -> tuple[Array, Array, Dense]:
+        def one(t0: Array, t1: Array, y0: Array, lane_args: object) -> tuple[Array, Array, Dense]:
             term: diffrax.ODETerm = diffrax.ODETerm(alone)  # type: ignore[arg-type]
-            state = self.solver.init(term, t0, t1, y0, own)
-            y1, error, dense, _, result = self.solver.step(term, t0, t1, y0, own, state, False)
+            state = self.solver.init(term, t0, t1, y0, lane_args)
+            made_jump = False  # passed by place: a user's solver may have another name for it
+            y1, error, dense, _, result = self.solver.step(
+                term, t0, t1, y0, lane_args, state, made_jump
+            )
             assert error is not None
             return y1, jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf), dense
 
         # An array that the lanes share has one of its own.
         axes = jax.tree.map(lambda x: -1 if x.shape[-1] == len(t0) else None, args)
         args = jax.tree.map(lambda x: x if x.shape[-1] == len(t0) else x[..., 0], args)
-        return (
-            *jax.vmap(one, (-1, -1, -1, axes), -1)(t0, t1, y0, args),
-            None,
-        )
+        each_lane = jax.vmap(one, in_axes=(-1, -1, -1, axes), out_axes=-1)
+        y1, error, dense = each_lane(t0, t1, y0, args)
+        return y1, error, dense, None
 
 
-def of_diffrax(solver: object, rtol: "Value | float", own: Collection[str]) -> EachLane:
-    """One of diffrax's solvers, from its name, class or instance. `own` are the other names."""
+def of_diffrax(solver: object, rtol: "Value | float", other_names: Collection[str]) -> EachLane:
+    """One of diffrax's solvers, from its name, class or instance. A refusal lists `other_names`."""
     if isinstance(solver, str):
         names = _diffrax_solvers()
         match = next((name for name in names if name.lower() == solver.lower()), solver)
-        solver = getattr(diffrax, require("solver", match, list(dict.fromkeys([*names, *own]))))
+        valid = list(dict.fromkeys([*names, *other_names]))
+        solver = getattr(diffrax, require("solver", match, valid))
     if isinstance(solver, type) and issubclass(solver, diffrax.AbstractSolver):
         name = solver.__name__
         try:
@@ -114,8 +121,13 @@ def _usable(solver: diffrax.AbstractSolver, rtol: "Value | float") -> diffrax.Ab
         return solver
     # diffrax leaves a marker in these, for its own step-size controller to replace.
     marker = diffrax.Kvaerno3().root_finder.rtol
-    for name, value in (("rtol", rtol / 10), ("atol", rtol * 1e-6), ("norm", _rms)):
-        if (setting := operator.attrgetter(f"root_finder.{name}"))(solver) is marker:
+    for name, value in (
+        ("rtol", rtol / _ROOT_TIGHTER),
+        ("atol", rtol * _ROOT_ATOL),
+        ("norm", _rms),
+    ):
+        setting = operator.attrgetter(f"root_finder.{name}")
+        if setting(solver) is marker:
             solver = eqx.tree_at(setting, solver, value)
     return solver
 

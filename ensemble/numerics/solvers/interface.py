@@ -59,7 +59,12 @@ class LaneSolver(ABC):
 
     def blank(self, field: Field, t: Scalar, y: Vector, args: object) -> Dense:
         """Something of the shape of a step's dense output, for a loop to start from."""
-        shapes = jax.eval_shape(lambda: self.step(field, t, t, y, args, y, False)[2])
+
+        def dense_output() -> Dense:
+            _, _, dense, _ = self.step(field, t, t, y, args, solver_state=y, made_jump=False)
+            return dense
+
+        shapes = jax.eval_shape(dense_output)
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
 

@@ -39,6 +39,7 @@ _RODAS_DENSE = (
     (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386,
      -6.594389125716872),
 )  # fmt: skip
+_UNSEEN = 1e-40  # of the largest state: `keeps_growth` watches the states below this
 
 
 @dataclass
@@ -88,7 +89,7 @@ class Rodas4(LaneSolver):
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
         by_time = jax.jvp(lambda t: field(t, y0, args), (t0,), (h,))[1]
         matrix = linear_algebra.identity(len(y0)) / (_GAMMA * h) - slopes
-        unseen = (y0 != 0) & (jnp.abs(y0) < 1e-40 * lanes.largest(jnp.abs(y0)))
+        unseen = (y0 != 0) & (jnp.abs(y0) < _UNSEEN * lanes.largest(jnp.abs(y0)))
         solve: Callable[[Vector], Vector]
         if len(y0) > linear_algebra.LARGE:
             by_lu = linear_algebra.solver(matrix)
@@ -108,7 +109,8 @@ class Rodas4(LaneSolver):
             y = y0 + combine(a, k)
             f = field(t1 if c == 1 else t0 + c * h, y, args)
             k.append(solve(f + combine(coupling, k) * (1 / h) + d * by_time))
-        y1, error = y + k[-1], k[-1]
+        y1 = y + k[-1]
+        error = k[-1]
         if self.keeps_growth:
             error = jnp.where(unseen & damped, jnp.inf, error)
         return y1, error, {"y0": y0, "y1": y1, "k": tuple(k[:5])}, None

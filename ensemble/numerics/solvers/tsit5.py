@@ -64,7 +64,8 @@ class Tsit5(LaneSolver):
         """A step of seven stages, whose last is the next one's first."""
         import diffrax
 
-        tableau, h = diffrax.Tsit5.tableau, t1 - t0
+        tableau = diffrax.Tsit5.tableau
+        h = t1 - t0
         k = [field(t0, y0, args) if made_jump or solver_state is None else solver_state]
         for weights, c in zip(tableau.a_lower, tableau.c, strict=True):
             y = y0 + h * combine(weights.tolist(), k)
