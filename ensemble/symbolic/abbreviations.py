@@ -11,6 +11,7 @@ from sympy import Expr, Symbol
 Where: TypeAlias = dict[Symbol, Expr]  # each after those that it uses
 Point: TypeAlias = Mapping[Symbol, float]
 _FACTORED = 150  # operations, beyond which factoring takes long and seldom pays
+_DIGITS = 30  # to which a formula's value is worked out
 
 
 class NoClosedForm(Exception):
@@ -36,17 +37,17 @@ def needed(expressions: Iterable[Expr], where: Where) -> Where:
 def number(x: Expr, point: Point) -> float:
     """The value at a point, or NaN if that is not a real number."""
     try:
-        return float(x.xreplace({s: sympy.Float(point[s], 30) for s in x.free_symbols}))
+        return float(x.xreplace({s: sympy.Float(point[s], _DIGITS) for s in x.free_symbols}))
     except (TypeError, ValueError, ZeroDivisionError):
         return math.nan
 
 
 def extended(point: Point, where: Where) -> dict[Symbol, float]:
     """The point, with the value of each abbreviation there."""
-    found = dict(point)
+    values = dict(point)
     for name, x in where.items():
-        found[name] = number(x, found)
-    return found
+        values[name] = number(x, values)
+    return values
 
 
 def size(x: Expr) -> int:
@@ -60,8 +61,8 @@ def factored(x: Expr) -> Expr:
     if sympy.count_ops(x) <= _FACTORED:
         # Roots and functions are kept whole, or their insides would be multiplied out.
         kept = {a: sympy.Dummy() for a in x.atoms(sympy.Function, sympy.Pow) if _is_opaque(a)}
-        found = sympy.factor(x.xreplace(kept)).xreplace({v: k for k, v in kept.items()})
-        forms.insert(0, _signed(found.replace(lambda a: a.is_Add, _collected)))
+        product = sympy.factor(x.xreplace(kept)).xreplace({v: k for k, v in kept.items()})
+        forms.insert(0, _signed(product.replace(lambda a: a.is_Add, _collected)))
     return min(forms, key=size)
 
 
@@ -103,19 +104,21 @@ def shortest(x: Expr, where: Where) -> Expr:
 
 def conditions(expressions: Iterable[Expr], point: Point) -> list[Expr]:
     """What must stay above 0 for these to be positive, given that every symbol is."""
-    found = []
+    positive = []
     for x in expressions:
         for part in sympy.Mul.make_args(x):
             body = part.as_base_exp()[0] if part.is_Pow else part
             if body.free_symbols and not _surely_positive(body):
-                found.append(body if number(body, point) >= 0 else -body)
-    return list(dict.fromkeys(found))
+                positive.append(body if number(body, point) >= 0 else -body)
+    return list(dict.fromkeys(positive))
 
 
 def _surely_positive(x: Expr) -> bool:
     if x.xreplace({s: sympy.Dummy(positive=True) for s in x.free_symbols}).is_positive:
         return True
     # b + sqrt(b^2 + c), the greater root of a quadratic, is positive whatever the sign of b.
-    for root in (t for t in sympy.Add.make_args(x) if t.is_Pow and t.exp == sympy.S.Half):
-        return _surely_positive(sympy.expand(root.base - (x - root) ** 2))
-    return False
+    roots = [t for t in sympy.Add.make_args(x) if t.is_Pow and t.exp == sympy.S.Half]
+    if not roots:
+        return False
+    root = roots[0]
+    return _surely_positive(sympy.expand(root.base - (x - root) ** 2))

@@ -16,6 +16,8 @@ from ensemble.errors import RunError
 from ensemble.symbolic import abbreviations, disease_free, indices, spectral_radius
 from ensemble.symbolic.abbreviations import NoClosedForm, Point, Where
 
+_QUOTED = 300  # characters from the end of what a failed process wrote
+
 
 class Premises(NamedTuple):
     """All that the derivation starts from."""
@@ -35,7 +37,7 @@ def derive(problem: Premises, seconds: float) -> dict[str, Any]:
     """`where`, `r0` and `indices`, as far as they were found, and `why` it got no further."""
     command = [sys.executable, "-P", "-m", __name__]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    found: dict[str, Any] = {}
+    formulas: dict[str, Any] = {}
     try:
         done = subprocess.run(
             command,
@@ -45,16 +47,18 @@ def derive(problem: Premises, seconds: float) -> dict[str, Any]:
             env=environment,
         )
     except subprocess.TimeoutExpired as late:
-        said, found["why"] = late.stdout or b"", f"none was found within {seconds:g} s"
+        said = late.stdout or b""
+        formulas["why"] = f"none was found within {seconds:g} s"
     else:
         if done.returncode:
-            raise RunError(f"SymPy stopped: {done.stderr.decode(errors='replace').strip()[-300:]}")
+            complaint = done.stderr.decode(errors="replace").strip()
+            raise RunError(f"SymPy stopped: {complaint[-_QUOTED:]}")
         said = done.stdout
     stream = io.BytesIO(said)
     with suppress(EOFError, pickle.UnpicklingError):  # the last step may be cut short
         while True:
-            found |= pickle.load(stream)
-    return found
+            formulas |= pickle.load(stream)
+    return formulas
 
 
 def _steps(problem: Premises) -> Iterator[dict[str, Any]]:
@@ -62,10 +66,13 @@ def _steps(problem: Premises) -> Iterator[dict[str, Any]]:
     yield {"where": where}
     point = abbreviations.extended(problem.point, where)
     aliases = {name: x for name, x in where.items() if x.is_Atom}
-    f, v = (m.applyfunc(lambda x: abbreviations.written_out(x, aliases)) for m in problem[:2])
+    f = problem.f.applyfunc(lambda x: abbreviations.written_out(x, aliases))
+    v = problem.v.applyfunc(lambda x: abbreviations.written_out(x, aliases))
     k, entered = spectral_radius.next_generation(f, v, problem.infected)
-    r0, entries = spectral_radius.spectral_radius(k, entered, where, point, list(map(str, point)))
-    yield {"where": (where := where | entries), "r0": r0}
+    taken = list(map(str, point))
+    r0, entries = spectral_radius.spectral_radius(k, entered, where, point, taken)
+    where = where | entries
+    yield {"where": where, "r0": r0}
     if isinstance(r0, sympy.Max):
         point = abbreviations.extended(point, entries)
         r0 = max(r0.args, key=lambda x: abbreviations.number(x, point))

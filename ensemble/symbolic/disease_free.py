@@ -8,6 +8,8 @@ from sympy import Expr, Symbol
 from ensemble.symbolic import abbreviations
 from ensemble.symbolic.abbreviations import NoClosedForm, Point, Where, number, written_out
 
+_SAME_ROOT = 1e-6  # of the states' sum: how near a root must be to the numerical state
+
 
 def solve(
     rates: Mapping[Symbol, Expr], definitions: Where, conserved: Sequence[Expr], point: Point
@@ -16,7 +18,7 @@ def solve(
 
     `point` holds the parameters' baselines, and the disease-free state that goes with them.
     """
-    found: Where = {}
+    solved: Where = {}
     rates, definitions = dict(rates), dict(definitions)
     # A population's size often has an equation of its own, and given that, the rest is linear.
     for name, total in list(definitions.items()):
@@ -27,30 +29,30 @@ def solve(
         growth = written_out(sum(rates[x] for x in members), others)
         growth = sympy.expand(growth.xreplace({members[0]: name - total + members[0]}))
         if name in growth.free_symbols and not growth.free_symbols & rates.keys():
-            level = {**point, name: sum(point[x] for x in members)}
-            found |= _root([growth], [name], point := level)
+            point = {**point, name: sum(point[x] for x in members)}
+            solved |= _root([growth], [name], point)
             del definitions[name]
             if len(members) == 1:
-                found[total] = name
+                solved[total] = name
                 del rates[total]
-    plain = {state: x for state, x in found.items() if x.is_Symbol}
+    plain = {state: x for state, x in solved.items() if x.is_Symbol}
     moving = abbreviations.Where()
     for name, x in definitions.items():
         if x.free_symbols & {*rates, *moving}:
             moving[name] = x
         else:
-            found[name] = x.xreplace(plain)
+            solved[name] = x.xreplace(plain)
     balances = [written_out(x, moving).xreplace(plain) for x in [*rates.values(), *conserved]]
-    point = abbreviations.extended(point, {k: x for k, x in found.items() if k not in point})
+    point = abbreviations.extended(point, {k: x for k, x in solved.items() if k not in point})
     for unknowns in _linked(balances, list(rates)):
-        found |= _root([x for x in balances if x.free_symbols & set(unknowns)], unknowns, point)
-    return _tidied(found | moving)
+        solved |= _root([x for x in balances if x.free_symbols & set(unknowns)], unknowns, point)
+    return _tidied(solved | moving)
 
 
 def _linked(balances: Sequence[Expr], states: Sequence[Symbol]) -> list[list[Symbol]]:
     """The sets of states that must be solved for together."""
     read = [[s for s in states if s in x.free_symbols] for x in balances]
-    links = [(own[0], other) for own in read for other in own[1:]]
+    links = [(together[0], other) for together in read for other in together[1:]]
     return list(sympy.utilities.iterables.connected_components((states, links)))
 
 
@@ -62,8 +64,10 @@ def _root(balances: Sequence[Expr], unknowns: Sequence[Symbol], point: Point) ->
     except NotImplementedError:
         roots = []
     scale = sum(abs(point[x]) for x in unknowns)
-    for root in (root for root in roots if set(root) == set(unknowns)):
-        if all(abs(number(root[x], point) - point[x]) <= 1e-6 * scale for x in unknowns):
+    for root in roots:
+        if set(root) != set(unknowns):
+            continue
+        if all(abs(number(root[x], point) - point[x]) <= _SAME_ROOT * scale for x in unknowns):
             return {x: _in_one_piece(root[x]) for x in unknowns}
     names = ", ".join(map(str, unknowns))
     raise NoClosedForm(f"no closed form was found for {names} at the disease-free state")
@@ -86,8 +90,8 @@ def _in_one_piece(x: Expr) -> Expr:
     return abbreviations.factored(sympy.together(x))
 
 
-def _tidied(found: Where) -> Where:
+def _tidied(solved: Where) -> Where:
     tidy: Where = {}
-    for name, x in found.items():
+    for name, x in solved.items():
         tidy[name] = abbreviations.shortest(x, tidy)
     return tidy

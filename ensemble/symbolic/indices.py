@@ -38,9 +38,10 @@ def local_indices(x: Expr, where: Where, names: Iterable[Symbol]) -> tuple[Where
         if name not in reads(part):
             return sympy.S.Zero
         if part in where:
-            if size(own := tidied(index(where[part], name))) <= _INLINE:
-                return own
-            inner[index_of(part, name)] = own
+            formula = tidied(index(where[part], name))
+            if size(formula) <= _INLINE:
+                return formula
+            inner[index_of(part, name)] = formula
             return index_of(part, name)
         if part.is_Mul:
             return sympy.Add(*(index(factor, name) for factor in part.args))
@@ -51,13 +52,16 @@ def local_indices(x: Expr, where: Where, names: Iterable[Symbol]) -> tuple[Where
         change = sum(s * part.diff(s) * index(s, name) for s in part.free_symbols)
         return factored(change / part)
 
-    def tidied(found: Expr) -> Expr:
-        if used := [s for s in inner if s in found.free_symbols]:
+    def tidied(formula: Expr) -> Expr:
+        if used := [s for s in inner if s in formula.free_symbols]:
             # An index is linear in those that it is made of.
-            rest = found.xreplace(dict.fromkeys(used, sympy.S.Zero))
-            return min(found, tidied(rest) + sum(s * tidied(found.diff(s)) for s in used), key=size)
-        return abbreviations.shortest(found, {}) if size(found) <= _BRIEF else found
+            rest = formula.xreplace(dict.fromkeys(used, sympy.S.Zero))
+            by_terms = tidied(rest) + sum(s * tidied(formula.diff(s)) for s in used)
+            return min(formula, by_terms, key=size)
+        return abbreviations.shortest(formula, {}) if size(formula) <= _BRIEF else formula
 
-    found = {name: tidied(index(x, name)) for name in names}
-    # A name that stands alone shortens nothing.
-    return {k: own.xreplace(inner) if size(own) == 1 else own for k, own in found.items()}, inner
+    indices = {name: tidied(index(x, name)) for name in names}
+    for name, formula in indices.items():
+        if size(formula) == 1:  # a name that stands alone shortens nothing
+            indices[name] = formula.xreplace(inner)
+    return indices, inner

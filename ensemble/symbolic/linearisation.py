@@ -60,7 +60,10 @@ def _at_rest(definitions: Where, empty: Collection[Symbol]) -> tuple[Where, Wher
     others: Where = {}
     for name, x in definitions.items():
         value = x.xreplace(known)
-        (known if value.is_number else others)[name] = value
+        if value.is_number:
+            known[name] = value
+        else:
+            others[name] = value
     return known, others
 
 

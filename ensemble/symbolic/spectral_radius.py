@@ -28,31 +28,34 @@ def spectral_radius(
     k: Matrix, states: Sequence[Symbol], where: Where, point: Point, taken: Collection[str]
 ) -> tuple[Expr, Where]:
     """The formula, and any entries of K that it names. Their names are not among `taken`."""
-    letter = next(
-        x for n in itertools.count(1) if all(not y.startswith(x := "K" * n) for y in taken)
-    )
-    roots, named = [], Where()
+    letter = "K"
+    while any(name.startswith(letter) for name in taken):
+        letter += "K"
+    roots = []
+    named = Where()
     # Infections that never lead to each other, as of two strains, have a root each.
     for block in k.strongly_connected_components():
-        own, labels = k[block, block], [states[i] for i in block]
-        period, degree = _pattern(own, where)
+        part = k[block, block]
+        labels = [states[i] for i in block]
+        period, degree = _pattern(part, where)
         # One cycle is one product. Any more are shorter in terms of the entries.
-        if degree == 2 or (degree == 1 and 1 < period < own.rows):
-            own = own.applyfunc(lambda x: shortest(x, where))
-            for i, j in itertools.product(range(own.rows), repeat=2):
-                if size(own[i, j]) > 1:
+        if degree == 2 or (degree == 1 and 1 < period < part.rows):
+            part = part.applyfunc(lambda x: shortest(x, where))
+            for i, j in itertools.product(range(part.rows), repeat=2):
+                if size(part[i, j]) > 1:
                     name = Symbol(f"{letter}[{labels[i]},{labels[j]}]")
-                    named[name], own[i, j] = own[i, j], name
+                    named[name] = part[i, j]
+                    part[i, j] = name
         if degree == 1:
-            roots.append(_root(shortest(_trace(own, period) / period, where), period, point))
+            roots.append(_root(shortest(_trace(part, period) / period, where), period, point))
         elif degree == 2:
-            roots.append(_greater_root(own, period) ** sympy.Rational(1, period))
+            roots.append(_greater_root(part, period) ** sympy.Rational(1, period))
         elif degree:
             raise NoClosedForm(
                 f"R0 is the largest root of a polynomial of degree {degree}, which has no closed "
                 "form that is fit to print"
             )
-    return sympy.Max(*roots or [0], evaluate=len(roots) < 2), named
+    return sympy.Max(*(roots or [0]), evaluate=len(roots) < 2), named
 
 
 def _trace(k: Matrix, power: int) -> Expr:
@@ -67,14 +70,15 @@ def _pattern(k: Matrix, where: Where) -> tuple[int, int]:
     """
     rng = random.Random(0)
     k = k.applyfunc(lambda x: abbreviations.written_out(x, _rational(where)))
-    k = k.xreplace({x: sympy.Dummy() for x in k.atoms(sympy.Function, sympy.Pow) if _odd(x)})
+    k = k.xreplace({x: sympy.Dummy() for x in k.atoms(sympy.Function, sympy.Pow) if _is_opaque(x)})
     point = {s: sympy.Integer(rng.randint(2, 10**6)) for s in sympy.ordered(k.free_symbols)}
     terms = k.xreplace(point).charpoly().all_coeffs()
     powers = [n for n, x in enumerate(terms) if n and x != 0]
-    return (period := math.gcd(*powers)), max(powers, default=0) // max(period, 1)
+    period = math.gcd(*powers)
+    return period, max(powers, default=0) // max(period, 1)
 
 
-def _odd(x: Expr) -> bool:
+def _is_opaque(x: Expr) -> bool:
     return not (x.is_Pow and x.exp.is_Integer)
 
 

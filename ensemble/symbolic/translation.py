@@ -36,41 +36,46 @@ class Equations(NamedTuple):
 
 def translate(model: Model, at: Scope) -> Equations:
     """The equations. A switch on the states keeps the branch that it has in `at`."""
-    system, strata = model.system, model.system.strata
+    system = model.system
+    strata = system.strata
 
     def symbols(name: str, ending: str = "") -> np.ndarray:
         each = [Symbol(element + ending) for element in strata.elements(name)]
         return np.array(each, object).reshape(*strata.dims(name), 1)
 
     def listed(scope: Scope, named: Iterable[tuple[str, Node]], ending: str = "") -> Where:
-        found: Where = {}
+        expressions: Where = {}
         for name, node in named:
-            own = symbols(name, ending)
-            values = np.broadcast_to(np.asarray(scope.value(node), object), own.shape)
-            found |= dict(zip(own.flat, map(_exact, values.flat), strict=True))
-        return found
+            elements = symbols(name, ending)
+            values = np.broadcast_to(np.asarray(scope.value(node), object), elements.shape)
+            expressions |= dict(zip(elements.flat, map(_exact, values.flat), strict=True))
+        return expressions
 
     parameters = {name: symbols(name) for name in system.parameters}
     for joint, scaled in model.joint.items():
-        for name in (x for x in scaled if x in parameters and model.quantities[joint].value != 1):
-            parameters[name] = parameters[name] * Symbol(joint)
+        for name in scaled:
+            if name in parameters and model.quantities[joint].value != 1:
+                parameters[name] = parameters[name] * Symbol(joint)
     before = _Symbolic(
         model, at, parameters | {name: symbols(name, "(0)") for name in system.states}
     )
     derived: Where = {}
     for name, node in system.derived:
-        each = listed(before, [(name, node)], "(0)" * (name in system.states)).items()
+        ending = "(0)" if name in system.states else ""
+        each = listed(before, [(name, node)], ending).items()
         follows = zip(each, system.derives(name).flat, strict=True)
-        derived |= {key: x for (key, x), own in follows if own}
+        derived |= {key: x for (key, x), is_derived in follows if is_derived}
     starts = {Symbol(name): Symbol(f"{name}(0)") for name in system.compartments}
-    for key in (key for key in reversed(list(derived)) if key.name.endswith("(0)")):
+    derived_starts = [key for key in derived if key.name.endswith("(0)")]
+    for key in reversed(derived_starts):
         value = derived.pop(key)
         starts = {state: x.xreplace({key: value}) for state, x in starts.items()}
 
-    used, series = system.reads([*system.rates, *system.infections]), series_of(model)
+    used = system.reads([*system.rates, *system.infections])
+    series = series_of(model)
     defined = [(name, node) for name, node in system.definitions if name in used]
     names = {name: symbols(name) for name in (*system.states, *dict(defined))}
-    scope = _Symbolic(model, at, {"t": Symbol("t"), **parameters, **names}, system.states)
+    scope = _Symbolic(model, at, {"t": Symbol("t"), **parameters, **names}, states=system.states)
     return Equations(
         rates=listed(scope, zip(system.states, system.rates, strict=True)),
         infections=listed(scope, zip(system.infected, system.infections, strict=True)),
@@ -88,8 +93,9 @@ def series_of(model: Model) -> list[str]:
 
 def _exact(value: object) -> Expr:
     """With fractions for its decimals, which would keep terms from cancelling."""
-    found = sympy.sympify(value, strict=True)
-    return found.xreplace({x: sympy.Rational(f"{float(x):.15g}") for x in found.atoms(sympy.Float)})
+    expression = sympy.sympify(value, strict=True)
+    fractions = {x: sympy.Rational(f"{float(x):.15g}") for x in expression.atoms(sympy.Float)}
+    return expression.xreplace(fractions)
 
 
 def _holds(x: Expr) -> sympy.Basic:
@@ -111,12 +117,15 @@ class _Symbolic(Scope):
         self, model: Model, at: Scope, names: dict[str, Any], states: Iterable[str] = ()
     ) -> None:
         super().__init__({"pi": sympy.pi, **names})
-        self.system, self.at, self.states, self.branched = model.system, at, set(states), False
+        self.system = model.system
+        self.at = at
+        self.states = set(states)
+        self.branched = False
 
     def value(self, node: Node) -> Any:
         """The expression, as an array of SymPy's."""
-        found = _exact(node.value) if isinstance(node, nodes.Number) else super().value(node)
-        return np.atleast_1d(np.asarray(found, object))
+        expression = _exact(node.value) if isinstance(node, nodes.Number) else super().value(node)
+        return np.atleast_1d(np.asarray(expression, object))
 
     def _compute(self, node: Node) -> Any:
         rule = _rule(node)
@@ -138,10 +147,10 @@ class _Symbolic(Scope):
             case nodes.Call("mod", (body, length)):
                 return self.value(body) - np.floor(numbers[0] / numbers[1]) * self.value(length)
             case nodes.Call("min" | "max", arguments):
-                found = self.value(arguments[0])
+                chosen = self.value(arguments[0])
                 for argument, number in zip(arguments, numbers, strict=True):
-                    found = np.where(number == self.at.value(node), self.value(argument), found)
-                return found
+                    chosen = np.where(number == self.at.value(node), self.value(argument), chosen)
+                return chosen
         return self.at.value(node)
 
 
