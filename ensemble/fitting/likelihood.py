@@ -56,7 +56,8 @@ class Likelihood:
 
     def solved(self, x: np.ndarray, gradient: bool = False) -> Solution:
         """The model's values at these points."""
-        return self.solve(self.priors.columns(x), len(x), self.priors.names * gradient)
+        wrt = list(self.priors.names) if gradient else []
+        return self.solve(self.priors.columns(x), len(x), wrt)
 
     def room(self, x: np.ndarray) -> np.ndarray:
         """By how much each point meets each constraint. Below 0, it breaks it."""
@@ -64,13 +65,13 @@ class Likelihood:
 
     def expected(self, solved: Solution) -> Iterator[Expected]:
         """Each series' part of a solution."""
-        for own in self.observed:
-            raw = solved.value[:, own.places]
-            given = own.setting_places is None
-            setting = own.setting[None] if given else solved.value[:, own.setting_places]
+        for series in self.observed:
+            raw = solved.value[:, series.places]
+            given = series.setting_places is None
+            setting = series.setting[None] if given else solved.value[:, series.setting_places]
             yield Expected(
-                series=own,
-                value=np.clip(raw, *own.noise.limits),
+                series=series,
+                value=np.clip(raw, *series.noise.limits),
                 setting=np.where(setting > 0, setting, np.nan),
                 raw=raw,
             )
@@ -78,13 +79,16 @@ class Likelihood:
     def total(self, solved: Solution) -> np.ndarray:
         """The log-likelihood of each draw of a solution."""
         with np.errstate(all="ignore"):
-            each = (x.noise.log_density(x.values, m, s) for x, m, s, _ in self.expected(solved))
+            each = (
+                series.noise.log_density(series.values, value, setting)
+                for series, value, setting, _ in self.expected(solved)
+            )
             total = np.sum([terms.sum(1) for terms in each], axis=0)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def parts(self, x: np.ndarray, width: int = 1) -> list[np.ndarray]:
         """The points, in parts whose solutions fit in memory."""
-        step = max(1, _CELLS // (width * sum(len(own.times) for own in self.observed)))
+        step = max(1, _CELLS // (width * sum(len(series.times) for series in self.observed)))
         return np.split(x, range(step, len(x), step))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -100,18 +104,20 @@ class Likelihood:
         solved = self.solved(x, gradient=True)
         assert solved.gradient is not None
         moves = solved.gradient * self.priors.slopes(x)[:, None]
-        gradient, roots = np.zeros(x.shape), []
+        gradient = np.zeros(x.shape)
+        roots = []
         with np.errstate(all="ignore"):
-            for own, value, setting, raw in self.expected(solved):
-                sd = np.sqrt(own.noise.variance(value, setting)) + 0 * value
-                root = np.where((raw == value)[..., None], moves[:, own.places] / sd[..., None], 0)
-                excess = own.noise.excess(own.values, value, setting) / sd
+            for series, value, setting, raw in self.expected(solved):
+                sd = np.sqrt(series.noise.variance(value, setting)) + 0 * value
+                unclipped = (raw == value)[..., None]
+                root = np.where(unclipped, moves[:, series.places] / sd[..., None], 0)
+                excess = series.noise.excess(series.values, value, setting) / sd
                 gradient += np.einsum("dop,do->dp", root, excess)
                 roots.append(root)
-                if own.setting_places is not None:
-                    slope = own.noise.setting_slope(own.values, value, setting)
+                if series.setting_places is not None:
+                    slope = series.noise.setting_slope(series.values, value, setting)
                     # A setting's information has no closed form, and is taken from its scores.
-                    roots.append(slope[..., None] * moves[:, own.setting_places])
+                    roots.append(slope[..., None] * moves[:, series.setting_places])
                     gradient += roots[-1].sum(1)
             whole = np.concatenate(roots, axis=1)
             information = np.einsum("dop,doq->dpq", whole, whole)

@@ -22,14 +22,14 @@ def together(
     """
     every = waiting = [_Paused(search) for search in searches]
     try:
-        while waiting := [own for own in waiting if own.point is not None]:
-            answers = solve(np.array([own.point for own in waiting]))
-            for own, answer in zip(waiting, answers, strict=True):
-                own.resume(answer)
-        return [own.outcome for own in every]
+        while waiting := [paused for paused in waiting if paused.point is not None]:
+            answers = solve(np.array([paused.point for paused in waiting]))
+            for paused, answer in zip(waiting, answers, strict=True):
+                paused.resume(answer)
+        return [paused.outcome for paused in every]
     finally:
-        for own in every:
-            own.answers.put(None)
+        for paused in every:
+            paused.answers.put(None)
 
 
 class _Paused(Generic[Answer, Outcome]):
@@ -53,12 +53,14 @@ class _Paused(Generic[Answer, Outcome]):
 
     def _ask(self, point: np.ndarray) -> Answer:
         self._asked.put(point)
-        if (answer := self.answers.get()) is None:
+        answer = self.answers.get()
+        if answer is None:
             raise InterruptedError
         return answer
 
     def _wait(self) -> None:
-        if isinstance(asked := self._asked.get(), Exception):
+        asked = self._asked.get()
+        if isinstance(asked, Exception):
             raise asked
         self.point = asked
 

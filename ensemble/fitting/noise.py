@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 TINY = 1e-100  # stands in for a value of 0, so that a search can tell bad from worse
+_GREATEST_MEAN = 1e18  # NumPy refuses to draw Poisson counts with a mean much above this
 
 
 class Noise:
@@ -43,7 +44,8 @@ class Noise:
 class _Normal(Noise):
     """The value is the mean."""
 
-    setting, limits = "sd", (-np.inf, np.inf)
+    setting = "sd"
+    limits = (-np.inf, np.inf)
 
     def log_density(self, y: np.ndarray, value: np.ndarray, setting: np.ndarray) -> np.ndarray:
         return -0.5 * ((y - value) / setting) ** 2 - np.log(np.sqrt(2 * np.pi) * setting)
@@ -100,13 +102,14 @@ class _Poisson(Noise):
         return special.pdtr(y, value)
 
     def drawn(self, value: np.ndarray, setting: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.poisson(np.minimum(value, 1e18))
+        return rng.poisson(np.minimum(value, _GREATEST_MEAN))
 
 
 class _NegativeBinomial(Noise):
     """The value is the mean, and the variance is value + value² / size."""
 
-    setting, counts = "size", True
+    setting = "size"
+    counts = True
 
     def log_density(self, y: np.ndarray, value: np.ndarray, setting: np.ndarray) -> np.ndarray:
         ways = special.gammaln(y + setting) - special.gammaln(setting) - special.gammaln(y + 1)
@@ -123,13 +126,15 @@ class _NegativeBinomial(Noise):
         return special.betainc(setting, y + 1, setting / (setting + value))
 
     def drawn(self, value: np.ndarray, setting: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.poisson(np.minimum(rng.gamma(setting, value / setting), 1e18))
+        return rng.poisson(np.minimum(rng.gamma(setting, value / setting), _GREATEST_MEAN))
 
 
 class _Binomial(Noise):
     """The value is the chance that each of those tested is counted."""
 
-    setting, counts, limits = "of", True, (TINY, 1 - 1e-15)
+    setting = "of"
+    counts = True
+    limits = (TINY, 1 - 1e-15)
 
     def log_density(self, y: np.ndarray, value: np.ndarray, setting: np.ndarray) -> np.ndarray:
         ways = (

@@ -12,7 +12,14 @@ from ensemble.fitting.likelihood import Likelihood
 from ensemble.sensitivity.sampling import unit_points
 
 _SCREENED = 1024  # points from which the starts are chosen
-_ROUNDS, _ITERATIONS = 8, 60
+_ROUNDS = 8  # of one climb, at most. Each scales the parameters anew
+_ITERATIONS = 60  # in a round
+_MEMORY = 30  # steps from which L-BFGS-B estimates the curvature
+_TIGHTER = 100  # SciPy's tolerances are so many times below what is to be gained
+_AT_END = 1e-14  # a coordinate so near an end of its range is put on it
+_IMPOSSIBLE = 10  # with the size of the start's value, the loss where the data cannot happen
+_DIFFERENCE = 1e-3  # the step of a finite difference, in units of a parameter's precision
+_CLEARANCE = 1e-9  # by which SLSQP is asked to meet a constraint
 Outcome = TypeVar("Outcome")
 
 
@@ -50,13 +57,15 @@ def starts(likelihood: Likelihood, baseline: np.ndarray, count: int, seed: int) 
     Half are draws of the prior. Half fill the cube, and so cover each order of magnitude.
     Points at which the data cannot happen are left out.
     """
-    x = unit_points("sobol", _SCREENED, len(baseline), seed)
+    x = unit_points("sobol", _SCREENED, width=len(baseline), seed=seed)
     half = _SCREENED // 2
     in_turns = np.stack([likelihood.priors.drawn(x[:half]), x[half:]], axis=1)
     x = np.vstack([baseline, in_turns.reshape(x.shape)])
-    if not len(x := x[(likelihood.room(x) >= 0).all(1)]):
+    x = x[(likelihood.room(x) >= 0).all(1)]
+    if not len(x):
         return x
-    possible = np.flatnonzero(np.isfinite(value := likelihood(x)))
+    value = likelihood(x)
+    possible = np.flatnonzero(np.isfinite(value))
     likeliest = possible[np.argsort(-value[possible], kind="stable")][: -(-count // 2)]
     return x[list(dict.fromkeys([*likeliest, *possible]))[:count]]
 
@@ -71,11 +80,15 @@ def climb(
     likelihood: Likelihood, ask: Ask, start: np.ndarray, gain: float, held: int | None = None
 ) -> Point:
     """The maximum that a start leads to, to within `gain`. The parameter `held` stays put."""
-    best, free = ask(start), np.arange(len(start)) != held
-    for _ in range(_ROUNDS if free.any() else 0):
+    best = ask(start)
+    free = np.arange(len(start)) != held
+    if not free.any():
+        return best
+    for _ in range(_ROUNDS):
         if not np.isfinite(best.value):
             break
-        before, best = best, _one_round(likelihood, ask, best, free, gain)
+        before = best
+        best = _one_round(likelihood, ask, start=before, free=free, gain=gain)
         # Close to the top, the scales that this round began with were the right ones.
         if abs(best.value - before.value) < np.sqrt(gain):
             break
@@ -88,21 +101,23 @@ def _one_round(
     """One search, in units of each parameter's own precision, so that its first step is apt."""
     curvature = np.nan_to_num(np.diag(start.information), posinf=0) + likelihood.priors.sd**-2
     steepness = np.nan_to_num(np.abs(start.gradient), posinf=0) / likelihood.priors.sd
-    scale, seen = np.maximum(curvature, steepness)[free] ** -0.5, [start]
+    scale = np.maximum(curvature, steepness)[free] ** -0.5
+    seen = [start]
 
     def place(y: np.ndarray) -> np.ndarray:
         x = start.x.copy()
         x[free] += scale * y
-        return np.where(x < 1e-14, 0, np.where(x > 1 - 1e-14, 1, x))
+        return np.where(x < _AT_END, 0, np.where(x > 1 - _AT_END, 1, x))
 
     def loss(y: np.ndarray) -> tuple[float, np.ndarray]:
-        seen.append(point := ask(place(y)) if y.any() else start)
+        point = ask(place(y)) if y.any() else start
+        seen.append(point)
         if not np.isfinite(point.value):
-            return 10 + abs(start.value), np.zeros(len(y))
+            return _IMPOSSIBLE + abs(start.value), np.zeros(len(y))
         if point.usable:
             return start.value - point.value, -scale * point.gradient[free]
         # Past a jump that cannot be placed, only differences are left.
-        steps = 1e-3 * np.where(place(y + 1e-3)[free] < 1, 1, -1)
+        steps = _DIFFERENCE * np.where(place(y + _DIFFERENCE)[free] < 1, 1, -1)
         near = np.array([ask(place(y + step)).value for step in np.diag(steps)])
         return start.value - point.value, np.nan_to_num((point.value - near) / steps, posinf=0)
 
@@ -112,15 +127,15 @@ def _one_round(
     bounds = optimize.Bounds(-start.x[free] / scale, (1 - start.x[free]) / scale)
     shared = {"fun": loss, "x0": np.zeros(len(scale)), "jac": True, "bounds": bounds}
     if likelihood.margins:
-        met = {"type": "ineq", "fun": lambda y: room(place(y)) - 1e-9}
-        options = {"maxiter": _ITERATIONS, "ftol": gain / 100}
+        met = {"type": "ineq", "fun": lambda y: room(place(y)) - _CLEARANCE}
+        options = {"maxiter": _ITERATIONS, "ftol": gain / _TIGHTER}
         optimize.minimize(**shared, method="SLSQP", constraints=met, options=options)
     else:
         options = {
             "maxiter": _ITERATIONS,
-            "maxcor": 30,
-            "ftol": gain / 100,
-            "gtol": gain**0.5 / 100,
+            "maxcor": _MEMORY,
+            "ftol": gain / _TIGHTER,
+            "gtol": gain**0.5 / _TIGHTER,
         }
         optimize.minimize(**shared, method="L-BFGS-B", options=options)
     allowed = [point for point in seen if (room(point.x) >= 0).all()]

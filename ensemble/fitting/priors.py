@@ -8,6 +8,8 @@ from ensemble.arrays import Columns
 from ensemble.model.layout.parameters import Distribution
 from ensemble.sensitivity import distributions
 
+_SLICES = 4096  # of each coordinate, over whose middles a prior's total, mean and sd are taken
+
 
 class Box:
     """Each parameter between two ends. It is spaced by its logarithm if they lie above 0.
@@ -36,9 +38,9 @@ class Box:
     def values(self, x: np.ndarray) -> np.ndarray:
         """The parameters at points [..., parameter]."""
         spaced = self._start + np.clip(x, 0, 1) * self.width
-        found = np.where(self.logged, np.exp(np.where(self.logged, spaced, 0)), spaced)
-        found = np.where(self._bent, self._unit * np.sinh(np.where(self._bent, spaced, 0)), found)
-        return np.where(x <= 0, self.low, np.where(x >= 1, self.high, found))
+        values = np.where(self.logged, np.exp(np.where(self.logged, spaced, 0)), spaced)
+        values = np.where(self._bent, self._unit * np.sinh(np.where(self._bent, spaced, 0)), values)
+        return np.where(x <= 0, self.low, np.where(x >= 1, self.high, values))
 
     def columns(self, x: np.ndarray) -> Columns:
         """The same by name, at points [draw, parameter]."""
@@ -64,11 +66,12 @@ class Priors(Box):
         self.marginals = list(marginals.values())
         ends = {k: distributions.quantile(x, np.array([0.0, 1.0])) for k, x in marginals.items()}
         super().__init__({name: (low, high) for name, (low, high) in ends.items()}, knees)
-        middles = (np.arange(4096)[:, None] + np.full(len(ends), 0.5)) / 4096
+        middles = (np.arange(_SLICES)[:, None] + np.full(len(ends), 0.5)) / _SLICES
         each = self._each(middles)
         self._total = (np.log(np.exp(each - each.max(0)).mean(0)) + each.max(0)).sum()
         spread = self.drawn(middles)
-        self.mean, self.sd = spread.mean(0), spread.std(0)
+        self.mean = spread.mean(0)
+        self.sd = spread.std(0)
 
     def with_knees(self, knees: np.ndarray) -> "Priors":
         """The same priors, spaced in another way."""
@@ -81,8 +84,8 @@ class Priors(Box):
 
     def _each(self, x: np.ndarray) -> np.ndarray:
         pairs = zip(self.marginals, self.values(x).T, strict=True)
-        own = np.array([distributions.log_density(*pair) for pair in pairs]).T
-        return own + np.log(self.slopes(x))
+        densities = np.array([distributions.log_density(*pair) for pair in pairs]).T
+        return densities + np.log(self.slopes(x))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """The log of the prior's density over the cube, at points [draw, parameter]."""

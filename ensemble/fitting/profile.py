@@ -11,7 +11,21 @@ from ensemble.fitting.optimiser import Ask, Point, climb, side_by_side
 from ensemble.sensitivity.method import Z
 
 DROP = Z**2 / 2  # of the log-likelihood, at a 95 % limit
-_STEPS = 40
+_STEPS = 40  # towards one limit, at most
+_GAIN = 1e-5  # of log-likelihood, to which the other parameters are fitted at each step
+_MET = 2e-4  # how near Z the root of twice the drop must come
+# Distances in the unit cube:
+_LONGEST_FIRST = 0.2  # step
+_SHORTEST = 1e-9  # step within a bracket
+_CLOSE = 1e-4  # the width of a bracket whose outer end is fitted again
+_RESTART = 0.01  # the step after a bracket has proved false
+# The secant before there is a bracket:
+_OVERSHOOT = 1.02  # it aims a little beyond the limit, so as to get one
+_LEAST_RISE = 1e-9
+_LEAST_GROWTH, _MOST_GROWTH = 1e-3, 2  # of the step
+# And within one:
+_LEAST_SHARE, _MOST_SHARE = 0.01, 0.99  # of its width
+_SECANTS = 5  # steps, after which every third one halves it
 
 
 class Limit(NamedTuple):
@@ -29,11 +43,11 @@ def limits(likelihood: Likelihood, optima: Sequence[Point]) -> list[Limit]:
     """
     top = optima[0].value
     rivals = [point for point in optima if point.value > top - DROP]
-    searches = [
-        functools.partial(_limit, likelihood, top, max(rivals, key=lambda p: way * p.x[k]), k, way)
-        for k in range(len(optima[0].x))
-        for way in (-1, 1)
-    ]
+    searches = []
+    for k in range(len(optima[0].x)):
+        for way in (-1, 1):
+            outermost = max(rivals, key=lambda point: way * point.x[k])
+            searches.append(functools.partial(_limit, likelihood, top, outermost, k, way))
     return side_by_side(likelihood, searches)
 
 
@@ -49,31 +63,40 @@ def _limit(likelihood: Likelihood, top: float, inner: Point, k: int, way: int, a
         guess = np.clip(inner.x + (x - inner.x[k]) * covariance / covariance[k], 0, 1)
         plain = inner.x.copy()
         guess[k] = plain[k] = x
-        found = climb(likelihood, ask, guess, 1e-5, k)
-        return found if np.isfinite(found.value) else climb(likelihood, ask, plain, 1e-5, k)
+        point = climb(likelihood, ask, start=guess, gain=_GAIN, held=k)
+        if np.isfinite(point.value):
+            return point
+        return climb(likelihood, ask, start=plain, gain=_GAIN, held=k)
 
-    highest, outer, end = inner, None, float(way > 0)
-    step = min(Z * np.sqrt(_covariance(likelihood, inner)[k, k]), 0.2)
+    highest = inner
+    outer: Point | None = None  # beyond the limit, once such a point is known
+    end = 1.0 if way > 0 else 0.0
+    step = min(Z * np.sqrt(_covariance(likelihood, inner)[k, k]), _LONGEST_FIRST)
     for count in range(_STEPS):
         if inner.x[k] == end:
             return Limit(x=end, open=True, highest=highest)
         if outer is not None:
             share = (Z - distance(inner)) / (distance(outer) - distance(inner))
-            share = 0.5 if count % 3 == 2 and count > 5 or not share else np.clip(share, 0.01, 0.99)
+            halves = count > _SECANTS and count % 3 == 2
+            share = 0.5 if halves or share == 0 else np.clip(share, _LEAST_SHARE, _MOST_SHARE)
             step = share * abs(outer.x[k] - inner.x[k])
         point = along(float(np.clip(inner.x[k] + way * step, 0, 1)))
         highest = max(highest, point, key=lambda p: p.value)
-        if abs(distance(point) - Z) < 2e-4 or (outer is not None and step < 1e-9):
+        if abs(distance(point) - Z) < _MET or (outer is not None and step < _SHORTEST):
             return Limit(x=float(point.x[k]), open=False, highest=highest)
         if distance(point) > Z:
             outer = point
             continue
-        rise, inner = distance(point) - distance(inner), point
-        step *= np.clip(1.02 * (Z - distance(point)) / max(rise, 1e-9), 1e-3, 2)
-        if outer is not None and abs(outer.x[k] - inner.x[k]) < 1e-4:
+        rise = distance(point) - distance(inner)
+        inner = point
+        growth = _OVERSHOOT * (Z - distance(point)) / max(rise, _LEAST_RISE)
+        step *= np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH)
+        if outer is not None and abs(outer.x[k] - inner.x[k]) < _CLOSE:
             # From so close, a drop that came of missing the ridge shows itself.
             outer = along(outer.x[k])
-            outer, step = (outer, step) if distance(outer) > Z else (None, 0.01)
+            if not distance(outer) > Z:
+                outer = None
+                step = _RESTART
     return Limit(x=np.nan, open=False, highest=highest)
 
 
