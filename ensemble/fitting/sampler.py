@@ -13,8 +13,18 @@ from ensemble.fitting.likelihood import Likelihood
 from ensemble.fitting.optimiser import Point
 
 GOOD_RHAT = 1.01
-_BLOCK, _KEPT = 50, 1000  # saved steps at a time, and at most
-_FIRST_DRAWS, _STAGES = 4096, 200
+_BLOCK = 50  # saved steps at a time
+_KEPT = 1000  # saved steps, at which every other one is dropped
+_FIRST_DRAWS = 4096  # that annealing starts from
+_STAGES = 200  # of annealing, at most
+_FEWEST_ANNEALED = 512  # draws in a stage
+_WALKERS_PER_PARAMETER = 8  # at least
+_LEAST_LOG_RISE = -700  # near the logarithm of the smallest double
+_ASSUMED_INFORMATION = 1e4  # times the prior's, about an optimum that has none of its own
+# Each use of the seed has its own stream of random numbers.
+_PLACING_STREAM = 4
+_ANNEALING_STREAM = 5
+_SAMPLING_STREAM = 6
 
 
 class Chain(NamedTuple):
@@ -52,11 +62,12 @@ def diagnose(chain: Chain) -> Diagnostics:
 
 def log_posterior(likelihood: Likelihood, x: np.ndarray) -> np.ndarray:
     """Up to a constant. Points that the prior or a constraint rules out are not solved."""
-    found = likelihood.priors.log_density(x)
-    found[(likelihood.room(np.clip(x, 0, 1)) < 0).any(1)] = -np.inf
-    if (allowed := np.isfinite(found)).any():
-        found[allowed] += likelihood(x[allowed])
-    return found
+    density = likelihood.priors.log_density(x)
+    density[(likelihood.room(np.clip(x, 0, 1)) < 0).any(1)] = -np.inf
+    allowed = np.isfinite(density)
+    if allowed.any():
+        density[allowed] += likelihood(x[allowed])
+    return density
 
 
 def _walk(
@@ -83,9 +94,11 @@ def first_walkers(
     They are drawn from the prior and about the optima, and then annealed by sequential Monte Carlo
     (Del Moral, Doucet and Jasra 2006), which leaves none stranded on a poor optimum.
     """
-    rng, guess = np.random.default_rng([seed, 4]), _Guess(likelihood, optima)
-    x, power = np.vstack([guess.drawn(_FIRST_DRAWS, rng), *(p.x for p in optima)]), 0.0
-    width = max(walkers, 8 * x.shape[1])
+    rng = np.random.default_rng([seed, _PLACING_STREAM])
+    guess = _Guess(likelihood, optima)
+    x = np.vstack([guess.drawn(_FIRST_DRAWS, rng), *(p.x for p in optima)])
+    power = 0.0
+    width = max(walkers, _WALKERS_PER_PARAMETER * x.shape[1])
 
     def between(x: np.ndarray) -> np.ndarray:
         return power * log_posterior(likelihood, x) + (1 - power) * guess.log_density(x)
@@ -95,12 +108,17 @@ def first_walkers(
         x, target = x[np.isfinite(target)], target[np.isfinite(target)]
         if power == 1:
             break
-        ratio = target - (first := guess.log_density(x))
-        rise = _rise(ratio, 1 - power)
+        first = guess.log_density(x)
+        ratio = target - first
+        rise = _rise(ratio, most=1 - power)
         power = 1.0 if rise == 1 - power or stage == _STAGES - 2 else power + rise
-        chosen = rng.choice(len(x), max(2 * width, 512), p=special.softmax(rise * ratio))
+        chosen = rng.choice(
+            len(x), max(2 * width, _FEWEST_ANNEALED), p=special.softmax(rise * ratio)
+        )
         now = (first + power * ratio)[chosen]
-        *_, last = _walk(between, x[chosen], now, 4 + 2 * x.shape[1], [seed, 5, stage])
+        *_, last = _walk(
+            between, x[chosen], now, count=4 + 2 * x.shape[1], seed=[seed, _ANNEALING_STREAM, stage]
+        )
         x = last.coords
     return Chain(x=x[None, :width], log_density=target[:width])
 
@@ -111,7 +129,9 @@ def _rise(ratio: np.ndarray, most: float) -> float:
     def spare(log_rise: float) -> float:
         return float(1 / np.sum(special.softmax(np.exp(log_rise) * ratio) ** 2) - len(ratio) / 2)
 
-    return most if spare(np.log(most)) >= 0 else np.exp(optimize.brentq(spare, -700, np.log(most)))
+    if spare(np.log(most)) >= 0:
+        return most
+    return np.exp(optimize.brentq(spare, _LEAST_LOG_RISE, np.log(most)))
 
 
 class _Guess:
@@ -121,7 +141,10 @@ class _Guess:
         self.priors = priors = likelihood.priors
         self.normals = []
         for point in optima:
-            known = point.information / 2 if point.usable else np.diag(1e4 * priors.sd**-2)
+            if point.usable:
+                known = point.information / 2
+            else:
+                known = np.diag(_ASSUMED_INFORMATION * priors.sd**-2)
             size, axes = np.linalg.eigh(known + np.diag(priors.sd**-2))
             size = np.maximum(size, 1)
             centre = point.x + axes @ (axes.T @ ((priors.mean - point.x) / priors.sd**2) / size)
@@ -129,15 +152,15 @@ class _Guess:
 
     def drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
         shape = count // 2 // len(self.normals), len(self.priors.names)
-        own = [c + rng.normal(size=shape) * size**-0.5 @ axes.T for c, axes, size in self.normals]
-        return np.vstack([self.priors.drawn(rng.random((count // 2, shape[1]))), *own])
+        near = [c + rng.normal(size=shape) * size**-0.5 @ axes.T for c, axes, size in self.normals]
+        return np.vstack([self.priors.drawn(rng.random((count // 2, shape[1]))), *near])
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        own = [
+        each = [
             0.5 * (np.log(size / (2 * np.pi)) - ((x - centre) @ axes) ** 2 * size).sum(1)
             for centre, axes, size in self.normals
         ]
-        normals = np.logaddexp.reduce(own) - np.log(len(own))
+        normals = np.logaddexp.reduce(each) - np.log(len(each))
         return np.asarray(np.logaddexp(self.priors.log_density(x), normals) - np.log(2))
 
 
@@ -146,17 +169,18 @@ def extended(likelihood: Likelihood, chain: Chain, seed: int, most: int) -> Chai
 
     A block's random numbers follow from its place alone, so a resumed chain is the same chain.
     """
-    x, thin = (
-        (chain.x, chain.thin) if len(chain.x) < _KEPT else (chain.x[::-2][::-1], 2 * chain.thin)
-    )
+    x, thin = chain.x, chain.thin
+    if len(x) >= _KEPT:
+        x = x[::-2][::-1]  # every other step, ending on the last
+        thin = 2 * thin
     count = min(_BLOCK, -(-(most - chain.steps) // thin))
     states = _walk(
         lambda points: log_posterior(likelihood, points),
-        x[-1],
-        chain.log_density,
-        count,
-        [seed, 6, chain.steps],
-        thin,
+        x=x[-1],
+        now=chain.log_density,
+        count=count,
+        seed=[seed, _SAMPLING_STREAM, chain.steps],
+        thin=thin,
     )
     block = [(state.coords.copy(), state.log_prob.copy()) for state in states]
     return Chain(

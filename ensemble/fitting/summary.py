@@ -16,7 +16,16 @@ from ensemble.sensitivity.method import joined
 from ensemble.sensitivity.summary_statistics import QUANTILES
 
 _PREDICTED = 2**22  # simulated observations, at most
+_FEWEST_PREDICTED = 200  # draws, however many observations there are
+_REPEATED = _PREDICTED // 16  # simulated observations, up to which draws are observed again
+_MOST_REPEATS = 64
 _BINS = 40
+_TAIL = 1e-3  # of a prior without ends: the share at each side that its bins leave out
+_PRIOR_POINTS = 4097  # between which a prior's shares are interpolated
+_NAMED = 20  # held parameters that a notice lists
+# Each use of the seed has its own stream of random numbers.
+_DRAWS_STREAM = 8
+_RESIDUALS_STREAM = 9
 HOPELESS = (
     "The fit has not converged on the data, so do not use it: even at its best, the model is "
     "further from them than a level line. Check the ranges, the units, the start and what is "
@@ -44,11 +53,16 @@ class Fit:
     @property
     def notices(self) -> list[str]:
         """The cautions, and a word on any parameters that are held."""
-        names = self.held[:20] + [f"{len(self.held) - 20:,} more"] * (len(self.held) > 20)
-        return self.cautions + [
-            f"The data depend on {identifiability.listed(names or [''])}, kept at the baseline and "
+        if not self.held:
+            return list(self.cautions)
+        names = self.held[:_NAMED]
+        if len(self.held) > _NAMED:
+            names.append(f"{len(self.held) - _NAMED:,} more")
+        notice = (
+            f"The data depend on {identifiability.listed(names)}, kept at the baseline and "
             "taken as known. To allow for a range, list its parameter under `estimate`."
-        ] * bool(names)
+        )
+        return [*self.cautions, notice]
 
     @property
     def best(self) -> dict[str, float]:
@@ -58,14 +72,18 @@ class Fit:
 
 def at_best(likelihood: Likelihood, best: Best, seed: int) -> Fit:
     """The best fit alone. It has no draws, and its tables have no columns of the posterior."""
-    priors, top = likelihood.priors, best.optima[0]
+    priors = likelihood.priors
+    top = best.optima[0]
     expected = list(likelihood.expected(likelihood.solved(top.x[None])))
-    predictive, misfits = _residuals(expected, len(top.x), np.random.default_rng([seed, 9]))
+    rng = np.random.default_rng([seed, _RESIDUALS_STREAM])
+    predictive, misfits = _residuals(expected, estimated=len(top.x), rng=rng)
     hopeless = residuals.is_hopeless(expected)
-    combined, flat = _is_combined(priors, best), best.open.all(1)
-    cautions = [
-        *([HOPELESS] if hopeless else []),
-        *_of_silence([x for x, no in zip(priors.names, flat & ~combined, strict=True) if no]),
+    combined = _is_combined(priors, best)
+    flat = best.open.all(1)
+    silent = [priors.names[k] for k in np.flatnonzero(flat & ~combined)]
+    cautions = [HOPELESS] if hopeless else []
+    cautions += [
+        *_of_silence(silent),
         *identifiability.of_edges(likelihood, top, flat | combined),
         *identifiability.of_rivals(priors, best.optima),
         *misfits,
@@ -101,15 +119,17 @@ def summarise(
     seed: int,
 ) -> Fit:
     """The fit, with `samples` draws of the posterior. `ess` is the effective size that is good."""
-    priors, rng = likelihood.priors, np.random.default_rng([seed, 8])
+    priors = likelihood.priors
+    rng = np.random.default_rng([seed, _DRAWS_STREAM])
     alone = at_best(likelihood, best, seed)
     x = chain.kept.reshape(-1, len(priors.names))
-    drawn, values = x[rng.choice(len(x), samples, samples > len(x))], priors.values(x)
+    drawn = x[rng.choice(len(x), samples, replace=samples > len(x))]
+    values = priors.values(x)
     cautions = [
         *_of_sampling(priors, chain, diagnostics, ess),
         *(
-            identifiability.of_combination([priors.names[k] for k in own], values[:, own])
-            for own in _combinations(priors, best)
+            identifiability.of_combination([priors.names[k] for k in group], values[:, group])
+            for group in _combinations(priors, best)
         ),
         *alone.cautions,
     ]
@@ -141,33 +161,41 @@ def summarise(
 
 
 def _combinations(priors: Priors, best: Best) -> list[np.ndarray]:
-    pressed = identifiability.pressed(priors, top := best.optima[0])
-    return [own for own in identifiability.combinations(priors, top) if not pressed[own].all()]
+    top = best.optima[0]
+    pressed = identifiability.pressed(priors, top)
+    groups = identifiability.combinations(priors, top)
+    return [group for group in groups if not pressed[group].all()]
 
 
 def _is_combined(priors: Priors, best: Best) -> np.ndarray:
-    members = [k for own in _combinations(priors, best) for k in own]
+    members = [k for group in _combinations(priors, best) for k in group]
     return np.isin(range(len(priors.names)), members)
 
 
 def _notes(best: Best, combined: np.ndarray) -> Iterator[str]:
     for k, (lower, upper) in enumerate(best.open.tolist()):
-        ends = " and ".join(["best_low"] * lower + ["best_high"] * upper)
-        yield joined(
-            "known only in combination" * bool(combined[k]),
-            f"the range sets {ends}" * bool(ends),
-            "a limit could not be found" * bool(np.isnan(best.limits[k]).any()),
-        )
+        notes = []
+        if combined[k]:
+            notes.append("known only in combination")
+        if lower and upper:
+            notes.append("the range sets best_low and best_high")
+        elif lower:
+            notes.append("the range sets best_low")
+        elif upper:
+            notes.append("the range sets best_high")
+        if np.isnan(best.limits[k]).any():
+            notes.append("a limit could not be found")
+        yield joined(*notes)
 
 
-def _of_sampling(priors: Priors, chain: Chain, found: Diagnostics, ess: int) -> Iterator[str]:
-    if not found.good(ess):
-        worst = int(np.nan_to_num(found.rhat, nan=np.inf).argmax())
+def _of_sampling(priors: Priors, chain: Chain, diagnostics: Diagnostics, ess: int) -> Iterator[str]:
+    if not diagnostics.good(ess):
+        worst = int(np.nan_to_num(diagnostics.rhat, nan=np.inf).argmax())
         yield (
             f"The posterior has not converged in {chain.steps:,} steps, so do not rely on it. "
-            f"R-hat of {priors.names[worst]} is {found.rhat[worst]:.3f} and should be at most "
-            f"{GOOD_RHAT}; the least effective size is {found.ess.min():,.0f} and should be at "
-            f"least {ess:,}. Raise `max_steps`, or estimate fewer parameters."
+            f"R-hat of {priors.names[worst]} is {diagnostics.rhat[worst]:.3f} and should be at "
+            f"most {GOOD_RHAT}; the least effective size is {diagnostics.ess.min():,.0f} and "
+            f"should be at least {ess:,}. Raise `max_steps`, or estimate fewer parameters."
         )
 
 
@@ -184,29 +212,31 @@ def _residuals(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The observations beside the best fit, and the cautions on their residuals."""
     count = sum(len(top.series.times) for top in expected)
-    parts, cautions = [], list[str]()
+    parts = []
+    cautions: list[str] = []
     for top in expected:
-        own, z = top.series, residuals.quantile_residuals(top, rng)
+        series = top.series
+        z = residuals.quantile_residuals(top, rng)
         cautions += residuals.cautions(top, z, estimated * len(z) / count)
         best = top.value[0]
-        if own.noise.setting == "of":  # a share is drawn as the count that it stands for
+        if series.noise.setting == "of":  # a share is drawn as the count that it stands for
             best = best * top.setting[0]
-        columns = {"series": own.name, "time": own.times, "observed": own.values}
+        columns = {"series": series.name, "time": series.times, "observed": series.values}
         parts.append(pd.DataFrame(columns | {"best": best, "residual": z}))
     return pd.concat(parts, ignore_index=True), cautions
 
 
 def _bands(likelihood: Likelihood, drawn: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
     """The quantiles of what would be observed again, with a row for each observation."""
-    count = sum(len(own.times) for own in likelihood.observed)
+    count = sum(len(series.times) for series in likelihood.observed)
     # Few draws are each observed several times, so that the band is smooth.
-    drawn = drawn[: max(_PREDICTED // count, 200)]
-    repeats = int(np.clip(_PREDICTED // 16 // (count * len(drawn)), 1, 64))
+    drawn = drawn[: max(_PREDICTED // count, _FEWEST_PREDICTED)]
+    repeats = int(np.clip(_REPEATED // (count * len(drawn)), 1, _MOST_REPEATS))
     levels = []
-    for own, value, setting, _ in likelihood.expected(likelihood.solved(drawn)):
+    for series, value, setting, _ in likelihood.expected(likelihood.solved(drawn)):
         with np.errstate(all="ignore"):
             value, setting = (np.tile(x, (repeats, 1)) for x in np.broadcast_arrays(value, setting))
-            new = own.noise.drawn(value, setting, rng)
+            new = series.noise.drawn(value, setting, rng)
         levels.append(np.quantile(new, list(QUANTILES.values()), axis=0).T)
     return pd.DataFrame(np.vstack(levels), columns=list(QUANTILES))
 
@@ -215,8 +245,8 @@ def _marginals(priors: Priors, values: np.ndarray) -> Iterator[pd.DataFrame]:
     """The share of the prior and of the posterior in each bin. Bins are finer where that lies."""
     for name, marginal, x in zip(priors.names, priors.marginals, values.T, strict=True):
         spacing = np.geomspace if distributions.is_logarithmic(marginal) else np.linspace
-        tail = 0 if distributions.is_bounded(marginal) else 1e-3
-        shares = np.linspace(0, 1, 4097)
+        tail = 0 if distributions.is_bounded(marginal) else _TAIL
+        shares = np.linspace(0, 1, _PRIOR_POINTS)
         grid = distributions.quantile(marginal, shares)
         low, high = np.quantile(x, [0.001, 0.999])
         ends = distributions.quantile(marginal, np.array([tail, 1 - tail]))
