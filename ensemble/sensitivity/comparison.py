@@ -12,6 +12,12 @@ from ensemble.sensitivity.parameter_space import Space
 
 FLOOR = 0.01  # added to every share, so that sampling noise in small ones names no cause
 LEAST_STEP = 1.25  # a step must change a share by this factor to be named as the cause
+_NEGLIGIBLE = FLOOR / 10  # a share; also the floor when the first step is tried again
+_LEAST_FIRST_ORDER = 0.05  # first-order indices are divided by their sum, or at least by this
+_LEAST_SHARE = 1e-9  # an explanation never gives a share as none
+# Two sizes share a rank if they differ by no more than the sum of:
+_ROUNDING = 1e-8  # of the greater one
+_ROUNDING_OF_ALL = 1e-13  # of the greatest of all
 # For each step, the cause and its words when a share rises, and when it falls.
 _RANGE = (
     ("wide range", "its range is wide for its baseline, compared with the others"),
@@ -48,15 +54,15 @@ def estimate(space: Space, response: Response, at_baseline: Rows, shares: Rows) 
         slopes=response.slopes("gradients", list(space.factors)),
         inputs=response.inputs("draws"),
     )
-    found = {
+    estimates = {
         name: np.asarray(shares.columns[name]) for name in ("S1", share_column(shares.columns))
     }
-    if "effect" in found and "low" in shares.columns:
-        found |= {name: np.asarray(shares.columns[name]) for name in ("low", "high")}
-    table = compare(space, value, response.slopes("baseline", space.names)[0], draws, found)
+    if "effect" in estimates and "low" in shares.columns:
+        estimates |= {name: np.asarray(shares.columns[name]) for name in ("low", "high")}
+    table = compare(space, value, response.slopes("baseline", space.names)[0], draws, estimates)
     names, notes = (np.asarray(at_baseline.columns[key]) for key in ("parameter", "note"))
-    own = dict.fromkeys(notes[np.isin(names, list(space.factors))])
-    note = joined(str(shares.note), *(f"at the baseline: {text}" for text in own if text))
+    distinct = dict.fromkeys(notes[np.isin(names, list(space.factors))])
+    note = joined(str(shares.note), *(f"at the baseline: {text}" for text in distinct if text))
     yield Rows(table="comparison", columns={"parameter": list(space.groups), **table}, note=note)
     yield Rows(table="agreement", columns=agreement(table))
 
@@ -66,11 +72,13 @@ def ranks(size: np.ndarray, method: str = "min") -> np.ndarray:
     if not np.isfinite(size).all():
         return np.full(len(size), np.nan)
     order = np.argsort(-size)
-    apart = -np.diff(size[order]) > 1e-8 * np.abs(size[order][:-1]) + 1e-13 * np.abs(size).max()
-    tiers, found = np.concatenate([[0], np.cumsum(apart)]), np.empty(len(size))
+    rounding = _ROUNDING * np.abs(size[order][:-1]) + _ROUNDING_OF_ALL * np.abs(size).max()
+    apart = -np.diff(size[order]) > rounding
+    tiers = np.concatenate([[0], np.cumsum(apart)])
+    rank = np.empty(len(size))
     first, last = np.searchsorted(tiers, tiers) + 1, np.searchsorted(tiers, tiers, "right")
-    found[order] = {"min": first, "max": last, "average": (first + last) / 2}[method]
-    return found
+    rank[order] = {"min": first, "max": last, "average": (first + last) / 2}[method]
+    return rank
 
 
 def possible_ranks(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,8 +90,10 @@ def possible_ranks(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.nd
 def grouped(space: Space, x: np.ndarray) -> np.ndarray:
     """A group's index is the root of the sum of its factors' squares, along the last axis."""
     factor_of = {i: k for k, members in enumerate(space.factors.values()) for i in members}
-    own = [x[..., sorted({factor_of[i] for i in members})] for members in space.groups.values()]
-    merged = [g[..., 0] if g.shape[-1] == 1 else np.linalg.norm(g, axis=-1) for g in own]
+    by_group = [
+        x[..., sorted({factor_of[i] for i in members})] for members in space.groups.values()
+    ]
+    merged = [g[..., 0] if g.shape[-1] == 1 else np.linalg.norm(g, axis=-1) for g in by_group]
     return np.stack(merged, axis=-1)
 
 
@@ -104,16 +114,17 @@ def _widths(space: Space, baseline: np.ndarray, slopes: np.ndarray, x: np.ndarra
     if space.given:
         return np.asarray(x.std(0))
     # Constraints narrow and correlate their parameters, which only the draws can show.
-    for own in (list(tie.members) for tie in space.ties):
-        moves = scale[own] * np.log(x[:, own], out=x[:, own], where=logged[own])
-        widths[own] = moves.std(0)
-        if apart := np.linalg.norm(widths[own] * slopes[own]):
-            widths[own] *= (moves * slopes[own]).sum(1).std() / apart
+    for tie in space.ties:
+        tied = list(tie.members)
+        moves = scale[tied] * np.log(x[:, tied], out=x[:, tied], where=logged[tied])
+        widths[tied] = moves.std(0)
+        if apart := np.linalg.norm(widths[tied] * slopes[tied]):
+            widths[tied] *= (moves * slopes[tied]).sum(1).std() / apart
     return widths
 
 
 def compare(
-    space: Space, value: float, slopes: np.ndarray, draws: Draws, found: Estimates
+    space: Space, value: float, slopes: np.ndarray, draws: Draws, estimates: Estimates
 ) -> Estimates:
     """The columns of the comparison. `value` and `slopes` [parameter] are at the baseline."""
     baseline = np.array([space.model.quantities[name].value for name in space.names])
@@ -129,20 +140,30 @@ def compare(
     levels = np.where(
         [name in space.distributions for name in space.factors], draws.inputs[:, firsts], 1
     )
-    first, total = found["S1"], found[key := share_column(found)]
+    key = share_column(estimates)
+    first, total = estimates["S1"], estimates[key]
     shares = np.array(
-        [_shares(plain**2), _shares(weighted**2), _shares(first, least=0.05), _shares(total)]
+        [
+            _shares(plain**2),
+            _shares(weighted**2),
+            _shares(first, least=_LEAST_FIRST_ORDER),
+            _shares(total),
+        ]
     )
     before, after = ranks(np.abs(plain)), ranks(total)
-    path, steps = shares, [_RANGE, _BASELINE, _INTERACTIONS]
+    path = shares
+    steps = [_RANGE, _BASELINE, _INTERACTIONS]
     if space.dependence:
         path = np.insert(shares, 2, _shares(_linear_first_order(space, each, whole)), axis=0)
         steps = [_RANGE, _DEPENDENCE, _BASELINE, _EITHER]
-    causes = [_cause(*own, steps) for own in zip(before, after, path.T, strict=True)]
-    if "low" in found:  # a move that the intervals leave open has no cause to name
-        best, worst = possible_ranks(found["low"], found["high"])
+    causes = [
+        _cause(before=old, after=new, shares=by_step, steps=steps)
+        for old, new, by_step in zip(before, after, path.T, strict=True)
+    ]
+    if "low" in estimates:  # a move that the intervals leave open has no cause to name
+        best, worst = possible_ranks(estimates["low"], estimates["high"])
         unsure = (best <= before) & (before <= worst) & (before != after)
-        causes = [("", "") if left else own for own, left in zip(causes, unsure, strict=True)]
+        causes = [("", "") if left else cause for cause, left in zip(causes, unsure, strict=True)]
     return {
         "local_index": plain,
         "local_rank": before,
@@ -168,7 +189,7 @@ def _linear_first_order(space: Space, weighted: np.ndarray, x: np.ndarray) -> np
     correlation = x.T @ x / len(x)
     moves = correlation @ weighted
     inverses = ((g, np.linalg.pinv(correlation[np.ix_(g, g)])) for g in space.groups.values())
-    return np.array([moves[own] @ inverse @ moves[own] for own, inverse in inverses])
+    return np.array([moves[group] @ inverse @ moves[group] for group, inverse in inverses])
 
 
 def _shares(size: np.ndarray, least: float = 1e-300) -> np.ndarray:
@@ -182,18 +203,21 @@ def _cause(
 ) -> tuple[str, str]:
     if not np.isfinite([before, after, *shares]).all() or before == after:
         return "", ""
-    change, direction = np.diff(np.log(shares + FLOOR)), int(np.sign(before - after))
+    change = np.diff(np.log(shares + FLOOR))
+    direction = int(np.sign(before - after))
     moves = f"{'Rises' if direction > 0 else 'Falls'} from rank {before:.0f} to {after:.0f}"
     step = int(np.argmax(direction * change))
     if direction * change[step] < np.log(LEAST_STEP):
         # The first step is the least noisy, so it can be judged on smaller shares.
-        step, change = 0, np.diff(np.log(shares + FLOOR / 10))
-    if max(shares[0], shares[-1]) < FLOOR / 10:
+        step = 0
+        change = np.diff(np.log(shares + _NEGLIGIBLE))
+    if max(shares[0], shares[-1]) < _NEGLIGIBLE:
         return "negligible", f"{moves}, but is negligible either way."
     if direction * change[step] < np.log(LEAST_STEP):
         return "others moved", f"{moves}, as others move past it."
-    cause, words = steps[step][direction < 0]
-    start, end = (percent(max(x, 1e-9)) for x in shares[step : step + 2])
+    if_rising, if_falling = steps[step]
+    cause, words = if_falling if direction < 0 else if_rising
+    start, end = (percent(max(x, _LEAST_SHARE)) for x in shares[step : step + 2])
     return cause, f"{moves}: {words} (its share goes from {start} to {end})."
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ensemble.errors import InputError
 
-_EDGE = 1e-15
+_EDGE = 1e-15  # keeps a point from 0 and 1, whose normal scores are infinite
+_SINGULAR = 1e-10  # a matrix of correlations with an eigenvalue below this is refused
 
 
 def pair_of(key: str, known: Callable[[str], str]) -> tuple[str, str]:
@@ -26,7 +27,8 @@ class Copula:
     ) -> None:
         pairs: dict[tuple[int, ...], float] = {}
         for key, value in correlations.items():
-            for name in (pair := pair_of(key, known)):
+            pair = pair_of(key, known)
+            for name in pair:
                 if name not in names:
                     raise InputError(f"{name} is in `correlations`, but is no number with a range.")
             if not -1 < value < 1:
@@ -38,7 +40,7 @@ class Copula:
         for both, value in pairs.items():
             i, j = map(self.members.index, both)
             self.matrix[i, j] = self.matrix[j, i] = value
-        if self.members and np.linalg.eigvalsh(self.matrix)[0] < 1e-10:
+        if self.members and np.linalg.eigvalsh(self.matrix)[0] < _SINGULAR:
             raise InputError(
                 "These correlations contradict each other: their matrix is not positive definite. "
                 "A pair that is not listed counts as 0."
@@ -50,19 +52,24 @@ class Copula:
             self._put(unit, self._scores(unit) @ np.linalg.cholesky(self.matrix).T)
         return unit
 
-    def redrawn(self, own: np.ndarray, other: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """The draws `own`, with the `chosen` parameters drawn again given the rest.
+    def redrawn(self, base: np.ndarray, other: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The draws `base`, with the `chosen` parameters drawn again given the rest.
 
         The new values are those of the draws `other`, moved as far as the rest differ.
         """
-        found, mask = np.where(chosen, other, own), chosen[:, self.members]
-        if len(mixed := np.flatnonzero(mask.any(1) & ~mask.all(1))):
-            precision, mask, part = np.linalg.inv(self.matrix), mask[mixed], found[mixed]
+        unit = np.where(chosen, other, base)
+        mask = chosen[:, self.members]
+        mixed = np.flatnonzero(mask.any(1) & ~mask.all(1))
+        if len(mixed):
+            precision = np.linalg.inv(self.matrix)
+            mask, part = mask[mixed], unit[mixed]
             left = np.where(mask[..., None], precision, np.eye(len(precision)))
-            right = np.where(mask, self._scores(other[mixed]) @ precision, self._scores(own[mixed]))
+            right = np.where(
+                mask, self._scores(other[mixed]) @ precision, self._scores(base[mixed])
+            )
             self._put(part, np.linalg.solve(left, right[..., None])[..., 0])
-            found[mixed] = np.where(chosen[mixed], part, own[mixed])
-        return found
+            unit[mixed] = np.where(chosen[mixed], part, base[mixed])
+        return unit
 
     def _scores(self, unit: np.ndarray) -> np.ndarray:
         from scipy import special

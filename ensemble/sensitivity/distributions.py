@@ -9,7 +9,10 @@ from ensemble.model.layout.parameters import Distribution
 if TYPE_CHECKING:
     from scipy.stats._distn_infrastructure import rv_continuous_frozen
 
-_EDGE = 1e-12
+_EDGE = 1e-12  # the share that is cut from each tail of a distribution without ends
+# For a Poincaré constant with no closed form:
+_CELLS = 2000  # finite volumes
+_TAIL = 1e-13  # the share that they leave out at each end
 
 
 def is_bounded(distribution: Distribution) -> bool:
@@ -44,16 +47,16 @@ def quantile(distribution: Distribution, u: np.ndarray) -> np.ndarray:
 def log_density(distribution: Distribution, x: np.ndarray) -> np.ndarray:
     """The logarithm of the density at values within the distribution's ends, less a constant."""
     kind, f = distribution.kind, distribution.fields
-    found: np.ndarray = -np.log(x) if is_logarithmic(distribution) else np.zeros(x.shape)
+    density: np.ndarray = -np.log(x) if is_logarithmic(distribution) else np.zeros(x.shape)
     if kind == "lognormal":
-        found -= 0.5 * (np.log(x / f["median"]) / f["sigma"]) ** 2
+        density -= 0.5 * (np.log(x / f["median"]) / f["sigma"]) ** 2
     elif kind == "triangular":
         with np.errstate(all="ignore"):
             sides = ((x - f[end]) / (f["mode"] - f[end]) for end in ("low", "high"))
-            found += np.log(np.fmin(*map(np.abs, sides)))
+            density += np.log(np.fmin(*map(np.abs, sides)))
     elif "sd" in f:
-        found -= 0.5 * ((x - f["mean"]) / f["sd"]) ** 2
-    return found
+        density -= 0.5 * ((x - f["mean"]) / f["sd"]) ** 2
+    return density
 
 
 def deviation(distribution: Distribution) -> float:
@@ -70,7 +73,8 @@ def levels(distribution: Distribution, count: int) -> np.ndarray:
 
     So equal spreads get equal grids. One that would pass an end of the range is moved within it.
     """
-    kind, f, even = distribution.kind, distribution.fields, np.arange(count) / (count - 1)
+    kind, f = distribution.kind, distribution.fields
+    even = np.arange(count) / (count - 1)
     if kind in ("uniform", "loguniform"):
         return quantile(distribution, even)
     half = np.sqrt(3) * deviation(distribution)
@@ -91,8 +95,9 @@ def poincare(distribution: Distribution) -> float:
 
     # The inverse of the spectral gap of -(density g')' / density, by finite volumes.
     frozen = _frozen(distribution)
-    edges = np.linspace(frozen.ppf(1e-13), frozen.isf(1e-13), 2001)
-    mass, flux = frozen.pdf((edges[1:] + edges[:-1]) / 2), frozen.pdf(edges[1:-1])
+    edges = np.linspace(frozen.ppf(_TAIL), frozen.isf(_TAIL), _CELLS + 1)
+    mass = frozen.pdf((edges[1:] + edges[:-1]) / 2)
+    flux = frozen.pdf(edges[1:-1])
     diagonal = (np.r_[0, flux] + np.r_[flux, 0]) / mass
     beside = -flux / np.sqrt(mass[1:] * mass[:-1])
     gap = linalg.eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(1, 1))[0]

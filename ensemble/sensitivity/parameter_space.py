@@ -21,6 +21,7 @@ from ensemble.sensitivity.copula import Copula
 
 MAX_VARIED = 10_000
 _RAREST = 1e-3  # the least share of draws that must meet a set of constraints
+_BATCH = 2**16  # draws that are tried against them at a time
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,14 @@ class Space:
 
         A parameter that is `given` has the span of its draws in place of its range.
         """
-        self.model, self.given = model, given
+        self.model = model
+        self.given = given
         self.distributions: dict[str, Distribution] = model.quantities.uncertain()
-        for name, x in given.columns.items() if given else ():
-            low, high = np.fmin.reduce(x), np.fmax.reduce(x)
-            if low < high or name in self.distributions:
-                self.distributions[name] = Distribution("uniform", {"low": low, "high": high})
+        if given:
+            for name, x in given.columns.items():
+                low, high = np.fmin.reduce(x), np.fmax.reduce(x)
+                if low < high or name in self.distributions:
+                    self.distributions[name] = Distribution("uniform", {"low": low, "high": high})
         self.names = list(self.distributions)
         if len(self.names) > MAX_VARIED:
             raise InputError(
@@ -71,20 +74,27 @@ class Space:
         self.factors = self._factors(set(elements))
         self.constraints = [(text, self._constraint(text)) for text in constraints]
         self.ties = self._ties()
-        self.groups, self.has_groups = self._groups(groups or {}), bool(groups)
+        self.groups = self._groups(groups or {})
+        self.has_groups = bool(groups)
         self.copula = Copula(correlations or {}, self.names, model.known)
         tied = {i for tie in self.ties for i in tie.members}
-        for name in (self.names[i] for i in self.copula.members if i in tied):
-            raise InputError(f"{name} is in `correlations` and in `constraints`. Keep it in one.")
+        for i in self.copula.members:
+            if i in tied:
+                raise InputError(
+                    f"{self.names[i]} is in `correlations` and in `constraints`. Keep it in one."
+                )
 
     @property
     def dependence(self) -> str:
         """The key of the experiment that makes the draws dependent, if any does."""
-        return self.given.source if self.given else "`correlations`" * bool(self.copula.members)
+        if self.given:
+            return self.given.source
+        return "`correlations`" if self.copula.members else ""
 
     def _factors(self, apart: set[str]) -> dict[str, list[int]]:
         """What the methods give an index to, each with its places among `names`."""
-        arrays, counts = self.model.quantities.arrays(), Counter(map(base, self.names))
+        arrays = self.model.quantities.arrays()
+        counts = Counter(map(base, self.names))
         whole = {n for n, q in arrays.items() if counts[n] >= np.count_nonzero(q.values)}
         factors: dict[str, list[int]] = {}
         for i, name in enumerate(self.names):
@@ -110,9 +120,10 @@ class Space:
     def meets(self, columns: Columns, count: int, tie: Tie | None = None) -> np.ndarray:
         """Which draws meet every constraint, or those of `tie`."""
         scope = Scope(self.model.resolved(columns, count))
+        constraints = tie.constraints if tie else self.constraints
         met = np.ones(count, bool)
         with np.errstate(all="ignore"):
-            for _, node in tie.constraints if tie else self.constraints:
+            for _, node in constraints:
                 met &= scope.value(node) == 1
         return met
 
@@ -146,9 +157,9 @@ class Space:
             members = list(tie.members)
             pending = np.flatnonzero(~self.allows(tie, unit[:, members]))
             while len(pending):
-                fresh = rng.random((2**16, len(members)))
+                fresh = rng.random((_BATCH, len(members)))
                 fresh = fresh[self.allows(tie, fresh)]
-                if len(fresh) < _RAREST * 2**16:
+                if len(fresh) < _RAREST * _BATCH:
                     texts = shorten(" and ".join(text for text, _ in tie.constraints))
                     raise InputError(
                         f"Fewer than {_RAREST:.1%} of draws meet {texts}. Check the constraints, "
@@ -176,14 +187,15 @@ class Space:
     def _ties(self) -> list[Tie]:
         ties: list[Tie] = []
         for constraint in self.constraints:
-            members, own = self._varied_in(constraint[1]), (constraint,)
+            text, node = constraint
+            members = self._varied_in(node)
             if not members:
-                if not self.meets({}, 1, Tie((), own))[0]:
-                    raise InputError(f'The fixed values break the constraint "{constraint[0]}".')
+                if not self.meets({}, count=1, tie=Tie(members=(), constraints=(constraint,)))[0]:
+                    raise InputError(f'The fixed values break the constraint "{text}".')
                 continue
             linked = [tie for tie in ties if members & set(tie.members)]
             members = members.union(*(tie.members for tie in linked))
-            together = tuple(c for tie in linked for c in tie.constraints) + own
+            together = tuple(c for tie in linked for c in tie.constraints) + (constraint,)
             ties = [t for t in ties if t not in linked] + [Tie(tuple(sorted(members)), together)]
         # Draws that are given have met theirs already.
         given = self.given.columns if self.given else {}
@@ -205,7 +217,7 @@ class Space:
 
     def _groups(self, given: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
         """The factors of a variance decomposition, in the order of their first members."""
-        factor_of = {self.names[i]: name for name, own in self.factors.items() for i in own}
+        factor_of = {self.names[i]: name for name, places in self.factors.items() for i in places}
         label: dict[str, str] = {}
         for group, members in given.items():
             if group in self.factors and group not in members:
@@ -215,16 +227,18 @@ class Space:
                     raise InputError(
                         f"To put {name} in a group, list {base(name)} under `elements`."
                     )
-                if not (own := [x for x in self.factors if name in (x, base(x))]):
+                factors = [x for x in self.factors if name in (x, base(x))]
+                if not factors:
                     raise InputError(f"{name} is in the group '{group}', but has no range.")
-                if any(label.setdefault(x, group) != group for x in own):
+                if any(label.setdefault(x, group) != group for x in factors):
                     raise InputError(f"{name} is in two groups. Keep it in one.")
-        for tie in () if self.given else self.ties:  # a given sample is never redrawn
-            names = list(dict.fromkeys(factor_of[self.names[i]] for i in tie.members))
-            if len({label.get(name) for name in names}) > 1:
-                raise InputError(f"Constraints tie {', '.join(names)}: put them in one group.")
-            label |= {name: label.get(name, "+".join(names)) for name in names}
+        if not self.given:  # a given sample is never redrawn
+            for tie in self.ties:
+                names = list(dict.fromkeys(factor_of[self.names[i]] for i in tie.members))
+                if len({label.get(name) for name in names}) > 1:
+                    raise InputError(f"Constraints tie {', '.join(names)}: put them in one group.")
+                label |= {name: label.get(name, "+".join(names)) for name in names}
         groups: dict[str, list[int]] = {}
-        for name, own_members in self.factors.items():
-            groups.setdefault(label.get(name, name), []).extend(own_members)
+        for name, places in self.factors.items():
+            groups.setdefault(label.get(name, name), []).extend(places)
         return groups

@@ -9,7 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_TERMS, _CHOSEN, _DEGREE = 1200, 150, 12  # to choose from, to choose, and in one parameter
+_TERMS = 1200  # to choose from
+_CHOSEN = 150  # terms, at most
+_DRAWS_PER_TERM = 10  # at least, for each that is chosen
+_DEGREE = 12  # the highest in one parameter
+_LEAST_GAIN = 1e-6  # of the variance: a term that explains no more is not chosen
 _NEW = 1e-9  # the least share of a term that the terms before it must leave
 
 
@@ -27,52 +31,59 @@ class Regression:
         curved = list(_degrees(width, order))
         powers = {d: special.eval_legendre(d, ranks) for d in {d for t in curved for _, d in t}}
         self.terms = np.array(
-            [own for _, own in plain] + [math.prod(powers[d][i] for i, d in t) for t in curved]
+            [term for _, term in plain] + [math.prod(powers[d][i] for i, d in t) for t in curved]
         )
         self.terms -= self.terms.mean(1, keepdims=True)
         self.terms /= np.maximum(np.linalg.norm(self.terms, axis=1, keepdims=True), 1e-300)
         self.uses = np.zeros((len(self.terms), width), bool)
         for k, members in enumerate([[i] for i, _ in plain] + [list(dict(t)) for t in curved]):
             self.uses[k, members] = True
-        self.plain, self.gram = len(plain), self.terms @ self.terms.T
+        self.plain = len(plain)
+        self.gram = self.terms @ self.terms.T
 
 
 class Fitted:
     """One output [draw] whose mean is 0, to be regressed on any set of the parameters."""
 
     def __init__(self, regression: Regression, y: np.ndarray) -> None:
-        self.regression, self.y, self.products = regression, y, regression.terms @ y
+        self.regression = regression
+        self.y = y
+        self.products = regression.terms @ y
 
     def squares(self, known: np.ndarray) -> np.ndarray:
         """Each draw's squared residual, given the parameters that are `known` [parameter].
 
         Terms are added one at a time, for as long as one explains more than chance would.
         """
-        own, count = self.regression, len(self.y)
-        allowed = np.flatnonzero(~own.uses[:, ~known].any(1))
-        forced = int((allowed < own.plain).sum())
-        most = min(len(allowed), forced + min(_CHOSEN, count // 10))
-        factor, chosen, scores = np.zeros((most, len(allowed))), list[int](), []
-        left, new, total = self.products[allowed], own.gram[allowed, allowed], self.y @ self.y
-        chance, unexplained = (2 * np.log(len(allowed) + 1) + 2) / count, total
+        regression = self.regression
+        count = len(self.y)
+        allowed = np.flatnonzero(~regression.uses[:, ~known].any(1))
+        forced = int((allowed < regression.plain).sum())
+        most = min(len(allowed), forced + min(_CHOSEN, count // _DRAWS_PER_TERM))
+        factor = np.zeros((most, len(allowed)))
+        chosen: list[int] = []
+        scores = []
+        left = self.products[allowed]  # each term's product with what is still unexplained
+        new = regression.gram[allowed, allowed]  # the share of each that the chosen terms leave
+        total = unexplained = self.y @ self.y
+        chance = (2 * np.log(len(allowed) + 1) + 2) / count
         for step in range(most):
             gains = np.where(new > _NEW, left**2 / np.maximum(new, _NEW), 0)
             k = step if step < forced else int(gains.argmax())
-            if step >= forced and gains[k] <= max(chance * unexplained, 1e-6 * total):
+            if step >= forced and gains[k] <= max(chance * unexplained, _LEAST_GAIN * total):
                 break
             if new[k] > _NEW:
                 before = factor[: len(chosen)]
-                row = (own.gram[allowed[k], allowed] - before[:, k] @ before) / np.sqrt(new[k])
+                overlap = regression.gram[allowed[k], allowed] - before[:, k] @ before
+                row = overlap / np.sqrt(new[k])
                 factor[len(chosen)] = row
                 chosen.append(k)
                 scores.append(left[k] / np.sqrt(new[k]))
-                left, new, unexplained = (
-                    left - scores[-1] * row,
-                    new - row**2,
-                    unexplained - gains[k],
-                )
+                left = left - scores[-1] * row
+                new = new - row**2
+                unexplained = unexplained - gains[k]
         weights = np.linalg.solve(factor[: len(chosen), chosen], np.array(scores))
-        residuals = self.y - weights @ own.terms[allowed[chosen]]
+        residuals = self.y - weights @ regression.terms[allowed[chosen]]
         return np.asarray(residuals**2 * (count - 1) / (count - 1 - len(chosen)))
 
 
@@ -89,9 +100,10 @@ def _degrees(width: int, order: int) -> Iterator[list[tuple[int, int]]]:
 
     room = _TERMS
     for _, tier in itertools.groupby(sorted(kinds, key=cost), cost):
-        own = list(tier)
-        if (count := len(own) * math.comb(width, len(own[0]))) <= room:
+        alike = list(tier)
+        count = len(alike) * math.comb(width, len(alike[0]))
+        if count <= room:
             room -= count
-            for degrees in own:
+            for degrees in alike:
                 for members in itertools.combinations(range(width), len(degrees)):
                     yield list(zip(members, degrees, strict=True))

@@ -10,6 +10,9 @@ from ensemble.errors import InputError
 from ensemble.sensitivity import distributions
 from ensemble.sensitivity.parameter_space import Space
 
+CONSTRAINT_STREAM = 1  # of the seed's random numbers: those that redraw what breaks a constraint
+_ROUNDING = 1e-9  # keeps a whole root of the count of points from being rounded down
+
 
 def unit_points(sampler: str, count: int, width: int, seed: int) -> np.ndarray:
     """A scrambled Sobol sequence, a Latin hypercube or random points, as [point, dimension]."""
@@ -34,9 +37,9 @@ def doubled_points(sampler: str, first: int, doublings: int, width: int, seed: i
     if sampler != "lhs":
         return unit_points(sampler, first << doublings, width, seed)
     # A Latin hypercube has no continuation, so each block is one of its own.
-    each = enumerate(blocks(first, doublings))
+    sizes = [block.stop - block.start for block in blocks(first, doublings)]
     return np.vstack(
-        [unit_points(sampler, x.stop - x.start, width, seed + k * 2**32) for k, x in each]
+        [unit_points(sampler, size, width, seed=seed + k * 2**32) for k, size in enumerate(sizes)]
     )
 
 
@@ -76,13 +79,16 @@ class Sample(Design):
     """Independent draws from the joint distribution."""
 
     def __init__(self, space: Space, sampler: str, count: int, seed: int) -> None:
-        self.space, self.sampler, self.count, self.seed = space, sampler, count, seed
+        self.space = space
+        self.sampler = sampler
+        self.count = count
+        self.seed = seed
 
     @cached_property
     def points(self) -> np.ndarray:
         """A point for each draw, as [draw, parameter]."""
         unit = unit_points(self.sampler, self.count, len(self.space.names), self.seed)
-        return self.space.constrained(unit, np.random.default_rng([self.seed, 1]))
+        return self.space.constrained(unit, np.random.default_rng([self.seed, CONSTRAINT_STREAM]))
 
     def columns(self, rows: np.ndarray) -> Columns:
         """The parameters' values in these rows, with those of any draws that are given."""
@@ -95,7 +101,8 @@ class GridDesign(Design):
 
     def __init__(self, space: Space, most: int) -> None:
         width = len(space.names)
-        self.space, self.levels = space, int(most ** (1 / width) + 1e-9)
+        self.space = space
+        self.levels = int(most ** (1 / width) + _ROUNDING)
         if self.levels < 2:
             raise InputError(
                 f"A grid over {width} parameters needs at least {2**width:,} samples. "
@@ -109,7 +116,8 @@ class GridDesign(Design):
         width = len(self.space.names)
         index = np.arange(self.levels**width)[:, None] // self.levels ** np.arange(width)[::-1]
         unit = _levels(self.space, index % self.levels, self.levels)
-        if not (met := self.space.meets(self.space.values(unit), len(unit))).any():
+        met = self.space.meets(self.space.values(unit), len(unit))
+        if not met.any():
             raise InputError("No point of the grid meets the constraints.")
         return unit[met]
 

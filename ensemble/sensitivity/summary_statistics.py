@@ -12,28 +12,24 @@ QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.9
 
 def problems(response: Response) -> Iterator[Rows]:
     """A row for each design and reason, with the number of draws that have it."""
-    rows = [
-        (
-            design,
-            status.STATUSES[status.severity(code)],
-            count,
-            len(found.code),
-            status.reason(code),
-        )
-        for design, found in response.solutions.items()
-        for code, count in zip(
-            *np.unique(found.code[found.code > 0], return_counts=True), strict=True
-        )
-    ]
+    rows = []
+    for design, solution in response.solutions.items():
+        codes, counts = np.unique(solution.code[solution.code > 0], return_counts=True)
+        for code, count in zip(codes, counts, strict=True):
+            outcome = status.STATUSES[status.severity(code)]
+            rows.append((design, outcome, count, len(solution.code), status.reason(code)))
     if rows:
-        names, columns = ("design", "status", "draws", "of", "reason"), zip(*rows, strict=True)
+        names = ("design", "status", "draws", "of", "reason")
+        columns = zip(*rows, strict=True)
         yield Rows(table="problems", columns=dict(zip(names, columns, strict=True)))
 
 
 def summarise(response: Response, has_threshold: bool) -> Iterator[Rows]:
     """The rows of `summary` and `distribution`, over the main design."""
-    y, code = (x[:, 0] for x in response.solutions["draws"][:2])
-    known, severity = y[np.isfinite(y)], status.severity(code)
+    solution = response.solutions["draws"]
+    y = solution.value[:, 0]
+    known = y[np.isfinite(y)]
+    severity = status.severity(solution.code[:, 0])
     counts = {
         "draws": [len(y)],
         "zeros": (y == 0).sum(),
@@ -53,8 +49,8 @@ def describe(y: np.ndarray) -> dict[str, float]:
     if not len(y):
         return dict.fromkeys(names, np.nan)
     sd = y.std(ddof=1) if len(y) > 1 else np.nan
-    found = [y.mean(), sd, *np.quantile(y, list(QUANTILES.values())), y.min(), y.max()]
-    return dict(zip(names, found, strict=True))
+    statistics = [y.mean(), sd, *np.quantile(y, list(QUANTILES.values())), y.min(), y.max()]
+    return dict(zip(names, statistics, strict=True))
 
 
 def histogram(y: np.ndarray) -> dict[str, np.ndarray]:
@@ -65,5 +61,6 @@ def histogram(y: np.ndarray) -> dict[str, np.ndarray]:
         low, high = np.quantile(y, [0.005, 0.995])
         inner = np.linspace(low, high, 41)
         edges = np.unique(np.r_[y.min(), inner, y.max()])
-        edges = edges if len(edges) > 1 else np.repeat(edges, 2)
+        if len(edges) == 1:
+            edges = np.repeat(edges, 2)
     return {"low": edges[:-1], "high": edges[1:], "draws": np.histogram(y, edges)[0]}

@@ -41,15 +41,16 @@ class Dgsm(Method):
 
     def estimate(self, response: Response) -> Iterator[Rows]:
         """A row for each factor: the measure, the bound and the bound's standard error."""
-        names, (y, note) = self.space.names, response.complete("gradients")
-        found = blank("dgsm ST_bound ST_bound_error", len(self.space.factors))
+        names = self.space.names
+        y, note = response.complete("gradients")
+        estimates = blank("dgsm ST_bound ST_bound_error", len(self.space.factors))
         if y is not None:
             slopes = response.slopes("gradients", names)
-            found = bounds(self.space, response.inputs("draws"), y, slopes)
+            estimates = bounds(self.space, response.inputs("draws"), y, slopes)
             if missing := np.isnan(slopes).any(1).sum():
                 note = f"{missing:,} of {len(y):,} draws have {status.NO_DERIVATIVE}"
         yield Rows(
-            table="dgsm", columns={"parameter": list(self.space.factors), **found}, note=note
+            table="dgsm", columns={"parameter": list(self.space.factors), **estimates}, note=note
         )
 
 

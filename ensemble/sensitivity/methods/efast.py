@@ -73,17 +73,23 @@ class Efast(Method):
     def designs(self) -> dict[str, Design]:
         """The search curves."""
         given = self.sampling
-        return {"efast": Curves(self.space, given.samples, self._replicates, given.seed)}
+        curves = Curves(
+            self.space, length=given.samples, replicates=self._replicates, seed=given.seed
+        )
+        return {"efast": curves}
 
     def estimate(self, response: Response) -> Iterator[Rows]:
         """A row for each parameter: S1 and ST, with 95 % intervals."""
-        names, (y, note) = list(self.space.factors), response.complete("efast")
-        found = blank("S1 S1_low S1_high ST ST_low ST_high", len(names))
+        names = list(self.space.factors)
+        y, note = response.complete("efast")
+        estimates = blank("S1 S1_low S1_high ST ST_low ST_high", len(names))
         if y is not None:
-            found = indices(y.reshape(self._replicates, len(self.space.names), -1), self.space)
-            note = joined(note, ONE_CURVE * (self._replicates == 1))
-            note = joined(note, _SUMMED * (len(names) < len(self.space.names)))
-        yield Rows(table="efast", columns={"parameter": names, **found}, note=note)
+            estimates = indices(y.reshape(self._replicates, len(self.space.names), -1), self.space)
+            if self._replicates == 1:
+                note = joined(note, ONE_CURVE)
+            if len(names) < len(self.space.names):
+                note = joined(note, _SUMMED)
+        yield Rows(table="efast", columns={"parameter": names, **estimates}, note=note)
 
 
 class Curves(Design):
@@ -96,7 +102,9 @@ class Curves(Design):
     def __init__(self, space: Space, length: int, replicates: int, seed: int) -> None:
         # Any shorter, and the other parameters would share frequencies.
         least = 4 * HARMONICS**2 * max(len(space.names) - 1, 1) + 1
-        self.space, self.length, self.seed = space, max(length, least), seed
+        self.space = space
+        self.length = max(length, least)
+        self.seed = seed
         self.curves = replicates * len(space.names)
         self.count = self.length * self.curves
 
@@ -108,7 +116,8 @@ class Curves(Design):
     @cached_property
     def waves(self) -> tuple[np.ndarray, np.ndarray]:
         """The frequencies and phases, as [curve, parameter]."""
-        width, rng = len(self.space.names), np.random.default_rng(self.seed)
+        width = len(self.space.names)
+        rng = np.random.default_rng(self.seed)
         high = (self.length - 1) // (2 * HARMONICS)
         low = np.floor(np.linspace(1, high // (2 * HARMONICS), width - 1))
         each = [np.insert(rng.permutation(low), k % width, high) for k in range(self.curves)]
@@ -138,11 +147,11 @@ def indices(y: np.ndarray, space: Space) -> Estimates:
 
     variance = y.var(2)
     parts = np.moveaxis(np.apply_along_axis(lambda c: np.array(orders(c), float), 2, y), 2, 0)
-    found: Estimates = {}
+    estimates: Estimates = {}
     for name, part in zip(("S1", "ST"), parts * variance, strict=True):
         with np.errstate(all="ignore"):
             index = space.summed(part.sum(0) / variance.sum(0))
             others = space.summed((part.sum(0) - part) / (variance.sum(0) - variance))
             half = stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * others.var(0))
-        found |= {name: index, f"{name}_low": index - half, f"{name}_high": index + half}
-    return found
+        estimates |= {name: index, f"{name}_low": index - half, f"{name}_high": index + half}
+    return estimates

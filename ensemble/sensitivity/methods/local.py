@@ -11,10 +11,13 @@ from ensemble.model.outputs.solution import Column, Solution
 from ensemble.sensitivity.method import Measure, Method, Response, Rows, Table
 from ensemble.status import FIRST_UNDEFINED, REASONS, STATUSES
 
-_OWN = ["", status.NO_INDEX_AT_ZERO, status.NO_DERIVATIVE, status.OPPOSITE_SIGN]
-_NOTES = [*_OWN, *REASONS.values()]
-_PLACES = np.zeros(max(REASONS) + 1, np.int8)
-_PLACES[list(REASONS)] = len(_OWN) + np.arange(len(REASONS))
+# The index's own notes come first, and then the reasons of the status codes.
+_OF_INDEX = ["", status.NO_INDEX_AT_ZERO, status.NO_DERIVATIVE, status.OPPOSITE_SIGN]
+_NO_NOTE, _AT_ZERO, _NO_DERIVATIVE, _OPPOSITE_SIGN = np.arange(len(_OF_INDEX), dtype=np.int8)
+_NOTES = [*_OF_INDEX, *REASONS.values()]
+_PLACES = np.zeros(max(REASONS) + 1, np.int8)  # of each code's reason among the notes
+_PLACES[list(REASONS)] = len(_OF_INDEX) + np.arange(len(REASONS))
+_NO_EFFECT = 1e-9  # an index that is no larger has no sign
 
 
 class Local(Method):
@@ -43,10 +46,10 @@ class Local(Method):
         """A row for each input: the output's value, its derivative and its index."""
         inputs = {n: np.array([self.space.model.quantities[n].value]) for n in response.listed}
         slopes = response.slopes("baseline", response.listed)[:, None]
-        found = tidy(
+        table = tidy(
             [response.column], response.solutions["baseline"]._replace(gradient=slopes), inputs
         )
-        yield Rows(table="local", columns=dict(found))
+        yield Rows(table="local", columns=dict(table))
 
 
 def index(value: np.ndarray, derivative: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -63,10 +66,10 @@ def spread(indices: np.ndarray, slopes: np.ndarray) -> dict[str, np.ndarray]:
 
     The signs are the derivatives', since an index also flips where the output does.
     """
-    signs = np.sign(slopes) * (np.abs(indices) > 1e-9)
-    own = [column[np.isfinite(column)] for column in indices.T]
-    levels = [np.quantile(x, [0.05, 0.5, 0.95]) if len(x) else [np.nan] * 3 for x in own]
-    defined = np.array([len(x) for x in own])
+    signs = np.sign(slopes) * (np.abs(indices) > _NO_EFFECT)
+    finite = [column[np.isfinite(column)] for column in indices.T]
+    levels = [np.quantile(x, [0.05, 0.5, 0.95]) if len(x) else [np.nan] * 3 for x in finite]
+    defined = np.array([len(x) for x in finite])
     count = np.where(defined, defined, np.nan)
     return {
         **dict(zip(("index_q05", "index_median", "index_q95"), np.array(levels).T, strict=True)),
@@ -78,13 +81,14 @@ def spread(indices: np.ndarray, slopes: np.ndarray) -> dict[str, np.ndarray]:
 
 def tidy(
     columns: Sequence[Column],
-    found: Solution,
+    solution: Solution,
     inputs: Mapping[str, np.ndarray],
     draws: pd.Index | None = None,
 ) -> pd.DataFrame:
     """A row for each output and input: at the baseline, or for each of `draws`."""
-    assert found.gradient is not None
-    slopes, value, code = found.gradient, found.value[:, :, None], found.code[:, :, None]
+    assert solution.gradient is not None
+    slopes = solution.gradient
+    value, code = solution.value[:, :, None], solution.code[:, :, None]
     shape = slopes.shape
 
     def flat(x: np.ndarray) -> np.ndarray:
@@ -94,10 +98,11 @@ def tidy(
         small = places.astype(np.int8 if len(names) < 127 else np.int32)
         return pd.Categorical.from_codes(flat(small), names, validate=False)
 
-    note = np.where((value == 0) & (code < FIRST_UNDEFINED), np.int8(1), _PLACES[code])
-    note[(value < 0) & (note == 0)] = 3
-    if (missing := np.isnan(slopes)).any():
-        note = np.where(missing & (np.abs(value) > 0), np.int8(2), note)
+    note = np.where((value == 0) & (code < FIRST_UNDEFINED), _AT_ZERO, _PLACES[code])
+    note[(value < 0) & (note == _NO_NOTE)] = _OPPOSITE_SIGN
+    missing = np.isnan(slopes)
+    if missing.any():
+        note = np.where(missing & (np.abs(value) > 0), _NO_DERIVATIVE, note)
     which, outputs = pd.factorize(np.array([column.output for column in columns], object))
     at = np.stack(list(inputs.values()), axis=1)[:, None]
     table: dict[str, Callable[[], object]] = {

@@ -67,21 +67,26 @@ class Morris(Method):
 
     def estimate(self, response: Response) -> Iterator[Rows]:
         """A row for each group: mu_star with its 95 % interval, mu and sigma."""
-        design, (y, note) = response.designs["morris"], response.complete("morris")
+        design = response.designs["morris"]
+        y, note = response.complete("morris")
         assert isinstance(design, Paths)
         groups = list(self.space.groups)
-        found = blank("mu_star mu_star_low mu_star_high mu sigma", len(groups))
+        estimates = blank("mu_star mu_star_low mu_star_high mu sigma", len(groups))
         if y is not None:
-            found = effects(design, x := response.inputs("morris"), y)
-            note = joined(note, OTHER_GRID * (not design.holds(x)))
-        yield Rows(table="morris", columns={"parameter": groups, **found}, note=note)
+            x = response.inputs("morris")
+            estimates = effects(design, x, y)
+            if not design.holds(x):
+                note = joined(note, OTHER_GRID)
+        yield Rows(table="morris", columns={"parameter": groups, **estimates}, note=note)
 
 
 class Paths(Design):
     """Paths on which each group in turn takes one step of the grid."""
 
     def __init__(self, space: Space, paths: int, seed: int) -> None:
-        self.space, self.paths, self.seed = space, paths, seed
+        self.space = space
+        self.paths = paths
+        self.seed = seed
         self.count = paths * (len(space.groups) + 1)
 
     @cached_property
@@ -89,11 +94,11 @@ class Paths(Design):
         """SALib's description of the unit cube."""
         count = len(self.space.names)
         names = [f"x{i}" for i in range(count)]
-        found: dict[str, object] = {"num_vars": count, "names": names, "bounds": [[0, 1]] * count}
+        problem: dict[str, object] = {"num_vars": count, "names": names, "bounds": [[0, 1]] * count}
         if len(self.space.groups) < len(self.space.names):
             label = {i: group for group, members in self.space.groups.items() for i in members}
-            found["groups"] = [label[i] for i in range(len(label))]
-        return found
+            problem["groups"] = [label[i] for i in range(len(label))]
+        return problem
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -124,9 +129,9 @@ def effects(design: Paths, x: np.ndarray, y: np.ndarray) -> Estimates:
     """The statistics of the effects, from inputs [row, parameter]. An effect is per grid width."""
     from SALib.analyze import morris as salib
 
-    found = salib.analyze(dict(design.problem), x, y, num_levels=LEVELS, seed=design.seed + 1)
+    analysis = salib.analyze(dict(design.problem), x, y, num_levels=LEVELS, seed=design.seed + 1)
     mu, star, sigma, half = (
-        np.ma.filled(found[key], np.nan) for key in ("mu", "mu_star", "sigma", "mu_star_conf")
+        np.ma.filled(analysis[key], np.nan) for key in ("mu", "mu_star", "sigma", "mu_star_conf")
     )
     ends = {"mu_star_low": star - half, "mu_star_high": star + half}
     return {"mu_star": star, **ends, "mu": mu, "sigma": sigma}

@@ -18,7 +18,11 @@ from ensemble.sensitivity.method import (
     joined,
 )
 
+_ROUNDING = 1e-20  # where one parameter explains all, what another explains is below this
+# A response is not monotone if its mean both rises and falls over some bins,
 _BINS = 8
+_CLEARLY = 4  # by this many standard errors,
+_LEAST_TURN = 0.05  # and by this share of its standard deviation.
 _NOT_MONOTONE = "not monotone, so PRCC understates its effect"
 
 
@@ -65,21 +69,25 @@ class Prcc(Method):
         y = response.solutions["draws"].value[:: response.designs["draws"].stride, 0]
         # Holding what is adjusted to a target constant too would leave nothing free to vary.
         adjusted = self.space.given.adjusted if self.space.given else ()
-        factors = {k: own for k, own in self.space.factors.items() if k not in adjusted}
+        factors = {k: places for k, places in self.space.factors.items() if k not in adjusted}
         free = np.isin(self.space.names, adjusted, invert=True)
-        kept, names = np.isfinite(y), list(factors)
+        kept = np.isfinite(y)
+        names = list(factors)
         lost = len(y) - kept.sum()
         note = f"leaves out {lost:,} of {len(y):,} draws that have no value" if lost else ""
         if not names or kept.sum() < self._fewest or response.is_constant(y[kept]):
-            found = blank("prcc low high p_value", len(names))
-            yield Rows(table="prcc", columns={"parameter": names, **found}, note=note or CONSTANT)
+            empty = blank("prcc low high p_value", len(names))
+            yield Rows(table="prcc", columns={"parameter": names, **empty}, note=note or CONSTANT)
             return
         if self._ranks is None:
             self._ranks = ranked(response.inputs("draws"))
         ranks = ranked(response.inputs("draws")[kept]) if lost else self._ranks
-        found = coefficients(ranks * free if adjusted else ranks, y[kept], list(factors.values()))
-        notes = [joined(note, _NOT_MONOTONE * (not fine)) for fine in found.pop("monotone")]
-        yield Rows(table="prcc", columns={"parameter": names, **found}, note=notes)
+        if adjusted:
+            ranks = ranks * free
+        estimates = coefficients(ranks, y[kept], list(factors.values()))
+        monotone = estimates.pop("monotone")
+        notes = [note if fine else joined(note, _NOT_MONOTONE) for fine in monotone]
+        yield Rows(table="prcc", columns={"parameter": names, **estimates}, note=notes)
 
 
 def ranked(x: np.ndarray) -> np.ndarray:
@@ -106,18 +114,23 @@ def coefficients(ranks: np.ndarray, y: np.ndarray, factors: list[list[int]]) -> 
     precision = np.linalg.pinv(ranks.T @ ranks)
     slopes = precision @ (ranks.T @ target)
     residual = target - ranks @ slopes
-    sizes, freedom = np.array(list(map(len, factors))), count - 1 - width
+    sizes = np.array(list(map(len, factors)))
+    freedom = count - 1 - width
     unexplained = residual @ residual + 1e-300
     # The variance that each factor explains beyond the others.
     extra = np.array(
-        [slopes[own] @ np.linalg.pinv(precision[np.ix_(own, own)]) @ slopes[own] for own in factors]
+        [
+            slopes[places] @ np.linalg.pinv(precision[np.ix_(places, places)]) @ slopes[places]
+            for places in factors
+        ]
     )
-    extra[extra < 1e-20] = 0  # where one parameter explains all, the rest is rounding
+    extra[extra < _ROUNDING] = 0
     beyond_chance = np.maximum(extra - (sizes - 1) * unexplained / freedom, 0)
-    signs = np.sign([slopes[own].sum() for own in factors])
+    signs = np.sign([slopes[places].sum() for places in factors])
     r = signs * np.sqrt(beyond_chance / (extra + unexplained)) + 0.0
     with np.errstate(divide="ignore", over="ignore"):
-        z, half = np.arctanh(r), Z / np.sqrt(freedom - 1)
+        z = np.arctanh(r)
+        half = Z / np.sqrt(freedom - 1)
         ratio = extra / sizes / (unexplained / freedom)
     turns = np.array(
         [_turns(x, residual + b * x, target.std()) for x, b in zip(ranks.T, slopes, strict=True)]
@@ -127,7 +140,7 @@ def coefficients(ranks: np.ndarray, y: np.ndarray, factors: list[list[int]]) -> 
         "low": np.tanh(z - half),
         "high": np.tanh(z + half),
         "p_value": stats.f.sf(ratio, sizes, freedom),
-        "monotone": np.array([not turns[own].any() for own in factors]),
+        "monotone": np.array([not turns[places].any() for places in factors]),
     }
 
 
@@ -139,5 +152,7 @@ def _turns(x: np.ndarray, partial: np.ndarray, scale: float) -> bool:
     noise = (partial - means[bins]).std()
     means, sizes = means[sizes > 0], sizes[sizes > 0]
     change = np.triu(means - means[:, None])
-    clear = np.maximum(4 * noise * np.sqrt(1 / sizes + 1 / sizes[:, None]), 0.05 * scale)
+    clear = np.maximum(
+        _CLEARLY * noise * np.sqrt(1 / sizes + 1 / sizes[:, None]), _LEAST_TURN * scale
+    )
     return bool((change > clear).any() and (change < -clear).any())

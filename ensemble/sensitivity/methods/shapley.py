@@ -16,11 +16,18 @@ from ensemble.sensitivity import method
 from ensemble.sensitivity.method import Estimates, Measure, Method, Response, Rows, Table, Z
 from ensemble.sensitivity.parameter_space import Space
 from ensemble.sensitivity.regression import Fitted, Regression
-from ensemble.sensitivity.sampling import Design, unit_points
+from ensemble.sensitivity.sampling import CONSTRAINT_STREAM, Design, unit_points
 
 _EVERY_SET = 6  # groups, up to which each base sample is solved for every set of them
 _ORDERS = 32  # of a regression; each is also taken backwards
-_MOST_DRAWS, _MOST_PARAMETERS = 2**14, 200  # in a regression
+_SERIES_ORDERS = _ORDERS // 8  # for each time of a series
+_MOST_DRAWS = 2**14  # in a regression
+_MOST_PARAMETERS = 200
+_DRAWS_PER_PARAMETER = 16  # at least, for each and for one more
+# Shares of the variance that a regression misses:
+_WORTH_A_NOTE = 0.05
+_TOO_MUCH = 0.5  # above this, no effects are given
+_ORDER_STREAM = 7  # of the seed's random numbers: those that order the groups
 
 
 class Shapley(Method):
@@ -49,7 +56,7 @@ class Shapley(Method):
 
     @property
     def _fewest(self) -> int:
-        return 16 * (1 + len(self.space.names))
+        return _DRAWS_PER_PARAMETER * (1 + len(self.space.names))
 
     def check(self) -> None:
         """Refuse a grid, too many parameters, and too few samples."""
@@ -70,46 +77,49 @@ class Shapley(Method):
 
     def designs(self) -> dict[str, Design]:
         """Each base sample with sets of its parameters drawn again, unless the sample is given."""
-        own = self.sampling
+        sampling = self.sampling
         if self.space.given:
             return {}
-        return {"shapley": Redrawn(self.space, own.sampler, own.samples, own.seed)}
+        return {"shapley": Redrawn(self.space, sampling.sampler, sampling.samples, sampling.seed)}
 
     def estimate(self, response: Response) -> Iterator[Rows]:
         """A row for each group: its effect with a 95 % interval, and its first-order index."""
-        groups, design = list(self.space.groups), response.designs.get("shapley")
+        groups = list(self.space.groups)
+        design = response.designs.get("shapley")
         y = response.solutions["draws"].value[:: response.designs["draws"].stride, 0]
         kept = np.flatnonzero(np.isfinite(y))
-        note = f"leaves out {len(y) - len(kept):,} of {len(y):,} draws that have no value"
-        note *= len(kept) < len(y)
+        note = ""
+        if len(kept) < len(y):
+            note = f"leaves out {len(y) - len(kept):,} of {len(y):,} draws that have no value"
         if len(kept) < self._fewest or response.is_constant(y[kept]):
-            found = method.blank("effect low high S1", len(groups))
-            note = note if len(kept) < self._fewest else method.joined(note, method.CONSTANT)
-            yield Rows(table="shapley", columns={"parameter": groups, **found}, note=note)
+            effects = method.blank("effect low high S1", len(groups))
+            if len(kept) >= self._fewest:
+                note = method.joined(note, method.CONSTANT)
+            yield Rows(table="shapley", columns={"parameter": groups, **effects}, note=note)
             return
         redrawn, caveat = response.complete("shapley") if design else (None, "")
         used = kept[np.linspace(0, len(kept) - 1, min(len(kept), _MOST_DRAWS)).round().astype(int)]
         fitted = self._fitted(response, used, y[used], order=4 if redrawn is None else 1)
         members = _members(self.space)
         if redrawn is not None and isinstance(design, Redrawn):
-            found, note = _shares(design.gains(redrawn)), method.joined(note, caveat)
+            effects = _shares(design.gains(redrawn))
+            note = method.joined(note, caveat)
         else:
-            orders = _ORDERS if response.column.time is None else _ORDERS // 8
-            found, missed = by_regression(fitted, members, orders, self.sampling.seed)
-            effect = "which widens the intervals"
-            if missed > 0.5:
-                found, effect = (
-                    method.blank("effect low high", len(groups)),
-                    "so it gives no effects",
-                )
-            note = method.joined(
-                note,
-                f"from {len(used):,} of the draws" * (len(used) < len(kept)),
-                f"the regression misses {missed:.0%} of the variance, {effect}" * (missed > 0.05),
-                response.heavy_tail(y[used]),
-            )
-        first = [1 - fitted.squares(own).mean() for own in members]
-        yield Rows(table="shapley", columns={"parameter": groups, **found, "S1": first}, note=note)
+            orders = _ORDERS if response.column.time is None else _SERIES_ORDERS
+            effects, missed = by_regression(fitted, members, orders, self.sampling.seed)
+            if len(used) < len(kept):
+                note = method.joined(note, f"from {len(used):,} of the draws")
+            misses = f"the regression misses {missed:.0%} of the variance"
+            if missed > _TOO_MUCH:
+                effects = method.blank("effect low high", len(groups))
+                note = method.joined(note, f"{misses}, so it gives no effects")
+            elif missed > _WORTH_A_NOTE:
+                note = method.joined(note, f"{misses}, which widens the intervals")
+            note = method.joined(note, response.heavy_tail(y[used]))
+        first = [1 - fitted.squares(group).mean() for group in members]
+        yield Rows(
+            table="shapley", columns={"parameter": groups, **effects, "S1": first}, note=note
+        )
 
     def _fitted(self, response: Response, rows: np.ndarray, y: np.ndarray, order: int) -> Fitted:
         key = rows.tobytes() + bytes([order])
@@ -120,12 +130,12 @@ class Shapley(Method):
 
 def _members(space: Space) -> np.ndarray:
     """Whether each parameter is in each group, as [group, parameter]."""
-    return np.array([np.isin(range(len(space.names)), own) for own in space.groups.values()])
+    return np.array([np.isin(range(len(space.names)), group) for group in space.groups.values()])
 
 
 def _every_set(groups: int) -> tuple[np.ndarray, np.ndarray]:
     """All sets as [set, group], and the weight of each set's worth in each group's effect."""
-    sets = np.arange(2**groups)[:, None] >> np.arange(groups) & 1 == 1
+    sets = ((np.arange(2**groups)[:, None] >> np.arange(groups)) & 1) == 1
     ways = np.vectorize(math.comb)(groups - 1, sets.sum(1, keepdims=True) - sets)
     return sets, np.where(sets, 1, -1) / (groups * ways)
 
@@ -146,7 +156,8 @@ def by_regression(
 
     That share could belong to any group, so it widens every interval.
     """
-    groups, more = len(members), np.zeros(len(members))
+    groups = len(members)
+    more = np.zeros(groups)
 
     @functools.lru_cache(4 * groups)
     def worth(chosen: bytes) -> np.ndarray:
@@ -154,24 +165,28 @@ def by_regression(
 
     if 2**groups <= 4 * orders * groups:
         sets, weights = _every_set(groups)
-        gains = np.array([worth(own.tobytes()) for own in sets]).T @ weights
+        gains = np.array([worth(chosen.tobytes()) for chosen in sets]).T @ weights
     else:
-        rng, gains, means = np.random.default_rng([seed, 7]), np.zeros((len(fitted.y), groups)), []
-        for order in (rng.permutation(groups) for _ in range(orders)):
-            own = np.zeros(gains.shape)
+        rng = np.random.default_rng([seed, _ORDER_STREAM])
+        gains = np.zeros((len(fitted.y), groups))
+        means = []
+        for _ in range(orders):
+            order = rng.permutation(groups)
+            in_order = np.zeros(gains.shape)
             for place in (order, groups - 1 - order):
                 steps = [worth((place < k).tobytes()) for k in range(groups + 1)]
-                own += np.diff(steps, axis=0)[place].T / 2
-            gains += own / orders
-            means.append(own.mean(0))
+                in_order += np.diff(steps, axis=0)[place].T / 2
+            gains += in_order / orders
+            means.append(in_order.mean(0))
         more = np.var(means, axis=0, ddof=1) / orders
-    found = _shares(gains, more)
+    effects = _shares(gains, more)
     left = -worth(np.ones(groups, bool).tobytes())
-    missed, share = float(left.mean()), np.clip(found["effect"], 0, 1)
+    missed = float(left.mean())
+    share = np.clip(effects["effect"], 0, 1)
     most = missed + Z * (left - missed * fitted.y**2).std() / np.sqrt(len(left))
-    found["low"] -= most * share
-    found["high"] += most * (1 - share)
-    return found, missed
+    effects["low"] -= most * share
+    effects["high"] += most * (1 - share)
+    return effects, missed
 
 
 class Redrawn(Design):
@@ -182,7 +197,10 @@ class Redrawn(Design):
     """
 
     def __init__(self, space: Space, sampler: str, base: int, seed: int) -> None:
-        self.space, self.sampler, self.base, self.seed = space, sampler, base, seed
+        self.space = space
+        self.sampler = sampler
+        self.base = base
+        self.seed = seed
         self.groups = len(space.groups)
         self.stride = 2**self.groups if self.groups <= _EVERY_SET else 2 * self.groups
         self.count = base * self.stride
@@ -191,7 +209,7 @@ class Redrawn(Design):
     def points(self) -> np.ndarray:
         """Two independent draws side by side, as [base sample, 2 * parameter]."""
         unit = unit_points(self.sampler, self.base, 2 * len(self.space.names), self.seed)
-        rng = np.random.default_rng([self.seed, 1])
+        rng = np.random.default_rng([self.seed, CONSTRAINT_STREAM])
         for half in np.hsplit(unit, 2):
             self.space.constrained(half, rng)
         return unit
@@ -199,7 +217,8 @@ class Redrawn(Design):
     @cached_property
     def places(self) -> np.ndarray:
         """Each group's place in each order, as [base sample, group]."""
-        return np.random.default_rng([self.seed, 7]).random((self.base, self.groups)).argsort(1)
+        rng = np.random.default_rng([self.seed, _ORDER_STREAM])
+        return rng.random((self.base, self.groups)).argsort(1)
 
     def unit(self, rows: np.ndarray) -> np.ndarray:
         """These rows in the unit cube, as [row, parameter]."""
@@ -207,15 +226,17 @@ class Redrawn(Design):
         if self.groups <= _EVERY_SET:
             sets = _every_set(self.groups)[0][step]
         else:
-            place, k = self.places[base], step[:, None]
+            place = self.places[base]
+            k = step[:, None]
             sets = np.where(k <= self.groups, place < k, place >= 2 * self.groups - k)
-        own, other = np.hsplit(self.points[base], 2)
-        return self.space.copula.redrawn(own, other, sets @ _members(self.space))
+        first, second = np.hsplit(self.points[base], 2)
+        return self.space.copula.redrawn(first, second, sets @ _members(self.space))
 
     def gains(self, y: np.ndarray) -> np.ndarray:
         """What each group adds to the variance in each base sample, from the values [row]."""
         y = y.reshape(self.base, -1) / y.std()
-        worth, groups = (y - y[:, :1]) ** 2 / 2, self.groups
+        worth = (y - y[:, :1]) ** 2 / 2
+        groups = self.groups
         if groups <= _EVERY_SET:
             return np.asarray(worth @ _every_set(groups)[1])
         forwards = np.diff(worth[:, : groups + 1])

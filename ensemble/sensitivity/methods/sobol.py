@@ -22,11 +22,16 @@ from ensemble.sensitivity.method import (
     blank,
 )
 from ensemble.sensitivity.parameter_space import Space
-from ensemble.sensitivity.sampling import Design, blocks, doubled_points
+from ensemble.sensitivity.sampling import CONSTRAINT_STREAM, Design, blocks, doubled_points
 
 RESAMPLES = 100
-_BLOCK = 2**14
+_BLOCK = 2**14  # base samples that are resampled at a time
 _FOR_A_TAIL = 2**12  # base samples
+_ROUNDING = 1e-12  # of the variance: a smaller part of it counts as none
+_MOST_REDRAWS = 5_000  # of one tied parameter
+_TIED_STREAM = 2  # of the seed's random numbers: those that redraw a tied parameter
+_HALVINGS = 6  # of the base samples, in the table of convergence
+_FEWEST = 16  # base samples that a halving must leave
 _RARE = "the output hardly ever changes; use more samples"
 
 
@@ -70,7 +75,9 @@ class Sobol(Method):
     def check(self) -> None:
         """Refuse a grid, and tell of a sample size that does not suit a Sobol sequence."""
         self.refuse_grid()
-        if self.sampling.sampler == "sobol" and (n := self.sampling.samples) & (n - 1):
+        n = self.sampling.samples
+        is_power_of_two = (n & (n - 1)) == 0
+        if self.sampling.sampler == "sobol" and not is_power_of_two:
             notify(f"Sobol points do best at a power of 2, such as {2 ** n.bit_length()}.")
 
     def designs(self) -> dict[str, Design]:
@@ -78,17 +85,17 @@ class Sobol(Method):
         given = self.sampling
         main = Saltelli(
             self.space,
-            given.sampler,
-            given.samples,
-            given.seed,
-            self.keys.second_order,
-            given.doublings,
+            sampler=given.sampler,
+            first=given.samples,
+            seed=given.seed,
+            second=self.keys.second_order,
+            doublings=given.doublings,
         )
         return {"draws": main, "tied": RedrawnDesign(main)}
 
     def extra_rows(self) -> int:
         """The rows of the pairs."""
-        return len(self.space.names) ** 2 * self.keys.second_order
+        return len(self.space.names) ** 2 if self.keys.second_order else 0
 
     @property
     def _base(self) -> int:
@@ -100,13 +107,16 @@ class Sobol(Method):
 
     def estimate(self, response: Response) -> Iterator[Rows]:
         """A row for each group, then those of convergence, pairs and tied parameters."""
-        groups, base = list(self.space.groups), self._base
+        groups = list(self.space.groups)
+        base = self._base
         y, note = response.complete("draws")
-        if y is not None and response.is_constant((y := y.reshape(base, -1))[:, [0, -1]]):
-            y, note = None, _RARE
+        if y is not None:
+            y = y.reshape(base, -1)
+            if response.is_constant(y[:, [0, -1]]):
+                y, note = None, _RARE
         if y is None:
-            found = blank("S1 S1_low S1_high ST ST_low ST_high rank_low rank_high", len(groups))
-            yield Rows(table="sobol", columns={"parameter": groups, **found}, note=note)
+            empty = blank("S1 S1_low S1_high ST ST_low ST_high rank_low rank_high", len(groups))
+            yield Rows(table="sobol", columns={"parameter": groups, **empty}, note=note)
             return
         parts = Decomposition(y, len(groups), self._bootstrap)
         yield Rows(table="sobol", columns={"parameter": groups, **parts.indices()}, note=note)
@@ -118,17 +128,18 @@ class Sobol(Method):
             first, second = zip(*itertools.combinations(groups, 2), strict=True)
             pairs = {"parameter": first, "partner": second}
             yield Rows(table="sobol_pairs", columns={**pairs, **parts.pairs()})
-        if isinstance(tied := response.designs["tied"], RedrawnDesign) and tied.count:
+        tied = response.designs["tied"]
+        if isinstance(tied, RedrawnDesign) and tied.count:
             names = [self.space.names[i] for _, i in tied.members]
             redrawn, why = response.complete("tied")
-            own = {} if redrawn is None else parts.conditional(redrawn.reshape(base, -1))
-            yield Rows(table="sobol_tied", columns={"parameter": names, **own}, note=why)
+            totals = {} if redrawn is None else parts.conditional(redrawn.reshape(base, -1))
+            yield Rows(table="sobol_tied", columns={"parameter": names, **totals}, note=why)
 
 
 def half_widths(tables: Mapping[str, pd.DataFrame]) -> pd.Series:
     """For each output, the greatest half-width of a total index's interval; NaN if it has none."""
-    own = [tables[name] for name in ("sobol", "sobol_tied") if "ST" in tables.get(name, ())]
-    rows = pd.concat(own) if own else pd.DataFrame({"output": [], "ST_low": [], "ST_high": []})
+    parts = [tables[name] for name in ("sobol", "sobol_tied") if "ST" in tables.get(name, ())]
+    rows = pd.concat(parts) if parts else pd.DataFrame({"output": [], "ST_low": [], "ST_high": []})
     return ((rows["ST_high"] - rows["ST_low"]) / 2).groupby(rows["output"], sort=False).max()
 
 
@@ -152,11 +163,18 @@ class Saltelli(Design):
     def __init__(
         self, space: Space, sampler: str, first: int, seed: int, second: bool, doublings: int = 0
     ) -> None:
-        self.space, self.sampler, self.seed = space, sampler, seed
-        self.first, self.doublings, self.base = first, doublings, first << doublings
-        own = np.array([np.isin(range(len(space.names)), g) for g in space.groups.values()])
-        none = np.zeros_like(own[:1])
-        self.from_b = np.concatenate([none, own, *([~own] if second else []), ~none])
+        self.space = space
+        self.sampler = sampler
+        self.seed = seed
+        self.first = first
+        self.doublings = doublings
+        self.base = first << doublings
+        members = np.array([np.isin(range(len(space.names)), g) for g in space.groups.values()])
+        none = np.zeros_like(members[:1])
+        if second:
+            self.from_b = np.concatenate([none, members, ~members, ~none])
+        else:
+            self.from_b = np.concatenate([none, members, ~none])
         self.stride = len(self.from_b)
         self.count = self.base * self.stride
 
@@ -165,7 +183,7 @@ class Saltelli(Design):
         """A and B side by side, as [base sample, 2 * parameter]."""
         width = 2 * len(self.space.names)
         unit = doubled_points(self.sampler, self.first, self.doublings, width, self.seed)
-        rng = np.random.default_rng([self.seed, 1])
+        rng = np.random.default_rng([self.seed, CONSTRAINT_STREAM])
         for block in blocks(self.first, self.doublings):
             for half in np.hsplit(unit[block], 2):
                 self.space.constrained(half, rng)
@@ -184,7 +202,8 @@ class RedrawnDesign(Design):
     """
 
     def __init__(self, parent: Saltelli) -> None:
-        self.parent, self.space = parent, parent.space
+        self.parent = parent
+        self.space = parent.space
         ties = [tie for tie in self.space.ties if len(tie.members) > 1]
         self.members = [(tie, i) for tie in ties for i in tie.members]
         self.count = parent.base * len(self.members)
@@ -192,19 +211,20 @@ class RedrawnDesign(Design):
     @cached_property
     def points(self) -> np.ndarray:
         """For each base sample, a point for each tied parameter."""
-        rng = np.random.default_rng([self.parent.seed, 2])
+        rng = np.random.default_rng([self.parent.seed, _TIED_STREAM])
         a = np.hsplit(self.parent.points, 2)[0]
         result = np.repeat(a[:, None], len(self.members), axis=1)
         added = blocks(self.parent.first, self.parent.doublings)
         for block, (k, (tie, i)) in itertools.product(added, enumerate(self.members)):
             pending = np.arange(block.start, block.stop)
             # A row that is still pending at the end has no room to move, and keeps its value.
-            for _ in range(5_000):
+            for _ in range(_MOST_REDRAWS):
                 trial = a[pending]
                 trial[:, i] = rng.random(len(trial))
                 met = self.space.allows(tie, trial[:, list(tie.members)])
                 result[pending[met], k] = trial[met]
-                if not len(pending := pending[~met]):
+                pending = pending[~met]
+                if not len(pending):
                     break
         return result.reshape(self.count, -1)
 
@@ -233,7 +253,8 @@ class Decomposition:
     """One output on a Saltelli design, given as [base sample, row within it]."""
 
     def __init__(self, y: np.ndarray, groups: int, bootstrap: Bootstrap) -> None:
-        self.centre, self.scale, self.bootstrap = y.mean(), y.std(), bootstrap
+        self.centre, self.scale = y.mean(), y.std()
+        self.bootstrap = bootstrap
         y = (y - self.centre) / self.scale
         self.a, self.b = y[:, :1], y[:, -1:]
         self.ab, self.ba = y[:, 1 : groups + 1], y[:, groups + 1 : -1]
@@ -244,7 +265,8 @@ class Decomposition:
 
     def _resampled(self, terms: np.ndarray) -> np.ndarray:
         """A resample that misses every rare event has no variance, and gives no estimate."""
-        return self.bootstrap.mean(terms) / np.where(self.variances > 1e-12, self.variances, np.nan)
+        variances = np.where(self.variances > _ROUNDING, self.variances, np.nan)
+        return self.bootstrap.mean(terms) / variances
 
     def _each(self, order: str, ab: np.ndarray) -> np.ndarray:
         from SALib.analyze import sobol as salib
@@ -258,7 +280,7 @@ class Decomposition:
     def indices(self) -> Estimates:
         """S1 and ST with 95 % intervals, and the ranks that ST takes in 95 % of resamples."""
         totals = self._resampled(0.5 * (self.a - self.ab) ** 2)
-        ranks = 1 + (totals[:, None, :] > totals[:, :, None] + 1e-12).sum(2)
+        ranks = 1 + (totals[:, None, :] > totals[:, :, None] + _ROUNDING).sum(2)
         ranks = ranks[np.isfinite(totals).all(1)]
         return {
             **_interval("S1", self._each("first", self.ab), self.firsts),
@@ -292,7 +314,8 @@ class Decomposition:
 
     def convergence(self) -> Estimates:
         """The indices from the first half, quarter and so on of the base samples."""
-        sizes = [n for k in range(6, -1, -1) if (n := len(self.a) >> k) >= 16 or k == 0]
+        halved = [len(self.a) >> k for k in range(_HALVINGS, 0, -1)]
+        sizes = [n for n in halved if n >= _FEWEST] + [len(self.a)]
         return {
             "samples": np.repeat(sizes, self.ab.shape[1]),
             "S1": np.concatenate([self._each("first", self.ab[:n]) for n in sizes]),
