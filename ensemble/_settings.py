@@ -41,13 +41,16 @@ def vector_lanes() -> int:
     """How many doubles fill one of the processor's vectors: 8 with AVX-512, and else taken as 4."""
     import numpy as np
 
-    found = np.show_config(mode="dicts").get("SIMD Extensions", {})
-    names = [*found.get("baseline", ()), *found.get("found", ())]
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    names = [*extensions.get("baseline", ()), *extensions.get("found", ())]
     return 8 if any(name.startswith(("AVX512", "X86_V4")) for name in names) else 4
 
 
 def cores() -> int:
     """The number of threads to solve on."""
-    if (given := os.environ.get("ENSEMBLE_THREADS", "")).isdigit() and int(given) > 0:
+    given = os.environ.get("ENSEMBLE_THREADS", "")
+    if given.isdigit() and int(given) > 0:
         return int(given)
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -7,6 +7,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _collecting: ContextVar[list[str]] = ContextVar("notices")
+_ALIKE = 0.55  # the least similarity, by difflib's measure, of a name that is suggested
+_COMPARED = 100  # characters of an unknown name
+_LISTED = 400  # characters of the valid names
 
 
 class InputError(ValueError):
@@ -41,18 +44,18 @@ def collected_notices() -> Iterator[list[str]]:
 def nearest(name: str, valid: Collection[str]) -> str | None:
     """The valid name that `name` most resembles, if any does."""
     alike = [v for v in valid if v.casefold() == name.casefold()]
-    alike = alike or difflib.get_close_matches(name, list(valid), n=1, cutoff=0.55)
+    alike = alike or difflib.get_close_matches(name, list(valid), n=1, cutoff=_ALIKE)
     return alike[0] if alike else None
 
 
 def unknown(kind: str, name: str, valid: Collection[str]) -> str:
     """The message for a name that is not among the valid ones."""
     message = f"Unknown {kind} '{shorten(name)}'."
-    if match := nearest(name[:100], valid):
+    if match := nearest(name[:_COMPARED], valid):
         return f"{message} Did you mean '{match}'?"
     if not valid:
         return f"{message} There are none to choose from."
-    return f"{message} Choose from: {shorten(', '.join(valid), 400)}."
+    return f"{message} Choose from: {shorten(', '.join(valid), _LISTED)}."
 
 
 def require(kind: str, name: str, valid: Collection[str]) -> str:

@@ -48,7 +48,8 @@ class Code(IntEnum):
     EVENTS_TIE = 61
 
 
-FIRST_UNDEFINED, FIRST_FAILED = int(Code.UNDEFINED), int(Code.TOO_MANY_STEPS)
+FIRST_UNDEFINED = int(Code.UNDEFINED)
+FIRST_FAILED = int(Code.TOO_MANY_STEPS)
 STATUSES = ("ok", "undefined", "failed")
 _INSTEAD = "use @mean or @max instead"
 REASONS = {

@@ -23,7 +23,8 @@ class _Watcher:
         began = told_at = time.monotonic()
         told = ""
         while not self.finished.wait(_GLANCE):
-            now, tasks = time.monotonic(), self.tasks.copy()
+            now = time.monotonic()
+            tasks = self.tasks.copy()
             if not tasks or now < told_at + PATIENCE:
                 continue
             if tasks[-1] != told:
@@ -32,7 +33,8 @@ class _Watcher:
                 print(f"{told} ({now - began:.0f} s so far) ...", file=sys.stderr, flush=True)
             else:
                 continue
-            told, told_at = tasks[-1], now
+            told = tasks[-1]
+            told_at = now
 
 
 _watcher: ContextVar[_Watcher | None] = ContextVar("watcher", default=None)
@@ -44,7 +46,8 @@ def watched(quiet: bool = False) -> Iterator[None]:
     if _watcher.get():
         yield
         return
-    token = _watcher.set(watcher := _Watcher())
+    watcher = _Watcher()
+    token = _watcher.set(watcher)
     if not quiet:
         threading.Thread(target=watcher.watch, daemon=True).start()
     try:

@@ -27,7 +27,9 @@ class Ledger:
     def __init__(self, outer: "Ledger | None", tells: bool) -> None:
         self.builds: set[Build] = set()
         self.notice = ""  # on the first that lost speed
-        self._outer, self._tells, self._lock = outer, tells, threading.Lock()
+        self._outer = outer
+        self._tells = tells
+        self._lock = threading.Lock()
 
     def add(self, build: Build) -> None:
         """Note a build. Only the first that loses speed gives a notice."""
@@ -60,7 +62,8 @@ _ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 @contextmanager
 def recorded(tells: bool = True) -> Iterator[Ledger]:
     """Gives the ledger of what is run within. The outermost gives the notice, if it `tells`."""
-    token = _ledger.set(ledger := Ledger(_ledger.get(), tells))
+    ledger = Ledger(_ledger.get(), tells)
+    token = _ledger.set(ledger)
     try:
         yield ledger
     finally:
@@ -69,7 +72,8 @@ def recorded(tells: bool = True) -> Iterator[Ledger]:
 
 def record(build: Build) -> None:
     """Note that a build has been run."""
-    (_ledger.get() or Ledger(None, tells=True)).add(build)
+    ledger = _ledger.get() or Ledger(outer=None, tells=True)
+    ledger.add(build)
 
 
 def cause(error: BaseException) -> str:

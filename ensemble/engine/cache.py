@@ -23,7 +23,7 @@ from ensemble.engine import client
 Code = Compiled | client.Loaded  # either takes one array, and gives arrays by name
 
 _LIMIT = 2**30  # bytes
-_DIGEST = 32
+_DIGEST = 32  # bytes of the SHA-256 that begins each file
 
 
 class Packed(NamedTuple):
@@ -50,7 +50,8 @@ def unpack(packed: Packed, device: jax.Device) -> Code:
         return client.load(packed.content, packed.names, device)
     from jax.experimental.serialize_executable import deserialize_and_load
 
-    given, results = map(jax.tree.structure, [((0,), {}), dict.fromkeys(packed.names, 0)])
+    given = jax.tree.structure(((0,), {}))  # one argument, and no keywords
+    results = jax.tree.structure(dict.fromkeys(packed.names, 0))
     return deserialize_and_load(packed.content, given, results, device.client, [device])
 
 
@@ -101,7 +102,8 @@ def _save(entry: Path, content: bytes) -> None:
         sizes = {path: path.stat() for path in entry.parent.glob("*.kernel")}
         total = 0
         for path in sorted(sizes, key=lambda path: -sizes[path].st_mtime):
-            if (total := total + sizes[path].st_size) > _LIMIT:
+            total += sizes[path].st_size
+            if total > _LIMIT:
                 path.unlink()
 
 

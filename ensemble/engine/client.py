@@ -42,7 +42,11 @@ def compile_rolled(lowered: Lowered, options: Mapping[str, Any], device: jax.Dev
     from jax.extend import backend
 
     plain = backend.get_compile_options(
-        1, 1, np.array([[device]]), env_options_overrides=dict(options), backend=device.client
+        num_replicas=1,
+        num_partitions=1,
+        device_assignment=np.array([[device]]),
+        env_options_overrides=dict(options),
+        backend=device.client,
     )
     # Protocol buffers merge when joined. The path is executable_build_options, debug_options,
     # xla_backend_extra_options and key.

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 Outcome = TypeVar("Outcome")
 _PATIENCE = 5  # seconds for a scheduler to answer
+_RECOUNT = 2  # seconds between two counts of a cluster's threads
+_TASKS_PER_THREAD = 2  # kept in flight on a cluster
 
 
 class LocalThreads:
@@ -46,8 +48,10 @@ class Cluster:
     """A dask cluster. The chunks of a worker that dies go to another."""
 
     def __init__(self, client: "Client") -> None:
-        self.client, self.executor = client, client.get_executor(pure=False, retries=1)
-        self._threads, self._counted = self._count(), time.monotonic()
+        self.client = client
+        self.executor = client.get_executor(pure=False, retries=1)
+        self._threads = self._count()
+        self._counted = time.monotonic()
         if not self._threads:
             notify("The scheduler has no workers yet. The study starts when one joins.")
 
@@ -58,9 +62,10 @@ class Cluster:
     @property
     def capacity(self) -> int:
         """How many tasks to keep in flight."""
-        if time.monotonic() > self._counted + 2:
-            self._threads, self._counted = self._count(), time.monotonic()
-        return 2 * max(self._threads, 1)
+        if time.monotonic() > self._counted + _RECOUNT:
+            self._threads = self._count()
+            self._counted = time.monotonic()
+        return _TASKS_PER_THREAD * max(self._threads, 1)
 
     def share(self, item: object) -> object:
         """What stands for `item` as the first argument of a task. A worker unpacks it once."""

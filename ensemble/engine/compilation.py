@@ -21,7 +21,7 @@ from ensemble.engine.source import Source
 
 Arguments = tuple[np.ndarray, np.int64, object]
 Name = Literal["optimised", "plain", "brief"]  # the last is plain too, and for little work
-_KEPT = 64
+_KEPT = 64  # executables, in memory
 _FEW = 256  # draws, which is more than a trial or a self-check takes
 _SMALL = 2**18  # numbers in a group of lanes; more are slow without vector instructions
 _ENOUGH = 4  # draws with a value on which optimised code must agree, before its trial ends
@@ -38,11 +38,14 @@ class Executable:
         sources: dict[jax.Device, Source],
     ) -> None:
         """`shape` is the groups and the lanes. A kernel's executables share their `sources`."""
-        self.kernel, self.name, (self.groups, self.lanes) = kernel, name, shape
+        self.kernel = kernel
+        self.name = name
+        self.groups, self.lanes = shape
         self.size = self.groups * self.lanes
         self._sources = sources
         self._compiled: dict[jax.Device, Program] = {}
-        self._lock, self._pace = threading.Lock(), math.inf
+        self._lock = threading.Lock()
+        self._pace = math.inf  # seconds for a group of lanes
 
     @property
     def build(self) -> Build:
@@ -96,8 +99,10 @@ class Executable:
             entry = source.entry(self.name)
             if entry and afresh:
                 entry.drop()
-            elif entry and (saved := programs.load(source, entry)):
-                return saved
+            elif entry:
+                saved = programs.load(source, entry)
+                if saved:
+                    return saved
         with waiting.doing(f"Compiling {self.kernel.label}, which is done once for a model"):
             return self._compile(source, arguments)
 
@@ -113,7 +118,7 @@ class Optimised(Executable):
 
     def __init__(self, kernel: Compilable, shape: tuple[int, int], brief: bool) -> None:
         """It is `brief` if a few draws are little work."""
-        super().__init__(kernel, shape, "optimised", {})
+        super().__init__(kernel, shape, name="optimised", sources={})
         self.plain = self._for_few = Executable(kernel, shape, "plain", self._sources)
         if brief:
             self._for_few = Executable(kernel, shape, "brief", self._sources)
@@ -159,21 +164,22 @@ class Optimised(Executable):
     def _try(self, rows: np.ndarray, shared: object, device: jax.Device) -> None:
         # The rows are repeated until they fill every lane and begin a second group.
         order = np.arange(max(len(rows), self.lanes + 1)) % len(rows)
-        found = self.all_of(rows[order], shared, device)
+        optimised = self.all_of(rows[order], shared, device)
 
         def plainly(factor: float, shared: object) -> Arrays:
             results = self._for_few.all_of(factor * rows, shared, device)
             return {key: x[order] for key, x in results.items()}
 
-        difference = self.kernel.disagreement(found, rows[order], shared, plainly)
+        difference = self.kernel.disagreement(optimised, rows[order], shared, plainly)
         self.rejected = self.rejected or difference
         with _settings.own_jax():
-            program, entry = self._compiled[device], self._sources[device].entry(self.name)
+            program = self._compiled[device]
+            entry = self._sources[device].entry(self.name)
             if self.rejected:
                 if entry:
                     entry.drop()
                 return
-            valued = int(np.isfinite(found["value"][: len(rows)]).any(1).sum())
+            valued = int(np.isfinite(optimised["value"][: len(rows)]).any(1).sum())
             program.agreed += valued
             # Code that has only failed draws as the plain code does is saved still on trial.
             if entry and (valued or not entry.path.exists()):
@@ -205,9 +211,10 @@ def executable(
     brief = not fallback and not hardware.wide and kernel.workload.footprint * shape[1] <= _SMALL
     key = kernel, shape, brief, tuple(np.shape(x) for x in jax.tree.leaves(shared))
     with _guard:
-        if (found := _executables.get(key)) is None:
-            found = _executables[key] = Optimised(kernel, shape, brief)
+        if key not in _executables:
+            _executables[key] = Optimised(kernel, shape, brief)
+        optimised = _executables[key]
         _executables.move_to_end(key)
         if len(_executables) > _KEPT:
             _executables.popitem(last=False)
-    return found
+    return optimised

@@ -8,6 +8,8 @@ from ensemble import _settings
 from ensemble.errors import InputError, require
 
 _KINDS = ("auto", "cpu", "gpu", "cuda", "tpu", "cpu-wide")
+_ASSUMED_MEMORY = 2**27  # bytes, of a device that does not say
+_CHUNKS_IN_MEMORY = 4  # a chunk may take one part in this many
 
 
 class Hardware(NamedTuple):
@@ -24,15 +26,17 @@ class Hardware(NamedTuple):
     @property
     def memory(self) -> int:
         """Bytes that one chunk may take."""
-        limits = [(d.memory_stats() or {}).get("bytes_limit", 2**27) for d in self.devices]
-        return int(min(limits) // 4)
+        limits = [
+            (d.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY) for d in self.devices
+        ]
+        return int(min(limits) // _CHUNKS_IN_MEMORY)
 
     def __str__(self) -> str:
         count = len(self.workers)
-        return (
-            f"{self.devices[0].device_kind}, {count} {'device' if self.wide else 'thread'}"
-            + "s" * (count > 1)
-        )
+        unit = "device" if self.wide else "thread"
+        if count > 1:
+            unit += "s"
+        return f"{self.devices[0].device_kind}, {count} {unit}"
 
 
 def find(device: str) -> Hardware:
@@ -46,5 +50,7 @@ def find(device: str) -> Hardware:
             f'JAX finds no {kind}. For an NVIDIA GPU, install the extra: pip install ".[cuda]".'
         ) from None
     if index:
-        devices = [devices[int(require(f"{kind} index", index, [*map(str, range(len(devices)))]))]]
+        valid = [str(k) for k in range(len(devices))]
+        require(f"{kind} index", index, valid)
+        devices = [devices[int(index)]]
     return Hardware(devices=tuple(devices), wide=devices[0].platform != "cpu" or kind == "cpu-wide")

@@ -28,6 +28,10 @@ UNFUSED: dict[str, str | int] = {
 _MARKED = re.compile(r"call @[^(]+\(%\w+\) .*xla_cpu_small_call")
 # Operations, counting a function once for each call. The time to fuse grows faster than they do.
 LARGEST = 20_000
+# The longest sides of a product for which XLA has quick code within one kernel:
+_ANY_SIDE = 16  # whatever its form
+_LEFT_SIDE = 128  # of a plain product's left matrix
+_RIGHT_COLUMNS = 32  # of its right one
 
 
 def fused(function: Callable[[Array], dict[str, Array]]) -> Callable[[Array], dict[str, Array]]:
@@ -67,4 +71,4 @@ def _is_tiled(product: re.Match[str]) -> bool:
     """Within one kernel, XLA has quick code only for a small and plain matrix product."""
     a, b = (list(map(int, shape.split("x"))) for shape in (product[2], product[3]))
     plain = product[1] == "[1] x [0]" and len(a) == len(b) == 2
-    return max(*a, *b) <= 16 or (plain and max(a) <= 128 and b[1] <= 32)
+    return max(*a, *b) <= _ANY_SIDE or (plain and max(a) <= _LEFT_SIDE and b[1] <= _RIGHT_COLUMNS)

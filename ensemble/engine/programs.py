@@ -38,7 +38,7 @@ def plain(source: Source, brief: bool) -> Program:
         options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     refusals: list[str] = []
     code = source.lower().compile(_accepted(source, options, refusals))
-    return _program(source, code, "plain", "", refusals)
+    return _program(source, code, way="plain", reason="", refusals=refusals)
 
 
 def optimised(source: Source) -> Program:
@@ -47,11 +47,12 @@ def optimised(source: Source) -> Program:
     obstacle = fusion.obstacle(source.text, source.operations)
     if not obstacle:
         try:
-            return _program(source, _fused(source, refusals), "fused", "", refusals)
+            code = _fused(source, refusals)
+            return _program(source, code, way="fused", reason="", refusals=refusals)
         except Exception as error:  # an unstable part of JAX may fail in any way
             refusals.append(f"JAX {jax.__version__} did not fuse it ({cause(error)})")
     code = source.lower().compile(_accepted(source, fusion.UNFUSED, refusals))
-    return _program(source, code, "in parts", obstacle, refusals)
+    return _program(source, code, way="in parts", reason=obstacle, refusals=refusals)
 
 
 def _fused(source: Source, refusals: list[str]) -> cache.Code:
@@ -87,8 +88,9 @@ def _accepted(source: Source, options: Options, refusals: list[str]) -> Options:
     if _takes(source.device, *options.items()):
         return options
     kept = {name: x for name, x in options.items() if _takes(source.device, (name, x))}
-    for name in (name for name in options if name not in kept):
-        refusals.append(f"JAX {jax.__version__} refuses the compiler option {name}")
+    for name in options:
+        if name not in kept:
+            refusals.append(f"JAX {jax.__version__} refuses the compiler option {name}")
     return kept
 
 
@@ -104,7 +106,8 @@ def _takes(device: jax.Device, *options: tuple[str, Any]) -> bool:
 
 def load(source: Source, entry: cache.CacheFile) -> Program | None:
     """The saved program, or None if there is none that loads."""
-    if (saved := entry.read()) is None:
+    saved = entry.read()
+    if saved is None:
         return None
     notes, packed = saved
     source.set_up(notes["libraries"])

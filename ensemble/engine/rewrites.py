@@ -41,11 +41,13 @@ class Store:
 
     def kept(self, x: ir.Value) -> ir.Value:
         """A stored copy of x, made at the current place."""
-        if (key := str(x.type)) not in self._identities:
+        key = str(x.type)
+        if key not in self._identities:
             name = self._identities[key] = f"stored{len(self._identities)}"
             with ir.InsertionPoint(self._module.body):
                 made = func.FuncOp(name, ([x.type], [x.type]), visibility="private")
-                with ir.InsertionPoint(body := made.add_entry_block()):
+                body = made.add_entry_block()
+                with ir.InsertionPoint(body):
                     func.ReturnOp([body.arguments[0]])
         call = func.CallOp([x.type], self._identities[key], [x])
         mark = ir.DictAttr.get({"inlineable": ir.StringAttr.get("false")})
@@ -95,13 +97,16 @@ def by_terms(op: ir.OpView, store: Store) -> bool:
         """At most a few single rows that reduce to the same as x."""
         count = x.type.shape[axis]
         if count <= _TERMS:
-            return [_slice(x, axis, k, 1) for k in range(count)]
-        x, each = store.kept(x), count // UNROLLED
-        folded = reduce(join, (_slice(x, axis, k * each, each) for k in range(UNROLLED)))
-        left_over = (_slice(x, axis, k, 1) for k in range(each * UNROLLED, count))
+            return [_slice(x, axis, first=k, count=1) for k in range(count)]
+        x = store.kept(x)
+        each = count // UNROLLED
+        parts = (_slice(x, axis, first=k * each, count=each) for k in range(UNROLLED))
+        folded = reduce(join, parts)
+        left_over = (_slice(x, axis, first=k, count=1) for k in range(each * UNROLLED, count))
         return [*rows(store.kept(folded), axis), *left_over]
 
-    (terms, first), total = op.operands, op.results[0]
+    terms, first = op.operands
+    total = op.results[0]
     with ir.InsertionPoint(op):
         for axis in op.attributes["dimensions"]:
             terms = store.kept(reduce(join, rows(terms, axis)))
@@ -123,7 +128,8 @@ def by_rows(op: ir.OpView, store: Store) -> bool:
     """
     if kind(op) != "concatenate" or not is_real(op.result):
         return False
-    whole, axis = op.result.type, op.attributes["dimension"].value
+    whole = op.result.type
+    axis = op.attributes["dimension"].value
     if any(part.type.shape[axis] != 1 for part in op.operands):
         return False
 

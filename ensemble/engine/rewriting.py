@@ -21,8 +21,9 @@ REWRITES: tuple[Rewrite, ...] = (
     rewrites.by_rows,
 )
 _DEAR = 4  # operations, which cost about as much as storing their result
-# For over this many numbers in fewer than this many lanes, one long loop beats several short ones.
-_LONG, _WIDE = 2**11, 32
+# For over _LONG numbers in fewer than _WIDE lanes, one long loop beats several short ones.
+_LONG = 2**11
+_WIDE = 32
 _FREE = {"slice", "reshape", "broadcast_in_dim", "constant", "convert", "transpose", "iota"}
 _CHEAP = {"add", "subtract", "multiply", "negate", "abs", "maximum", "minimum", "sign"}
 _CHEAP |= {"select", "compare", "and", "or", "not", "call"}
@@ -31,7 +32,8 @@ _CHEAP |= {"select", "compare", "and", "or", "not", "call"}
 def rewrite(module: ir.Module) -> Counter[str]:
     """Change the module in place, and count how often each of REWRITES was made."""
     with module.context, ir.Location.unknown():
-        (rewriter := _Rewriter(module)).function("main", looped=False)
+        rewriter = _Rewriter(module)
+        rewriter.function("main", looped=False)
         module.operation.verify()
     return rewriter.made
 
@@ -60,7 +62,7 @@ class _Rewriter:
         for op in list(block.operations):
             if kind(op) == "while":
                 for region in op.regions:
-                    self.block(region.blocks[0], True)
+                    self.block(region.blocks[0], looped=True)
             elif kind(op) == "call":
                 self.function(op.attributes["callee"].value, looped)
             if not looped:

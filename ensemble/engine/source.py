@@ -46,7 +46,8 @@ class Source:
     def __init__(
         self, kernel: Compilable, device: jax.Device, arguments: tuple[object, ...]
     ) -> None:
-        self.kernel, self.device = kernel, device
+        self.kernel = kernel
+        self.device = device
         self.options = _settings.compiler_options(device)
         self._folder = cache.private_folder("kernels")
         self._numbers = jax.ShapeDtypeStruct(flat(arguments).shape, np.float64)
@@ -63,7 +64,8 @@ class Source:
         with self._lock:
             self.kernel.prepare()
             if self._first is not None and wrap is None:
-                lowered, self._first = self._first, None
+                lowered = self._first
+                self._first = None
                 return lowered
             function = wrap(self._function) if wrap else self._function
 
@@ -107,11 +109,10 @@ class Source:
 
     def set_up(self, libraries: list[str]) -> None:
         """Make ready what saved code calls. JAX does that only as it lowers a call."""
-        if all(name.startswith("lapack_") for name in libraries):
-            if libraries:
-                _set_up_lapack(self.device)
-        else:
+        if not all(name.startswith("lapack_") for name in libraries):
             self.lower()
+        elif libraries:
+            _set_up_lapack(self.device)
 
 
 @functools.cache
