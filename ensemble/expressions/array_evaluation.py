@@ -42,12 +42,13 @@ def flattened(nodes: Sequence[Node], values: Sequence[Value], count: int) -> np.
 
 def unflattened(rows: Values, shapes: Iterable[Shape]) -> list[Value]:
     """The rows [row, draw] as one value of each shape."""
-    found, start = list["Value"](), 0
+    values: list[Value] = []
+    start = 0
     for shape in shapes:
         end = start + math.prod(shape)
-        found.append(rows[start:end].reshape(*shape, *rows.shape[1:]) if shape else rows[start])
+        values.append(rows[start:end].reshape(*shape, *rows.shape[1:]) if shape else rows[start])
         start = end
-    return found
+    return values
 
 
 def picked(node: Pick, given: Value, xp: ModuleType) -> Value:
@@ -60,7 +61,8 @@ def picked(node: Pick, given: Value, xp: ModuleType) -> Value:
         if axis.shift:
             array = xp.moveaxis(_shifted(xp.moveaxis(array, k, 0), axis.shift, xp), 0, k)
     slots = [axis.slot for axis in axes]
-    if slots != (ordered := sorted(set(slots), reverse=True)):
+    ordered = sorted(set(slots), reverse=True)
+    if slots != ordered:
         array = xp.einsum(array, [*slots, ...], [*ordered, ...])
     return array.reshape(*node.shape, array.shape[-1])
 
@@ -90,7 +92,9 @@ def summed(node: Total, factors: Sequence[Value], xp: ModuleType) -> Value:
         result = _contracted(matrix, others, over, xp)
     # An index that no factor uses adds the same term again and again.
     repeats = math.prod(full[k] for k in over if all(x.shape[k] == 1 for x in inside))
-    result = reduce(operator.mul, [*outside, *[repeats] * (repeats > 1)], result)
+    if repeats > 1:
+        outside.append(repeats)
+    result = reduce(operator.mul, outside, result)
     return result.reshape(result.shape[len(full) - 1 - len(node.shape) :])
 
 
@@ -103,16 +107,22 @@ def _contracted(a: Value, others: Sequence[Value], over: set[int], xp: ModuleTyp
     sizes = [
         1 if k in over else max(both) for k, both in enumerate(zip(a.shape, b.shape, strict=True))
     ]
-    own, other, kept = ([k for k, n in enumerate(x) if n > 1] for x in (a.shape, b.shape, sizes))
-    common = set(own) & set(other)
-    if common - over or over & (set(own) ^ set(other)):
-        return xp.einsum(a.squeeze(), own, b.squeeze(), other, kept, optimize=True).reshape(sizes)
+    a_axes, b_axes, kept = _long_axes(a.shape), _long_axes(b.shape), _long_axes(sizes)
+    common = set(a_axes) & set(b_axes)
+    if common - over or over & (set(a_axes) ^ set(b_axes)):
+        product = xp.einsum(a.squeeze(), a_axes, b.squeeze(), b_axes, kept, optimize=True)
+        return product.reshape(sizes)
     # In the order of a plain matrix product, which is the one that XLA has quick code for.
-    left, right = ([k for k in axes if k not in common] for axes in (own, other))
-    inner, rest = sorted(common), [k for k in range(len(sizes)) if k not in common]
+    left = [k for k in a_axes if k not in common]
+    right = [k for k in b_axes if k not in common]
+    inner = sorted(common)
+    rest = [k for k in range(len(sizes)) if k not in common]
     terms = math.prod(a.shape[k] for k in inner)
-    found = xp.transpose(a, rest + inner).reshape(-1, terms) @ xp.transpose(
-        b, inner + rest
-    ).reshape(terms, -1)
-    found = found.reshape([sizes[k] for k in left + right])
-    return found.transpose(np.argsort(left + right)).reshape(sizes)
+    a_matrix = xp.transpose(a, rest + inner).reshape(-1, terms)
+    b_matrix = xp.transpose(b, inner + rest).reshape(terms, -1)
+    product = (a_matrix @ b_matrix).reshape([sizes[k] for k in left + right])
+    return product.transpose(np.argsort(left + right)).reshape(sizes)
+
+
+def _long_axes(shape: Sequence[int]) -> list[int]:
+    return [k for k, size in enumerate(shape) if size > 1]

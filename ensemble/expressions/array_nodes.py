@@ -81,7 +81,8 @@ class Total(Node):
     @cached_property
     def shape(self) -> Shape:
         """That of the body's other indices."""
-        summed, sizes = {axis.slot for axis in self.over}, enumerate(reversed(self.body.shape))
+        summed = {axis.slot for axis in self.over}
+        sizes = enumerate(reversed(self.body.shape))
         return shape_of(Axis(slot, n) for slot, n in sizes if n > 1 and slot not in summed)
 
 
@@ -128,7 +129,8 @@ def masked(node: Node, mask: np.ndarray) -> Node:
 
 def total(node: Node, over: Iterable[Axis]) -> Node:
     """The node's sum over these indices, if there are any."""
-    return Total(node, axes) if (axes := tuple(over)) else node
+    axes = tuple(over)
+    return Total(node, axes) if axes else node
 
 
 def size_of(nodes: Iterable[Node]) -> int:
@@ -138,7 +140,9 @@ def size_of(nodes: Iterable[Node]) -> int:
 
 def rows_of(nodes: Iterable[Node]) -> dict[Node, range]:
     """The rows that each of these distinct nodes takes when they are laid end to end."""
-    found, start = {}, 0
+    rows = {}
+    start = 0
     for node in nodes:
-        found[node] = range(start, start := start + node.size)
-    return found
+        rows[node] = range(start, start + node.size)
+        start += node.size
+    return rows

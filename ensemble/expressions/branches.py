@@ -94,7 +94,8 @@ def _is_whole(node: Node) -> bool:
 def _order(a: Node, b: Node) -> tuple[Level, int]:
     """One level for a pair, whichever way round it is written."""
     way = 1 if b == ZERO or (a != ZERO and repr(a) <= repr(b)) else -1
-    a, b = (a, b)[::way]
+    if way == -1:
+        a, b = b, a
     return Level("sign", a if b == ZERO else difference(a, b)), way
 
 
@@ -117,9 +118,9 @@ def in_branch(
         case Call("mod"):
             return values[0] - level * values[1]
         case Call("sqrt"):
-            return power(values[0], None, xp, level)
+            return power(values[0], exponent=None, xp=xp, level=level)
         case Power():
-            return power(values[0], values[1], xp, level)
+            return power(values[0], exponent=values[1], xp=xp, level=level)
     return level
 
 

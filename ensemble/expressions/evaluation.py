@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from ensemble.expressions.python_functions import PythonFunction
 
 _FOLDS = {"min": "minimum", "max": "maximum", "mod": "mod"}
+_HIGHEST_WHOLE_POWER = 64  # up to which a whole exponent is applied as an integer
 
 
 class Scope:
@@ -60,7 +61,9 @@ class Scope:
         groups: frozenset[str] = frozenset(),
     ) -> None:
         self.names: dict[str, Value | Scaled] = {"pi": np.float64(np.pi), **names}
-        self.xp, self.locks, self.groups = xp, locks or {}, groups
+        self.xp = xp
+        self.locks = locks or {}
+        self.groups = groups
         self.computed: dict[Node, Value] = {}
         self._results: dict[PythonFunction, list[Value]] = {}
 
@@ -97,8 +100,10 @@ class Scope:
             case Sum((first, *terms)):
                 total = self.value(first)
                 for x in terms:
-                    minus = isinstance(x, Negative)
-                    total = total - self.value(*x.operands) if minus else total + self.value(x)
+                    if isinstance(x, Negative):
+                        total = total - self.value(x.operand)
+                    else:
+                        total = total + self.value(x)
                 return total
             case Product((first, *factors)):
                 total = self.value(first)
@@ -157,8 +162,10 @@ def _apply(node: Node, values: list[Value], xp: ModuleType) -> Value:
         case Power():
             base, power = values
             # A whole power has a derivative at a base of 0 or less, and is quicker.
-            whole = isinstance(power, np.float64) and abs(power) <= 64 and power == int(power)
-            return base ** int(power) if whole else branches.power(base, power, xp)
+            is_small = isinstance(power, np.float64) and abs(power) <= _HIGHEST_WHOLE_POWER
+            if is_small and power == int(power):
+                return base ** int(power)
+            return branches.power(base, power, xp)
         case Conditional():
             return xp.where(values[0] != 0, values[1], values[2])[()]
         case Comparison(operator=sign):
@@ -169,9 +176,9 @@ def _apply(node: Node, values: list[Value], xp: ModuleType) -> Value:
         case Not():
             return (values[0] == 0).astype(np.float64)
         case Call("sin" | "cos" as wave) if xp is not np:
-            return trigonometry.sine(values[0], int(wave == "cos"), xp)
+            return trigonometry.sine(values[0], quarters=1 if wave == "cos" else 0, xp=xp)
         case Call("sqrt"):
-            return branches.power(values[0], None, xp)
+            return branches.power(values[0], exponent=None, xp=xp)
         case Call(function) if function in _FOLDS:
             return reduce(getattr(xp, _FOLDS[function]), values)
         case Call(function):
@@ -181,7 +188,8 @@ def _apply(node: Node, values: list[Value], xp: ModuleType) -> Value:
 
 def read_expression(text: str) -> Node:
     """The parsed text. It is refused if a part made of numbers alone has no finite value."""
-    expression, scope = parse(text), Scope({})
+    expression = parse(text)
+    scope = Scope({})
     with np.errstate(all="ignore"):
         for node in walk(expression):
             fixed = all(isinstance(x, Number) or x in scope.computed for x in node.operands)

@@ -55,7 +55,10 @@ class Interpreter:
         locks: Sequence[Value | None] = (),
         groups: frozenset[str] = frozenset(),
     ) -> None:
-        self.fixed, self.states, self.locks, self.groups = fixed, states, locks, groups
+        self.fixed = fixed
+        self.states = states
+        self.locks = locks
+        self.groups = groups
         self.gaps: list[Gap] = []
         self.hidden = False  # whether something may jump where no gap shows it
 
@@ -79,7 +82,7 @@ class Interpreter:
         arrays = cast(list[Array], [value.array for value in given])
         reads = frozenset().union(*(value.reads for value in given))
         inner = list(_inner(equation))
-        found = None
+        in_branch = None
         divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
         if divides and given[-1].reads & self.groups and jnp.result_type(arrays[-1]).kind == "f":
             arrays[-1] = jnp.asarray(empty_groups.divisor(arrays[-1], arrays[:-1], jnp))
@@ -99,10 +102,10 @@ class Interpreter:
             elif inner or name in _UNSEEN:
                 self.hidden |= _may_jump(equation)
             elif arrays and jnp.issubdtype(jnp.result_type(arrays[0]), jnp.floating):
-                found = self._switch(name, equation.params, arrays, reads)
-        if found is not None:
+                in_branch = self._switch(name, equation.params, arrays, reads)
+        if in_branch is not None:
             shape = cast("ShapedArray", equation.outvars[0].aval)
-            outputs = [jnp.broadcast_to(found, shape.shape).astype(shape.dtype)]
+            outputs = [jnp.broadcast_to(in_branch, shape.shape).astype(shape.dtype)]
         else:
             outputs = apply_equation(jaxpr, equation, arrays)
         return [Traced(x, reads, self._sums(name, x, reads, given)) for x in outputs]
@@ -149,10 +152,14 @@ class Interpreter:
             return extreme(name, a, b)
         if name == "clamp":
             return extreme("min", extreme("max", arrays[1], a), b)
-        if name in ("abs", "sign"):
-            return sign(a, "kink") * a if name == "abs" else sign(a)
-        if name in ("floor", "ceil"):
-            return floor(a) if name == "floor" else -floor(-a)
+        if name == "abs":
+            return sign(a, "kink") * a
+        if name == "sign":
+            return sign(a)
+        if name == "floor":
+            return floor(a)
+        if name == "ceil":
+            return -floor(-a)
         if name == "round":
             locked = self._is_locked()
             whole = floor(a + 0.5)
@@ -162,7 +169,7 @@ class Interpreter:
         if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.integer):
             return truncated(a)
         if name in ("sqrt", "pow"):
-            level = self._level(a, "root", "root", reads)
+            level = self._level(a, level="root", kind="root", reads=reads)
             return branches.power(a, b if name == "pow" else None, jnp, level)
         return None
 
@@ -172,12 +179,12 @@ class Interpreter:
     def _level(
         self, gap: Value, level: LevelKind, kind: SwitchKind, reads: frozenset[str]
     ) -> Array:
-        found = []
+        levels = []
         for x in jnp.ravel(gap).astype(float):
             free = jnp.floor(x) if level == "floor" else jnp.sign(x)
-            found.append(self.locks[len(self.gaps)] if self._is_locked() else free)
+            levels.append(self.locks[len(self.gaps)] if self._is_locked() else free)
             self.gaps.append(Gap(value=x, level=level, kind=kind, reads=reads))
-        return jnp.reshape(jnp.array(found), jnp.shape(gap))
+        return jnp.reshape(jnp.array(levels), jnp.shape(gap))
 
 
 def _difference(a: Value, b: Value) -> Array:
@@ -192,7 +199,7 @@ def _inner(equation: JaxprEqn) -> Iterator[Jaxpr | ClosedJaxpr]:
 
 def _may_jump(equation: JaxprEqn) -> bool:
     if inner := list(_inner(equation)):
-        return any(_may_jump(own) for jaxpr in inner for own in jaxpr.eqns)
+        return any(_may_jump(step) for jaxpr in inner for step in jaxpr.eqns)
     kinds = (cast("ShapedArray", v.aval).dtype for v in equation.invars)
     floats = any(jnp.issubdtype(kind, jnp.floating) for kind in kinds)
     return floats and equation.primitive.name in (*_JUMPING, *_UNSEEN)

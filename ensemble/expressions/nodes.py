@@ -30,13 +30,16 @@ class Node:
     @cached_property
     def operands(self) -> tuple["Node", ...]:
         """The nodes that this one is computed from."""
-        each = (x for v in vars(self)["_values"] for x in (v if isinstance(v, tuple) else [v]))
-        return tuple(x for x in each if isinstance(x, Node))
+        operands: list[Node] = []
+        for value in vars(self)["_values"]:
+            items = value if isinstance(value, tuple) else [value]
+            operands += [x for x in items if isinstance(x, Node)]
+        return tuple(operands)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """The axes of its value in one draw, which are none unless the model has strata."""
-        shapes = [shape for operand in self.operands if (shape := operand.shape)]
+        shapes = [operand.shape for operand in self.operands if operand.shape]
         return np.broadcast_shapes(*shapes) if shapes else ()
 
     @property

@@ -69,7 +69,7 @@ def parse(text: str) -> Node:
     if date := DATE.search(text):
         raise InputError(f"{date[0]} is a date. Give the model a start_date, such as 2023-01-01.")
     parser = _Parser(text)
-    node = parser.expression(0)
+    node = parser.expression()
     if parser.peek():
         parser.unexpected()
     return node
@@ -89,9 +89,10 @@ class _Parser:
         return self.tokens[self.at][1]
 
     def accept(self, *words: str) -> bool:
-        found = self.peek() in words
-        self.at += found
-        return found
+        if self.peek() not in words:
+            return False
+        self.at += 1
+        return True
 
     def fail(self, problem: str) -> NoReturn:
         raise InputError(f'Cannot read "{shorten(self.text)}". {problem}')
@@ -114,13 +115,15 @@ class _Parser:
             self.fail(f"An operator is missing before '{word}'. Write products with *.")
         self.fail(f"'{word}' is out of place.")
 
-    def expression(self, floor: int) -> Node:
+    def expression(self, floor: int = 0) -> Node:
+        """Read on while the operators bind more tightly than `floor`."""
         self.depth += 1
         if self.depth > MAX_DEPTH:
             self.fail(f"It is nested more than {MAX_DEPTH} deep. Use definitions.")
         left = self.operand()
         while (binding := _BINDING.get(self.peek(), 0)) > floor:
-            signs, terms = [], [left]
+            signs = []
+            terms = [left]
             while _BINDING.get(self.peek()) == binding:
                 signs.append(self.peek())
                 self.at += 1
@@ -142,7 +145,7 @@ class _Parser:
     def atom(self) -> Node:
         kind, word = self.tokens[self.at]
         if self.accept("("):
-            inner = self.expression(0)
+            inner = self.expression()
             self.close()
             return inner
         if kind not in ("number", "name"):
@@ -167,11 +170,13 @@ class _Parser:
             return Name(name)
         self.at += 1
         if [x for _, x in self.tokens[self.at : self.at + 3]] == ["(", "0", ")"]:
-            self.at, name = self.at + 3, f"{name}(0)"
+            self.at += 3
+            name = f"{name}(0)"
         return Subscripted(Name(name), tuple(part.strip() for part in word[1:-1].split(",")))
 
     def sum(self) -> Node:
-        body, indices = self.expression(0), dict[str, str]()
+        body = self.expression()
+        indices: dict[str, str] = {}
         while self.accept("for") or (indices and self.accept(",")):
             index = self.word("An index follows `for`, as in sum(I[b] for b).")
             indices[index] = self.word("A stratum follows `in`.") if self.accept("in") else ""
@@ -188,14 +193,13 @@ class _Parser:
     def call(self, name: str) -> Node:
         if name not in FUNCTIONS:
             self.fail(f"{unknown('function', name, [*FUNCTIONS, 'sum'])} Write products with *.")
-        arguments = [self.expression(0)]
+        arguments = [self.expression()]
         while self.accept(","):
-            arguments.append(self.expression(0))
+            arguments.append(self.expression())
         least, most = FUNCTIONS[name]
         self.close()
-        more = " or more" if most > least + 1 else f" or {most}" * (most > least)
         if not least <= len(arguments) <= most:
-            self.fail(f"{name} takes {least}{more} argument(s).")
+            self.fail(f"{name} takes {_worded_count(least, most)} argument(s).")
         if name == "cumulative":
             return Cumulative(*arguments)
         if name == "if":
@@ -207,6 +211,14 @@ class _Parser:
             self.unexpected()
 
 
+def _worded_count(least: int, most: int) -> str:
+    if most == least:
+        return f"{least}"
+    if most == least + 1:
+        return f"{least} or {most}"
+    return f"{least} or more"
+
+
 def _chain(signs: list[str], terms: list[Node]) -> Node:
     """Terms joined by signs that bind alike."""
     if signs[0] in COMPARISONS:
@@ -216,4 +228,5 @@ def _chain(signs: list[str], terms: list[Node]) -> Node:
         return Logic("and" if signs[0] == "and" else "or", tuple(terms))
     inverses: dict[str, Callable[[Node], Node]] = {"-": Negative, "/": Reciprocal}
     others = (inverses[s](x) if s in inverses else x for s, x in zip(signs, terms[1:], strict=True))
-    return (Sum if signs[0] in "+-" else Product)((terms[0], *others))
+    operands = (terms[0], *others)
+    return Sum(operands) if signs[0] in "+-" else Product(operands)

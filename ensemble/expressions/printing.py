@@ -37,12 +37,13 @@ def _written(node: Node) -> tuple[int, str]:
 
     def chain(sign: str, inverse: type[Node], opposite: str, binding: int) -> tuple[int, str]:
         first, *others = node.operands
-        return binding, as_text(first, binding - 1) + "".join(
-            f" {opposite} {as_text(x.operands[0], binding)}"
-            if isinstance(x, inverse)
-            else f" {sign} {as_text(x, binding)}"
-            for x in others
-        )
+        text = as_text(first, binding - 1)
+        for x in others:
+            if isinstance(x, inverse):
+                text += f" {opposite} {as_text(x.operands[0], binding)}"
+            else:
+                text += f" {sign} {as_text(x, binding)}"
+        return binding, text
 
     def call(function: str) -> tuple[int, str]:
         return _ATOM, f"{function}({', '.join(map(as_text, node.operands))})"
@@ -55,10 +56,10 @@ def _written(node: Node) -> tuple[int, str]:
         case Subscripted(array, subscripts):
             return _ATOM, f"{array.name}[{', '.join(subscripts)}]"
         case SumOver(body, indices, strata):
-            each = (
-                f" for {i}" + f" in {s}" * bool(s) for i, s in zip(indices, strata, strict=True)
-            )
-            return _ATOM, f"sum({as_text(body)}{''.join(each)})"
+            text = as_text(body)
+            for index, stratum in zip(indices, strata, strict=True):
+                text += f" for {index} in {stratum}" if stratum else f" for {index}"
+            return _ATOM, f"sum({text})"
         case PythonResult(function):
             return _ATOM, repr(function)
         case Sum():

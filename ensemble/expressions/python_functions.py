@@ -29,7 +29,8 @@ class _Trace:
     """A function's jaxpr. It cannot be pickled, so a cluster's worker traces the function anew."""
 
     def __init__(self, function: Callable[..., object], shapes: Mapping[str, Shape]) -> None:
-        self.function, self.shapes = function, shapes
+        self.function = function
+        self.shapes = shapes
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return _Trace, (self.function, self.shapes)
@@ -46,7 +47,10 @@ class PythonFunction:
     """A traced function of one draw, applied across draws. It gives its results, then its gaps."""
 
     def __init__(self, trace: _Trace, names: list[str], moving: frozenset[str], label: str) -> None:
-        self.trace, self.names, self.moving, self.label = trace, names, moving, label
+        self.trace = trace
+        self.names = names
+        self.moving = moving
+        self.label = label
         self.reads: list[str] = names  # those that matter to the values that are asked of it
         self.levels: list[Level] = []  # one for each gap
         self.switches: list[tuple[Level, SwitchKind]] = []  # the levels that matter
@@ -64,7 +68,8 @@ class PythonFunction:
         """The results for one draw, and the interpreter, which has kept the gaps that it met."""
         from ensemble.expressions.jaxpr_branches import Interpreter, Traced
 
-        run = Interpreter(frozenset(self.names) - self.moving - {"t"}, self.moving, locks, groups)
+        fixed = frozenset(self.names) - self.moving - {"t"}
+        run = Interpreter(fixed=fixed, states=self.moving, locks=locks, groups=groups)
         inputs = [
             Traced(given.get(n, np.ones(x)[()]), frozenset([n]))
             for n, x in self.trace.shapes.items()
@@ -94,7 +99,8 @@ class PythonFunction:
         width = max((np.shape(x)[-1] for x in arrays if np.ndim(x)), default=1)
         lanes = (xp.broadcast_to(x, (*s, width)) for x, s in zip(arrays, shapes, strict=True))
         with _settings.own_jax():
-            return list(map(xp.asarray, jax.vmap(one, -1, -1)(xp.zeros(width), *lanes)))
+            over_draws = jax.vmap(one, in_axes=-1, out_axes=-1)
+            return list(map(xp.asarray, over_draws(xp.zeros(width), *lanes)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +131,8 @@ def as_nodes(
     """
     import jax
 
-    trace, names = _Trace(function, shapes), list(shapes)
+    trace = _Trace(function, shapes)
+    names = list(shapes)
     try:
         jaxpr = trace.jaxpr
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -140,12 +147,16 @@ def as_nodes(
     with _settings.own_jax():
         results, first = main.interpret({})
     used = frozenset().union(*(result.reads for result in results))
-    main.reads, main.hidden = [name for name in names if name in used], first.hidden
+    main.reads = [name for name in names if name in used]
+    main.hidden = first.hidden
     # A gap is read through a call of its own, since one on the clock must not need the states.
     calls: dict[frozenset[str], PythonFunction] = {}
     for k, gap in enumerate(first.gaps, len(results)):
         call = calls.setdefault(gap.reads, PythonFunction(trace, names, moving, label))
-        call.reads, call.levels = [name for name in names if name in gap.reads], main.levels
-        main.levels.append(Level(gap.level, PythonResult(call, k)))
-        main.switches += [(main.levels[-1], gap.kind)] * (gap.reads <= used)
+        call.reads = [name for name in names if name in gap.reads]
+        call.levels = main.levels
+        level = Level(gap.level, PythonResult(call, k))
+        main.levels.append(level)
+        if gap.reads <= used:
+            main.switches.append((level, gap.kind))
     return [PythonResult(main, i, np.shape(result.array)) for i, result in enumerate(results)]

@@ -51,19 +51,24 @@ class Interpolated(Node):
 def series(times: np.ndarray, values: np.ndarray, between: Between, period: float = 0) -> Node:
     """The node for values [time, *strata] at rising times. Past either end it keeps that value."""
     if period:
-        times, values = np.r_[times, times[0] + period], np.concatenate([values, values[:1]])
+        times = np.r_[times, times[0] + period]
+        values = np.concatenate([values, values[:1]])
     if between == "smooth" and len(times) > 2:
         pieces = _monotone_cubics(times, values, period)
+    elif between == "step":
+        pieces = np.array([values[:-1]])
     else:
         slopes = (np.diff(values, axis=0).T / np.diff(times)).T
-        pieces = np.array([values[:-1], slopes][: 1 if between == "step" else 2])
+        pieces = np.array([values[:-1], slopes])
     if not period:
         ends = np.zeros((2, len(pieces), 1, *values.shape[1:]))
         ends[:, 0, 0] = values[[0, -1]]
         pieces = np.concatenate([ends[0], pieces, ends[1]], axis=1)
-    knots, t = Constant.of(times), Name("t")
+    knots = Constant.of(times)
+    t = Name("t")
+    piece = Call("floor", (Knot(t, knots, period),))
     return Interpolated(
-        t, Call("floor", (Knot(t, knots, period),)), knots, Constant.of(pieces), period
+        time=t, piece=piece, knots=knots, coefficients=Constant.of(pieces), period=period
     )
 
 
@@ -73,10 +78,10 @@ def _monotone_cubics(times: np.ndarray, values: np.ndarray, period: float) -> np
 
     if not period:
         return PchipInterpolator(times, values).c[::-1]
-    around = np.r_[times[-2] - period, times, times[1] + period]
-    return PchipInterpolator(around, np.concatenate([values[-2:-1], values, values[1:2]])).c[
-        ::-1, 1:-1
-    ]
+    # One more knot at each end, from the periods on either side.
+    times = np.r_[times[-2] - period, times, times[1] + period]
+    values = np.concatenate([values[-2:-1], values, values[1:2]])
+    return PchipInterpolator(times, values).c[::-1, 1:-1]
 
 
 def position(node: Knot, t: Value, xp: ModuleType) -> Value:
@@ -85,13 +90,14 @@ def position(node: Knot, t: Value, xp: ModuleType) -> Value:
     if len(knots) == 1:
         return xp.clip(t - knots[0], -0.5, 0.5)
     turns = xp.floor((t - knots[0]) / node.period) if node.period else 0
-    t, gaps = t - turns * node.period, np.diff(knots)
+    t = t - turns * node.period
+    gaps = np.diff(knots)
     if np.ptp(gaps) == 0:
         within = (t - knots[0]) / gaps[0]
     else:
-        how = (
-            {} if xp is np else {"method": "compare_all" if len(knots) <= _FEW else "scan_unrolled"}
-        )
+        how = {}
+        if xp is not np:
+            how["method"] = "compare_all" if len(knots) <= _FEW else "scan_unrolled"
         k = xp.clip(xp.searchsorted(knots, t, side="right", **how) - 1, 0, len(gaps) - 1)
         within = k + (t - xp.take(knots, k, mode="clip")) / xp.take(gaps, k, mode="clip")
     return within + turns * len(gaps) if node.period else xp.clip(within, -0.5, len(gaps) + 0.5)
@@ -99,12 +105,13 @@ def position(node: Knot, t: Value, xp: ModuleType) -> Value:
 
 def interpolated(node: Interpolated, t: Value, piece: Value, xp: ModuleType) -> Value:
     """The value of the node at time t, in this piece."""
-    knots, table = node.knots.values[:, 0], np.moveaxis(node.coefficients.values[..., 0], 1, -1)
+    knots = node.knots.values[:, 0]
+    table = np.moveaxis(node.coefficients.values[..., 0], 1, -1)
     piece = xp.atleast_1d(piece)
     turns = xp.floor((piece + 0.5) / (len(knots) - 1)) if node.period else 0
     k = xp.nan_to_num(piece - turns * (len(knots) - 1)).astype(np.int32)
-    own = k if node.period else k + 1
-    highest, *others = (xp.take(c, xp.maximum(own, 0), -1, mode="clip") for c in table[::-1])
+    place = k if node.period else k + 1
+    highest, *others = (xp.take(c, xp.maximum(place, 0), -1, mode="clip") for c in table[::-1])
     for coefficient in others:
         since = t - turns * node.period - xp.take(knots, xp.maximum(k, 0), mode="clip")
         highest = highest * since + coefficient

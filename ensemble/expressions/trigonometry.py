@@ -8,12 +8,13 @@ from ensemble.arrays import Value
 # Half of pi in parts short enough for their multiples to be exact (Cody and Waite 1980).
 _HIGH = math.floor(math.pi / 2 * 2**25) / 2**25
 _QUARTER_TURN = (_HIGH, math.pi / 2 - _HIGH, math.cos(math.pi / 2))
+_TERMS = 9  # of the series: enough for an eighth of a turn
 
 
 def _taylor(square: Value, first: int) -> Value:
-    """The series from the power `first` on, over that power: enough for an eighth of a turn."""
+    """The series from the power `first` on, over that power."""
     total: Value = 0 * square
-    for k in reversed(range(9)):
+    for k in reversed(range(_TERMS)):
         total = total * square + (-1) ** k / math.factorial(first + 2 * k)
     return total
 
@@ -26,8 +27,11 @@ def sine(x: Value, quarters: int, xp: ModuleType) -> Value:
     turns = xp.round(x * (2 / math.pi))
     for part in _QUARTER_TURN:
         x = x - turns * part
-    x, turns = xp.clip(x, -1, 1), turns + quarters
+    x = xp.clip(x, -1, 1)
+    turns = turns + quarters
     turns = turns - 4 * xp.floor(turns / 4)
-    value = xp.where((turns == 1) | (turns == 3), _taylor(x * x, 0), x * _taylor(x * x, 1))
-    found: Value = xp.where(turns >= 2, -value, value)
-    return found
+    value = xp.where(
+        (turns == 1) | (turns == 3), _taylor(x * x, first=0), x * _taylor(x * x, first=1)
+    )
+    signed: Value = xp.where(turns >= 2, -value, value)
+    return signed
