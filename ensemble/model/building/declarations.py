@@ -44,7 +44,8 @@ def check_names(file: ModelFile, document: Document) -> None:
     seen: dict[str, tuple[str, bool]] = {}
     for section in ("states", "parameters", "joint", "definitions", "series"):
         for written in getattr(file, section):
-            (name, subscripts), problem = split(written), ""
+            name, subscripts = split(written)
+            problem = ""
             piece = section, bool(subscripts)
             if not is_name(name) or piece == ("joint", True):
                 problem = "cannot be a name. Use letters, digits and _, starting with a letter"
@@ -76,7 +77,8 @@ def strata_of(file: ModelFile, document: Document) -> Strata:
         for key in sorted(keys, key=lambda key: not set(keys[key][1]) <= set(strata.labels)):
             with document.at(section, key):
                 strata = _declared(strata, *keys[key])
-    if (count := sum(map(strata.size, names_of(file, "states")))) > MAX_STATES:
+    count = sum(map(strata.size, names_of(file, "states")))
+    if count > MAX_STATES:
         message = f"This model has {count:,} states, and the limit is {MAX_STATES:,}. Merge labels."
         raise document.error(message, "states")
     return strata
@@ -106,21 +108,22 @@ def is_expression(value: object) -> bool:
 
 def givens(file: ModelFile, document: Document, strata: Strata) -> list[GivenLine]:
     """Every line of [parameters] and [states], those for whole arrays first."""
-    found = []
+    lines = []
     for section in ("parameters", "states"):
-        own = []
+        in_section = []
         for key, entry in getattr(file, section).items():
             with document.at(section, key):
-                own += _by_element(
-                    GivenLine(section, key, *split(key), entry.beside(document.origin)), strata
-                )
-        found += sorted(own, key=lambda x: sum(s not in strata.labels for s in x.subscripts))
-    return found
+                name, subscripts = split(key)
+                line = GivenLine(section, key, name, subscripts, entry.beside(document.origin))
+                in_section += _by_element(line, strata)
+        lines += sorted(in_section, key=lambda x: sum(s not in strata.labels for s in x.subscripts))
+    return lines
 
 
 def _by_element(given: GivenLine, strata: Strata) -> list[GivenLine]:
     """The line, with one more for each expression that stands within its list."""
-    more, free = [], [k for k, x in enumerate(given.subscripts) if x in strata.labels]
+    more = []
+    free = [k for k, x in enumerate(given.subscripts) if x in strata.labels]
 
     def numbers(value: object, place: tuple[int, ...]) -> object:
         if isinstance(value, list) and len(place) < len(free):
@@ -131,8 +134,9 @@ def _by_element(given: GivenLine, strata: Strata) -> list[GivenLine]:
             return value
         labels = list(given.subscripts)
         for axis, k in zip(free, place, strict=True):
-            own = strata.labels[labels[axis]]
-            labels[axis] = own[min(k, len(own) - 1)]  # too long a list is refused with its values
+            choices = strata.labels[labels[axis]]
+            # Too long a list is refused later, with its values.
+            labels[axis] = choices[min(k, len(choices) - 1)]
         more.append(given._replace(subscripts=tuple(labels), entry=Entry(value=value)))
         return 0
 

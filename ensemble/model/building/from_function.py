@@ -50,15 +50,18 @@ def document_of(rates: Function, sections: Sections) -> Document:
     """The sections, with expression nodes in place of the functions."""
     if not isinstance(sections.get("states"), Mapping):
         raise InputError('Give the states with their start values: states={"S": 990, "I": 10}.')
-    definitions, new = sections.get("definitions", {}), sections.get("new_infections", {})
+    definitions = sections.get("definitions", {})
+    new = sections.get("new_infections", {})
     # The shapes of the definitions are needed first, and do not depend on what a function gives.
     shapes = {k: 0 if callable(given) else given for k, given in definitions.items()}
     blank = with_tables(Document({**sections, "definitions": shapes, "new_infections": {}}))
-    declarations.check_names(file := blank.validated(ModelFile), blank)
+    file = blank.validated(ModelFile)
+    declarations.check_names(file, blank)
     reader = Reader(file, blank, declarations.strata_of(file, blank))
     series = dict(read_series(reader))
     reader.definitions()
-    states, defined = list(reader.states), declarations.names_of(file, "definitions")
+    states = list(reader.states)
+    defined = declarations.names_of(file, "definitions")
     values = [*reader.parameters, *defined, *series]
     dims = {name: reader.strata.dims(name) for name in ("t", *states, *values)}
 
@@ -68,7 +71,9 @@ def document_of(rates: Function, sections: Sections) -> Document:
 
     def wrap(key: str, given: object) -> object:
         name = split(key)[0]
-        return nodes(given, [name], True)[0] if callable(given) and name in dims else given
+        if callable(given) and name in dims:
+            return nodes(given, returns=[name], alone=True)[0]
+        return given
 
     name = getattr(rates, "__name__", "")
     data = {"name": name if name.isidentifier() else "model", **sections}
@@ -94,8 +99,9 @@ def _by_position(
     """The function, taking a value for each of `dims` in turn, and checked for what it returns."""
     import jax.numpy as jnp
 
-    shapes, stratified = [dims[name] for name in returns], any(dims[name] for name in states)
-    each = ", ".join(name + f" of shape {dims[name]}" * bool(dims[name]) for name in returns)
+    shapes = [dims[name] for name in returns]
+    stratified = any(dims[name] for name in states)
+    each = ", ".join(f"{name} of shape {dims[name]}" if dims[name] else name for name in returns)
     wanted = "one number" if alone and not shapes[0] else f"a value for each of {each}"
 
     def flat(t: Value, *others: Value) -> list[Value]:
@@ -116,7 +122,8 @@ def _by_position(
                 return list(map(jnp.broadcast_to, parts, shapes))
         elif not isinstance(result, Mapping):
             array = jnp.asarray(result, float)
-            fits = not any(shapes) or array.ndim == 1 or array.shape[1 - alone :] == shapes[0]
+            shape_of_each = array.shape if alone else array.shape[1:]
+            fits = not any(shapes) or array.ndim == 1 or shape_of_each == shapes[0]
             if fits and array.size == sum(map(math.prod, shapes)):
                 return unflattened(jnp.ravel(array), shapes) if any(shapes) else list(array.ravel())
         raise InputError(f"The function must return {wanted}.")

@@ -50,7 +50,8 @@ class Binder:
     """Binds expressions to a model's strata. `names` are all that the model defines."""
 
     def __init__(self, strata: Strata, names: Collection[str]) -> None:
-        self.strata, self.names = strata, names
+        self.strata = strata
+        self.names = names
 
     def is_index(self, word: str) -> bool:
         """Whether a word can be an index: one or two letters, or a stratum's name."""
@@ -64,12 +65,16 @@ class Binder:
         return [self._subscript(name, k, text, declared) for k, text in enumerate(written)]
 
     def _subscript(self, name: str, k: int, text: str, declared: Collection[str]) -> int | Running:
-        strata, stratum = self.strata, self.strata.axes[name][k]
-        if text not in declared and (position := strata.position(stratum, text)) is not None:
+        strata = self.strata
+        stratum = strata.axes[name][k]
+        position = strata.position(stratum, text)
+        if text not in declared and position is not None:
             return position
-        if found := _SHIFTED.fullmatch(text):
-            word, shift = found[1], int(found[2] + found[3]) if found[2] else 0
-            if word not in declared and (position := strata.position(stratum, word)) is not None:
+        if shifted := _SHIFTED.fullmatch(text):
+            word, sign, digits = shifted.groups()
+            shift = int(sign + digits) if sign else 0
+            position = strata.position(stratum, word)
+            if word not in declared and position is not None:
                 if 0 <= position + shift < len(strata.labels[stratum]):
                     return position + shift
                 raise InputError(f"{text} lies outside {stratum}.")
@@ -87,12 +92,12 @@ class Binder:
         strata: dict[str, str] = {}
         for index, stratum in indices:
             _check_stratum(index, strata.setdefault(index, stratum), stratum)
-        found = dict(outer or {})
-        first = 1 + max((index.axis.slot for index in found.values()), default=-1)
+        in_force = dict(outer or {})
+        first = 1 + max((index.axis.slot for index in in_force.values()), default=-1)
         for slot, (index, stratum) in enumerate(reversed(strata.items()), first):
             axis = Axis(slot, len(self.strata.labels[stratum]))
-            found[index] = Index(stratum=stratum, axis=axis, declared=outer is not None)
-        return found
+            in_force[index] = Index(stratum=stratum, axis=axis, declared=outer is not None)
+        return in_force
 
     def uses(self, node: Node, declared: Collection[str] = ()) -> list[tuple[str, str]]:
         """Each use of an index that no sum within binds, with the stratum at that place."""
@@ -101,16 +106,16 @@ class Binder:
             return [use for use in inner if use[0] not in node.indices]
         if not isinstance(node, Subscripted):
             return [use for operand in node.operands for use in self.uses(operand, declared)]
-        if (name := node.array.name.removesuffix("(0)")) not in self.names:
+        name = node.array.name.removesuffix("(0)")
+        if name not in self.names:
             return []
-        found = zip(
-            self.subscripts(name, node.subscripts, declared), self.strata.axes[name], strict=True
-        )
-        return [(x.index, stratum) for x, stratum in found if isinstance(x, Running)]
+        subscripts = self.subscripts(name, node.subscripts, declared)
+        places = zip(subscripts, self.strata.axes[name], strict=True)
+        return [(x.index, stratum) for x, stratum in places if isinstance(x, Running)]
 
     def bind(self, node: Node, frame: Frame) -> Node:
         """The expression with its subscripts and sums as array nodes."""
-        bound = self._bind(node, frame, {})
+        bound = self._bind(node, frame, implied={})
         if any(x.size > MAX_TERMS for x in walk(bound)):
             raise InputError(f"This has over {MAX_TERMS:,} terms. Sum over one index at a time.")
         return bound
@@ -124,7 +129,8 @@ class Binder:
                 return self._element(name, written, frame)
             case Subscripted(array=unknown):
                 return unknown  # which is refused with the other undefined names
-            case Name(name) if (bare := name.removesuffix("(0)")) in self.strata.axes:
+            case Name(name) if name.removesuffix("(0)") in self.strata.axes:
+                bare = name.removesuffix("(0)")
                 if not implied:
                     self.strata.check_count(bare, ())
                 axes = tuple(implied[key].axis for key in self._implied(bare))
@@ -145,38 +151,42 @@ class Binder:
         return {f"{stratum} {axes[:k].count(stratum)}": stratum for k, stratum in enumerate(axes)}
 
     def _bare(self, node: Node) -> dict[str, str]:
-        if isinstance(node, Name) and (name := node.name.removesuffix("(0)")) in self.strata.axes:
-            return self._implied(name)
-        inner = () if isinstance(node, Subscripted | SumOver) else node.operands
-        return {key: s for operand in inner for key, s in self._bare(operand).items()}
+        if isinstance(node, Name):
+            name = node.name.removesuffix("(0)")
+            return self._implied(name) if name in self.strata.axes else {}
+        if isinstance(node, Subscripted | SumOver):
+            return {}
+        return {key: s for operand in node.operands for key, s in self._bare(operand).items()}
 
     def _sum(self, node: SumOver, frame: Frame) -> Node:
         declared = [*node.indices, *(name for name, index in frame.items() if index.declared)]
         uses = self.uses(node.body, declared)
         if not node.indices:
             bare = self._bare(node.body)
-            own = [*(use for use in uses if use[0] not in frame), *bare.items()]
-            if not own:
+            summed = [*(use for use in uses if use[0] not in frame), *bare.items()]
+            if not summed:
                 raise InputError(
                     "This sum has nothing to run over. Write sum(I[b] for b) or sum(I)."
                 )
         else:
-            bare, given = {}, zip(node.indices, node.strata, strict=True)
-            own = [(i, require("stratum", s, self.strata.labels)) for i, s in given if s]
-            own += [use for use in uses if use[0] in node.indices]
+            bare = {}
+            given = zip(node.indices, node.strata, strict=True)
+            summed = [(i, require("stratum", s, self.strata.labels)) for i, s in given if s]
+            summed += [use for use in uses if use[0] in node.indices]
         for index in node.indices:
             if index in frame:
                 raise InputError(f"{index} is an index here already. Sum over another letter.")
-            if index not in dict(own):
+            if index not in dict(summed):
                 raise InputError(f"The sum is over {index}, but nothing in it has that index.")
-        inner = self.frame(own, frame)
+        inner = self.frame(summed, frame)
         body = self._bind(node.body, inner, {key: inner[key] for key in bare})
-        return total(body, (inner[index].axis for index in dict(own)))
+        return total(body, (inner[index].axis for index in dict(summed)))
 
     def _element(self, written: str, subscripts: tuple[str, ...], frame: Frame) -> Node:
-        name, picks = written.removesuffix("(0)"), list[int | Axis]()
-        found = self.subscripts(name, subscripts, [k for k, x in frame.items() if x.declared])
-        for x, stratum in zip(found, self.strata.axes[name], strict=True):
+        name = written.removesuffix("(0)")
+        picks: list[int | Axis] = []
+        places = self.subscripts(name, subscripts, [k for k, x in frame.items() if x.declared])
+        for x, stratum in zip(places, self.strata.axes[name], strict=True):
             if isinstance(x, int):
                 picks.append(x)
                 continue
@@ -185,7 +195,7 @@ class Binder:
                     f"The index {x.index} of {name} is left free. Sum over it, as in "
                     f"sum(... for {x.index}), put it on the left too, or write a label."
                 )
-            _check_stratum(x.index, frame[x.index].stratum, stratum, f" in {name}")
+            _check_stratum(x.index, frame[x.index].stratum, stratum, where=f" in {name}")
             picks.append(replace(frame[x.index].axis, shift=x.shift))
         return within(Pick(replace(self.strata.node(name), name=written), tuple(picks)), picks)
 
@@ -227,9 +237,9 @@ def _has_name(node: Node) -> bool:
     return any(isinstance(x, Name) for x in walk(node))
 
 
-def _check_stratum(index: str, own: str, used: str, where: str = "") -> None:
-    if own != used:
+def _check_stratum(index: str, runs_over: str, used: str, where: str = "") -> None:
+    if runs_over != used:
         raise InputError(
-            f"The index {index} runs over {own}, but stands for {used}{where}. "
+            f"The index {index} runs over {runs_over}, but stands for {used}{where}. "
             "Check the order of the indices, and give each stratum its own letter."
         )

@@ -54,14 +54,15 @@ def _element(node: Node) -> Pick | None:
 
 
 def _worded(system: System, name: str, pick: Pick) -> tuple[str, str, str]:
-    subscripts, stratum, label = [], "", ""
-    for own, x in zip(system.strata.axes[name], pick.picks, strict=True):
-        labels = system.strata.labels[own]
+    subscripts = []
+    shifted_stratum = label = ""
+    for stratum, x in zip(system.strata.axes[name], pick.picks, strict=True):
+        labels = system.strata.labels[stratum]
         if not isinstance(x, Axis):
             subscripts.append(labels[x])
         elif x.shift:
-            subscripts.append(f"{own} {'+' if x.shift > 0 else '-'} {abs(x.shift)}")
-            stratum, label = own, labels[-1 if x.shift > 0 else 0]
+            subscripts.append(f"{stratum} {'+' if x.shift > 0 else '-'} {abs(x.shift)}")
+            shifted_stratum, label = stratum, labels[-1 if x.shift > 0 else 0]
         else:
-            subscripts.append(own)
-    return f"{name}[{', '.join(subscripts)}]", stratum, label
+            subscripts.append(stratum)
+    return f"{name}[{', '.join(subscripts)}]", shifted_stratum, label

@@ -30,6 +30,7 @@ from ensemble.model.values import array_values
 
 MAX_VALUES = 1_000_000
 MAX_EXPRESSIONS = 50  # among the times and values of one series
+_FEW_STEPS = 5  # up to which the steps of a series are changes of a value, and not data
 
 
 def with_tables(document: Document) -> Document:
@@ -39,7 +40,8 @@ def with_tables(document: Document) -> Document:
         document = replace(document, data=dates.numbered(document.data, start))
     if not document.data.get("series"):
         return document
-    file, found = document.validated(ModelFile), dict(document.data["series"])
+    file = document.validated(ModelFile)
+    entries = dict(document.data["series"])
     for key, entry in file.series.items():
         with document.at("series", key):
             if (entry.table is None) == (entry.times is None or entry.values is None):
@@ -56,31 +58,34 @@ def with_tables(document: Document) -> Document:
             layout = array_values.Layout(name, axes, tuple(labels))
             times, values = array_values.Files.read_series(source, entry, layout, start)
         kept = {
-            k: x for k, x in found[key].items() if k in ("between", "period", "unit", "description")
+            k: x
+            for k, x in entries[key].items()
+            if k in ("between", "period", "unit", "description")
         }
-        found[key] = {"times": times.tolist(), "values": values.tolist(), **kept}
-    return replace(document, data={**document.data, "series": found})
+        entries[key] = {"times": times.tolist(), "values": values.tolist(), **kept}
+    return replace(document, data={**document.data, "series": entries})
 
 
 def read_series(reader: Reader) -> Named:
     """A definition for each series."""
-    found = []
+    definitions = []
     for key, entry in reader.file.series.items():
         with reader.document.at("series", key):
             name, axes = split(key)
             axes = tuple(require("stratum", x, reader.strata.labels) for x in axes)
             reader.binder.strata = reader.strata.with_array(name, axes)
             layout = array_values.Layout(name, axes, tuple(reader.strata.labels[x] for x in axes))
-            found.append((name, _series(reader, key, entry, layout)))
-    return tuple(found)
+            definitions.append((name, _series(reader, key, entry, layout)))
+    return tuple(definitions)
 
 
 def _series(reader: Reader, key: str, entry: SeriesEntry, layout: array_values.Layout) -> Node:
-    given, values = entry.times or [], entry.values or []
-    if not 0 < len(given) == len(values) <= MAX_VALUES:
+    given_times = entry.times or []
+    values = entry.values or []
+    if not 0 < len(given_times) == len(values) <= MAX_VALUES:
         raise InputError(
             f"A series needs one value for each time, from 1 to {MAX_VALUES:,} of them. This has "
-            f"{len(given):,} times and {len(values):,} values."
+            f"{len(given_times):,} times and {len(values):,} values."
         )
 
     def expression(text: object) -> Node:
@@ -88,15 +93,20 @@ def _series(reader: Reader, key: str, entry: SeriesEntry, layout: array_values.L
         return reader.expression(text, {}, "series", key, known=known)
 
     named = {k: expression(x) for k, x in enumerate(values) if is_expression(x)}
-    moving = any(map(is_expression, given))
+    moving = any(map(is_expression, given_times))
     if (named or moving) and (entry.between == "smooth" or layout.strata):
         raise InputError("A smooth or stratified series takes numbers, not parameters.")
-    if len(given if moving else named) > MAX_EXPRESSIONS:
+    if len(given_times if moving else named) > MAX_EXPRESSIONS:
         raise InputError(f"A series with parameters may have {MAX_EXPRESSIONS} such points.")
     if moving:
         period = None if entry.period is None else expression(entry.period)
-        return _by_comparisons([*map(expression, given)], [*map(expression, values)], entry, period)
-    times = np.array([read_number(dates.numbered(x, None)) for x in given])
+        return _by_comparisons(
+            times=[expression(x) for x in given_times],
+            values=[expression(x) for x in values],
+            entry=entry,
+            period=period,
+        )
+    times = np.array([read_number(dates.numbered(x, None)) for x in given_times])
     if (np.diff(times) <= 0).any():
         raise InputError(
             f"The times must rise, and do not after {times[np.argmin(np.diff(times))]:g}."
@@ -110,8 +120,8 @@ def _series(reader: Reader, key: str, entry: SeriesEntry, layout: array_values.L
         times, numbers = times[:-1], numbers[:-1]
         named.pop(len(times), None)
 
-    def through(own: np.ndarray) -> Node:
-        return series(times, own, entry.between, entry.period or 0)
+    def through(at_knots: np.ndarray) -> Node:
+        return series(times, at_knots, entry.between, entry.period or 0)
 
     # Between its points a series is linear in its values.
     parts = [Product((x, through(1.0 * (np.arange(len(times)) == k)))) for k, x in named.items()]
@@ -125,11 +135,13 @@ def _by_comparisons(
     t: Node = Name("t")
     if period:
         t = Sum((times[0], Call("mod", (difference(t, times[0]), period))))
-        times, values = [*times, Sum((times[0], period))], [*values, values[0]]
+        times = [*times, Sum((times[0], period))]
+        values = [*values, values[0]]
     node = values[0]
     for k, value in enumerate(values):
         if entry.between == "linear" and k + 1 < len(times):
-            rise, run = difference(values[k + 1], value), difference(times[k + 1], times[k])
+            rise = difference(values[k + 1], value)
+            run = difference(times[k + 1], times[k])
             value = Sum((value, Product((rise, difference(t, times[k]), Reciprocal(run)))))
         node = Conditional(Comparison(">=", t, times[k]), value, node)
     return node
@@ -137,7 +149,7 @@ def _by_comparisons(
 
 def overruns(file: ModelFile, used: set[str], end: float) -> list[str]:
     """What to tell of each series in use whose data does not cover a run up to `end`."""
-    found = []
+    notices = []
     for key, entry in file.series.items():
         times = entry.times or []
         if (
@@ -148,13 +160,18 @@ def overruns(file: ModelFile, used: set[str], end: float) -> list[str]:
             continue
         first, last = read_number(times[0]), read_number(times[-1])
         # A few steps say when a value changes. Many are data, each good for as long as the others.
-        reach = last if entry.between != "step" else np.inf
-        if entry.between == "step" and len(times) > 5:
+        if entry.between != "step":
+            reach = last
+        elif len(times) > _FEW_STEPS:
             reach = 2 * last - read_number(times[-2])
+        else:
+            reach = np.inf
         if first > 0 and reach < np.inf:
             when = dates.worded(first, file.start_date)
-            found.append(f"{key} starts at {when}. Before that it has its first value.")
+            notices.append(f"{key} starts at {when}. Before that it has its first value.")
         if end > reach:
             when = dates.worded(last, file.start_date)
-            found.append(f"The run goes past the end of {key}, at {when}. It keeps its last value.")
-    return found
+            notices.append(
+                f"The run goes past the end of {key}, at {when}. It keeps its last value."
+            )
+    return notices

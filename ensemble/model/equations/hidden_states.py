@@ -30,11 +30,13 @@ def with_hidden(
     Once all has `settled`, an integral over a window is the window times its quantity.
     """
     rates = {name: spread(ZERO, system.strata.dims(name)) for name in system.settable}
-    strata, names = system.strata, dict[Node, str]()
+    strata = system.strata
+    names: dict[Node, str] = {}
 
     def plain(node: Node) -> Node:
         nonlocal strata
-        if not isinstance(node := node.map(plain), Cumulative):
+        node = node.map(plain)
+        if not isinstance(node, Cumulative):
             return node
         if node.window and settled:
             return Product((node.window, node.quantity))
@@ -52,5 +54,7 @@ def with_hidden(
         wanted = [plain(node) for node in wanted]
     if not rates:
         return system, tuple(wanted)
-    own = replace(system, states=(*system.states, *rates), rates=(*system.rates, *rates.values()))
-    return replace(own, hidden=tuple(rates), strata=strata), tuple(wanted)
+    extended = replace(
+        system, states=(*system.states, *rates), rates=(*system.rates, *rates.values())
+    )
+    return replace(extended, hidden=tuple(rates), strata=strata), tuple(wanted)

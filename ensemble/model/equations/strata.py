@@ -20,10 +20,14 @@ ALL = ":"  # in an output, the sum over a stratum
 
 def split(text: str) -> tuple[str, tuple[str, ...]]:
     """The name and the subscripts of "S[a, 'old']". A bare name has none."""
-    found = re.fullmatch(r"([^\[\]]*)\[([^\[\]]*)\](.*)", text := plain(text).strip(), re.DOTALL)
-    if not found or found[3] not in ("", "(0)"):
+    text = plain(text).strip()
+    match = re.fullmatch(r"([^\[\]]*)\[([^\[\]]*)\](.*)", text, re.DOTALL)
+    if not match:
         return text, ()
-    return found[1].strip() + found[3], tuple(part.strip() for part in found[2].split(","))
+    name, subscripts, after = match.groups()
+    if after not in ("", "(0)"):
+        return text, ()
+    return name.strip() + after, tuple(part.strip() for part in subscripts.split(","))
 
 
 def base(text: str) -> str:
@@ -85,8 +89,8 @@ class Strata:
     def with_shape(self, name: str, shape: Shape) -> "Strata":
         """These strata with one more array, whose axes are only counted."""
         counted = {f"#{size}": tuple(map(str, range(size))) for size in shape}
-        own = Strata(listed=tuple({**self.labels, **counted}.items()), arrays=self.arrays)
-        return own.with_array(name, tuple(f"#{size}" for size in shape))
+        extended = Strata(listed=tuple({**self.labels, **counted}.items()), arrays=self.arrays)
+        return extended.with_array(name, tuple(f"#{size}" for size in shape))
 
     def dims(self, name: str) -> Shape:
         """The shape of an array, or () for any other name."""
@@ -124,19 +128,21 @@ class Strata:
 
     def position(self, stratum: str, subscript: str) -> int | None:
         """The position of a label, `first` or `last`. It is None for anything else."""
-        own = self._positions[stratum]
-        ends = {"first": 0, "last": len(own) - 1}
-        return own.get(subscript.strip("'\""), ends.get(subscript))
+        positions = self._positions[stratum]
+        ends = {"first": 0, "last": len(positions) - 1}
+        return positions.get(subscript.strip("'\""), ends.get(subscript))
 
     def refuse_label(self, name: str, place: int, subscript: str) -> InputError:
         """The error for a subscript that the stratum at this place of an array does not have."""
-        stratum, label = self.axes[name][place], subscript.strip("'\"")
-        for other in (s for s, own in self._positions.items() if label in own or label == s):
-            kind = "a stratum" if label == other else f"a label of {other}"
-            return InputError(
-                f"'{label}' is {kind}, but place {place + 1} of {name} is for {stratum}. "
-                f"The order is {self.heading(name)}."
-            )
+        stratum = self.axes[name][place]
+        label = subscript.strip("'\"")
+        for other, positions in self._positions.items():
+            if label == other or label in positions:
+                kind = "a stratum" if label == other else f"a label of {other}"
+                return InputError(
+                    f"'{label}' is {kind}, but place {place + 1} of {name} is for {stratum}. "
+                    f"The order is {self.heading(name)}."
+                )
         return InputError(unknown(f"label of {stratum}", label, self.labels[stratum]))
 
     def check_count(self, name: str, subscripts: tuple[str, ...]) -> None:
@@ -145,7 +151,7 @@ class Strata:
         if subscripts and not count:
             raise InputError(f"{name} has no strata. Write it without brackets, or declare them.")
         if len(subscripts) != count:
-            fix = f", or sum({name}) for its total" * (not subscripts)
+            fix = "" if subscripts else f", or sum({name}) for its total"
             raise InputError(
                 f"{name} takes {count} {'index' if count == 1 else 'indices'}, not "
                 f"{len(subscripts)}. Write it as {self.heading(name)}{fix}."
@@ -158,7 +164,8 @@ class Strata:
         return np.asarray(np.arange(self.size(name)).reshape(self.dims(name))[chosen])
 
     def _chosen(self, name: str, place: int, subscript: str) -> int | slice:
-        if subscript in (stratum := self.axes[name][place], ALL):
+        stratum = self.axes[name][place]
+        if subscript in (stratum, ALL):
             return slice(None)
         if (position := self.position(stratum, subscript)) is None:
             raise self.refuse_label(name, place, subscript)
@@ -166,22 +173,23 @@ class Strata:
 
     def completed(self, name: str, subscripts: tuple[str, ...]) -> tuple[str, ...]:
         """The subscripts of an output, with ALL for each stratum that they leave out."""
-        if len(subscripts) >= len(axes := self.axes.get(name, ())):
+        axes = self.axes.get(name, ())
+        if len(subscripts) >= len(axes):
             self.check_count(name, subscripts)
             return subscripts
-        found = [ALL] * len(axes)
+        filled = [ALL] * len(axes)
         for x in subscripts:
             fits = [k for k, s in enumerate(axes) if x == s or self.position(s, x) is not None]
             if not fits:
                 known = [label for s in axes for label in (s, *self.labels[s])]
                 raise InputError(unknown(f"label or stratum of {name}", x, known))
-            if len(fits) > 1 or found[fits[0]] != ALL:
+            if len(fits) > 1 or filled[fits[0]] != ALL:
                 raise InputError(
                     f"It is unclear which place of {self.heading(name)} '{x}' is for. "
                     f"Fill every place, with {ALL} for one that is to be summed."
                 )
-            found[fits[0]] = x
-        return tuple(found)
+            filled[fits[0]] = x
+        return tuple(filled)
 
     def expanded(self, text: str) -> list[str]:
         """The subjects that I[age] stands for, one for each label, in their outward spelling."""
@@ -190,14 +198,19 @@ class Strata:
             return [name]
         options = []
         for k, x in enumerate(self.completed(name, subscripts)):
-            own = self.labels[self.axes[name][k]][self._chosen(name, k, x)]
-            options.append([ALL] if x == ALL else [own] if isinstance(own, str) else list(own))
+            chosen = self.labels[self.axes[name][k]][self._chosen(name, k, x)]
+            if x == ALL:
+                options.append([ALL])
+            elif isinstance(chosen, str):
+                options.append([chosen])
+            else:
+                options.append(list(chosen))
         each = [self.labels[stratum] for stratum in self.axes[name]]
         clear = len({label for labels in each for label in labels}) == sum(map(len, each))
         kept = (
             [x for x in picks if x != ALL or not clear] for picks in itertools.product(*options)
         )
-        return [f"{name}[{','.join(own)}]" if own else name for own in kept]
+        return [f"{name}[{','.join(labels)}]" if labels else name for labels in kept]
 
     def observed(self, text: str) -> Node:
         """The node for a name, an element, or a sum over the strata that `text` leaves out."""

@@ -29,21 +29,21 @@ def find(system: System, wanted: Sequence[Node]) -> list[Switch]:
     """The switches that can change while `wanted` is followed: inner ones first, marks last."""
     kinds: dict[Level, SwitchKind] = {}
     for node in system.nodes(wanted):
-        own = node.function.switches if isinstance(node, PythonResult) else switches_of(node)
-        for level, kind in own:
+        of_node = node.function.switches if isinstance(node, PythonResult) else switches_of(node)
+        for level, kind in of_node:
             if kind == "jump" or kinds.get(level, "mark") == "mark":
                 kinds[level] = kind
     for level in _marks(system, wanted):
         kinds.setdefault(level, "mark")
-    found = []
+    switches = []
     for level, kind in kinds.items():
         reads = system.reads([level.gap])
         inner = system.nodes([level.gap]) if system.delays else ()
         delayed = any(isinstance(node, Delay) for node in inner)
         on_state = not reads.isdisjoint(system.states) or (delayed and "t" in reads)
         if on_state or "t" in reads:
-            found.append(Switch(level=level, kind=kind, on_state=on_state))
-    return sorted(found, key=lambda switch: switch.kind == "mark")
+            switches.append(Switch(level=level, kind=kind, on_state=on_state))
+    return sorted(switches, key=lambda switch: switch.kind == "mark")
 
 
 def branches(system: System, wanted: Sequence[Node]) -> list[Switch]:
@@ -58,29 +58,32 @@ def hidden(system: System, wanted: Sequence[Node]) -> bool:
 
 def clocks(system: System) -> set[str]:
     """Time, and the states that only count it: those whose rates depend on nothing else."""
-    found, states = {"t"}, set(system.states) - set(system.settable)
+    timing = {"t"}
+    states = set(system.states) - set(system.settable)
     needs = {
         s: system.reads([r]) & states for s, r in zip(system.states, system.rates, strict=True)
     }
-    while new := {state for state in states if needs[state] <= found} - found:
-        found |= new
-    return found
+    while new := {state for state in states if needs[state] <= timing} - timing:
+        timing |= new
+    return timing
 
 
 def reads_a_clock(system: System, wanted: Sequence[Node]) -> bool:
     """Whether `wanted` may change with time in some way that no series' knots show."""
-    timing, used = clocks(system), system.reads(wanted)
+    timing = clocks(system)
+    used = system.reads(wanted)
     roots = [*wanted, *(node for name, node in system.definitions if name in used)]
     inner = (x.operands for x in system.nodes(wanted) if not isinstance(x, Knot | Interpolated))
-    return any(isinstance(x, Name) and x.name in timing for own in (roots, *inner) for x in own)
+    return any(isinstance(x, Name) and x.name in timing for nodes in (roots, *inner) for x in nodes)
 
 
 def _marks(system: System, wanted: Sequence[Node]) -> list[Level]:
     """A smooth pulse peaks where a difference such as t - t0 is 0, or at a quarter of a wave."""
-    nodes, timing = system.nodes(wanted), clocks(system)
+    nodes = system.nodes(wanted)
+    timing = clocks(system)
     curved = {x for x in nodes if isinstance(x, Call) and x.function in (*_WAVES, *_SHARP)}
     sharp = set(system.nodes([x.arguments[0] for x in curved if x.function in _SHARP]))
-    found: list[Level] = []
+    marks: list[Level] = []
     for node in nodes:
         wave = isinstance(node, Call) and node.function in _WAVES
         if not wave and not isinstance(node, Sum):
@@ -88,15 +91,17 @@ def _marks(system: System, wanted: Sequence[Node]) -> list[Level]:
         moving = system.reads([node]) & {"t", *system.states} - set(system.settable)
         timed = bool(moving) and moving <= timing
         if wave:
-            found += [Level("floor", Product((*node.operands, Number(2 / math.pi))))] * timed
+            if timed:
+                marks.append(Level("floor", Product((*node.operands, Number(2 / math.pi)))))
         elif timed:
-            found += [Level("sign", node)] * curved.isdisjoint(system.nodes([node]))
+            if curved.isdisjoint(system.nodes([node])):
+                marks.append(Level("sign", node))
         elif moving and node in sharp and len(set(map(_is_negated, node.operands))) > 1:
-            found.append(Level("sign", node))
+            marks.append(Level("sign", node))
     for delay in system.delays:
         times = (Product((Number(float(k)), delay.length)) for k in range(1, _ECHOES + 1))
-        found += [Level("sign", difference(Name("t"), time)) for time in times]
-    return found
+        marks += [Level("sign", difference(Name("t"), time)) for time in times]
+    return marks
 
 
 def _is_negated(term: Node) -> bool:
