@@ -11,6 +11,7 @@ from ensemble.model.layout.frames import plain_time
 Item = TypeVar("Item")
 _TEXT = {"name", "description", "source", "note", "unit", "symbol", "table", "column", "strata"}
 _TEXT |= {"start_date", "model", "parameter_table", "outputs", "time_column", "where"}
+LATEST_DATED = 5e5  # days from the start, beyond which a time may lie past the calendar's end
 
 
 def read_date(given: object) -> datetime.date | None:
@@ -41,21 +42,22 @@ def _holds_times(given: object) -> bool:
 
 def numbered(given: Item, start: datetime.date | None) -> Item:
     """The value, list or sections, with its time in place of each date. Labels are left alone."""
-    found = plain_time(given)
-    if isinstance(found, datetime.date):
-        found = days(found, start)
+    converted = plain_time(given)
+    if isinstance(converted, datetime.date):
+        converted = days(converted, start)
     elif _holds_times(given):
-        found = [numbered(x, start) for x in cast(Iterable[object], given)]
+        converted = [numbered(x, start) for x in cast(Iterable[object], given)]
     elif start and isinstance(given, str):
-        found = DATE.sub(lambda x: f"({days(read_date(x[0]) or start, start):.0f})", given)
+        converted = DATE.sub(lambda x: f"({days(read_date(x[0]) or start, start):.0f})", given)
     elif start and isinstance(given, list | tuple):
-        found = [x if type(x) is float else numbered(x, start) for x in given]
+        converted = [x if type(x) is float else numbered(x, start) for x in given]
     elif start and isinstance(given, dict):
-        found = {k: x if k in _TEXT else numbered(x, start) for k, x in given.items()}
-    return cast(Item, found)
+        converted = {k: x if k in _TEXT else numbered(x, start) for k, x in given.items()}
+    return cast(Item, converted)
 
 
 def worded(time: float, start: datetime.date | None) -> str:
     """A time, with its date if there is one."""
-    date = f" ({start + datetime.timedelta(days=time // 1)})" if start and abs(time) < 5e5 else ""
-    return f"time {time:g}{date}"
+    if start and abs(time) < LATEST_DATED:
+        return f"time {time:g} ({start + datetime.timedelta(days=time // 1)})"
+    return f"time {time:g}"

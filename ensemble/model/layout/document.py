@@ -65,9 +65,11 @@ class Document:
 
     def error(self, message: str, *keys: str) -> LocatedError:
         """An error that quotes the line which sets these keys."""
-        line = self._line(keys)
-        place = self.quote(line) if line else f"{self.origin}: " if self.origin else ""
-        return LocatedError(place + message)
+        if line := self._line(keys):
+            return LocatedError(self.quote(line) + message)
+        if self.origin:
+            return LocatedError(f"{self.origin}: {message}")
+        return LocatedError(message)
 
     @contextmanager
     def at(self, *keys: str) -> Iterator[None]:
@@ -104,10 +106,12 @@ class Document:
 
 def _split(key: str) -> list[str]:
     """The parts of the dotted key that a line starts with."""
-    parts, part = [], re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^\s.="']*))\s*(\.?)""")
-    for found in part.finditer(key):
-        parts.append(found[1] or found[2] or found[3] or "")
-        if not found[4]:
+    part = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^\s.="']*))\s*(\.?)""")
+    parts = []
+    for match in part.finditer(key):
+        double_quoted, single_quoted, bare, dot = match.groups()
+        parts.append(double_quoted or single_quoted or bare or "")
+        if not dot:
             break
     return parts
 

@@ -44,11 +44,11 @@ def _columns(given: Any) -> Sections:
     if not hasattr(given, "items"):
         raise InputError("Give a file's path, or a table with a list for each column.")
     columns: Sections = {}
-    for heading, own in given.items():
+    for heading, cells in given.items():
         if str(heading) in columns:
             raise InputError(f"The table has two columns headed '{heading}'.")
-        is_list = isinstance(own, list | tuple | range) or getattr(own, "ndim", 0) == 1
-        columns[str(heading)] = [_cell(x) for x in own] if is_list else []
+        is_list = isinstance(cells, list | tuple | range) or getattr(cells, "ndim", 0) == 1
+        columns[str(heading)] = [_cell(x) for x in cells] if is_list else []
     lengths = set(map(len, columns.values()))
     if len(lengths) != 1 or 0 in lengths:
         raise InputError("The columns of a table must be lists of one length, and not empty.")
@@ -57,18 +57,18 @@ def _columns(given: Any) -> Sections:
 
 def _index(frame: Any) -> dict[str, Any]:
     """Each level of the index that does more than number the rows, under a heading."""
-    found = {}
+    levels = {}
     for k in range(frame.index.nlevels):
         level = frame.index.get_level_values(k)
         name = level.name
         if name is None and level.dtype.kind not in "iu":
             is_timed = level.dtype.kind in "Mm" or hasattr(level, "start_time")
             name = "time" if is_timed else "index"
-            while name in frame.columns or name in found:
+            while name in frame.columns or name in levels:
                 name += "_"
         if name is not None and name not in frame.columns:
-            found[name] = level
-    return found
+            levels[name] = level
+    return levels
 
 
 def _table(given: Any) -> object:

@@ -45,13 +45,15 @@ class Observe(Strict):
 
     @model_validator(mode="after")
     def _has_its_setting(self) -> "Observe":
-        own = SETTINGS[self.noise]
+        its_key = SETTINGS[self.noise]
         for key in filter(None, SETTINGS.values()):
-            if key != own and getattr(self, key) is not None:
-                takes = f"`{own}`" if own else "no setting"
+            if key != its_key and getattr(self, key) is not None:
+                takes = f"`{its_key}`" if its_key else "no setting"
                 raise InputError(f"{self.noise} noise takes {takes}, not `{key}`.")
-        if own and self.setting is None:
-            raise InputError(f"{self.noise} noise needs `{own}`: a number, parameter or column.")
+        if its_key and self.setting is None:
+            raise InputError(
+                f"{self.noise} noise needs `{its_key}`: a number, parameter or column."
+            )
         return self
 
     @property
@@ -85,7 +87,8 @@ def _paired(given: object) -> object:
     if not isinstance(given, dict) or all(isinstance(x, dict | Target) for x in given.values()):
         return given
     values = dict(given)
-    adjust, between = values.pop("adjust", []), values.pop("between", None)
+    adjust = values.pop("adjust", [])
+    between = values.pop("between", None)
     adjust = adjust if isinstance(adjust, list | tuple) else [adjust]
     if len(adjust) != len(values):
         raise InputError('Adjust one parameter for each target: R0 = { value = 2, adjust = "a" }.')

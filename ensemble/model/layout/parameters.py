@@ -98,7 +98,8 @@ class Quantity:
         """This quantity with whatever `entry` says about it."""
         given = entry.model_dump(exclude_none=True, exclude=OF_THE_VALUE)
         labels = {k: given.pop(k) for k in ("unit", "description", "symbol") if k in given}
-        assumed, fixed = given.pop("assumed", None), given.pop("fixed", False)
+        assumed = given.pop("assumed", None)
+        fixed = given.pop("fixed", False)
         if "range" in given and "percent" in given:
             raise InputError(f"Give {self.name} a range or a percent, not both.")
         if fixed and given:
@@ -123,7 +124,7 @@ class Quantity:
             assumed=self.assumed if assumed is None else assumed,
             **labels,
         )
-        _ = result.distribution
+        _ = result.distribution  # reading it refuses one that is impossible
         return result
 
     @property
@@ -136,13 +137,14 @@ class Quantity:
         if percent := given.pop("percent", None):
             given["range"] = sorted(self.value * (1 + s * percent / 100) for s in (-1, 1))
         if extra := sorted(set(given) - _FIELDS[kind]):
-            hint = " Use truncnormal for a normal within a range." * (kind == "normal")
+            hint = " Use truncnormal for a normal within a range." if kind == "normal" else ""
             takes = ", ".join(sorted(_FIELDS[kind]))
             raise InputError(f"{self.name}: {kind} takes {takes}, not {extra[0]}.{hint}")
         if kind == "lognormal":
             return self._lognormal(given)
-        for needed in sorted({"range", "sd"} & _FIELDS[kind] - set(given)):
-            raise InputError(f"{self.name}: a {kind} distribution needs `{needed}`.")
+        needed = {"range", "sd"} & _FIELDS[kind]
+        if lacking := sorted(needed - set(given)):
+            raise InputError(f"{self.name}: a {kind} distribution needs `{lacking[0]}`.")
         if "range" in given:
             given["low"], given["high"] = given.pop("range")
             if given["low"] == given["high"] == self.value:

@@ -78,9 +78,14 @@ class EventEntry(Strict):
     def _is_whole(self) -> "EventEntry":
         if (self.at is None) == (self.when is None) or self.at == []:
             raise InputError('An event has either `at`, a time, or `when`, such as "I > 500".')
-        triggered = {"once", "at_start", "delay", "persistent", "values_from"}
-        for key in self.model_fields_set & (triggered if self.when is None else {"every", "until"}):
-            raise InputError(f"`{key}` goes with `{'when' if self.when is None else 'at'}`.")
+        if self.when is None:
+            other_kind = "when"
+            other_keys = {"once", "at_start", "delay", "persistent", "values_from"}
+        else:
+            other_kind = "at"
+            other_keys = {"every", "until"}
+        if misplaced := list(self.model_fields_set & other_keys):
+            raise InputError(f"`{misplaced[0]}` goes with `{other_kind}`.")
         if not self.set and not self.move:
             raise InputError('An event needs `set` or `move`, as in set = { S = "0.5 * S" }.')
         return self
