@@ -89,14 +89,16 @@ class Model:
 
     def array(self, name: str) -> np.ndarray:
         """The baseline of a parameter or start value, with an axis for each of its strata."""
-        if isinstance(quantity := self.quantities[self.known(name)], ArrayQuantity):
+        quantity = self.quantities[self.known(name)]
+        if isinstance(quantity, ArrayQuantity):
             return quantity.values.reshape(self.system.strata.dims(quantity.name))
         return np.array(quantity.value)
 
     @property
     def definitions(self) -> tuple[str, ...]:
         """The names of the definitions, in the order of the file."""
-        return sum((declarations.names_of(self.file, x) for x in ("definitions", "series")), ())
+        defined = declarations.names_of(self.file, "definitions")
+        return defined + declarations.names_of(self.file, "series")
 
     @property
     def scenarios(self) -> tuple[str, ...]:
@@ -106,43 +108,46 @@ class Model:
     @property
     def notes(self) -> list[str]:
         """Caveats that go wherever the model's numbers are shown."""
-        own = self.file.scenarios.get(self.scenario or "", {}).get("note")
-        return [n for n in (self.file.note, None if "note" in self.quantities else own) if n]
+        notes = [self.file.note]
+        if "note" not in self.quantities:  # or else a scenario's `note` is that quantity's value
+            notes.append(self.file.scenarios.get(self.scenario or "", {}).get("note", ""))
+        return [note for note in notes if note]
 
     def known(self, name: str) -> str:
         """The model's spelling of a parameter, a start value or one element. Others are refused."""
-        own, subscripts = self._split(name)
+        bare, subscripts = self._split(name)
         if not subscripts:
-            return own
+            return bare
         strata = self.system.strata
-        numbers = strata.numbers(own, subscripts)
+        numbers = strata.numbers(bare, subscripts)
         if numbers.ndim == len(subscripts):
-            return own
+            return bare
         if numbers.ndim:
-            example = strata.element(own, numbers.flat[0])
+            example = strata.element(bare, numbers.flat[0])
             raise InputError(
-                f"{name} is several numbers. Name one, as in {example}, or all: {own}."
+                f"{name} is several numbers. Name one, as in {example}, or all: {bare}."
             )
-        return strata.element(own, int(numbers))
+        return strata.element(bare, int(numbers))
 
     def elements(self, arrays: Sequence[str] | str) -> list[str]:
         """Each of these arrays, followed by its elements. C[child, age] stands for some of them."""
-        found, strata = [], self.system.strata
-        for name, subscripts in map(self._split, [arrays] if isinstance(arrays, str) else arrays):
+        if isinstance(arrays, str):
+            arrays = [arrays]
+        strata = self.system.strata
+        names = []
+        for name, subscripts in map(self._split, arrays):
             if name not in strata.axes:
                 raise InputError(f"{name} has no elements: it is one number.")
             every = strata.elements(name)
-            found += [
-                name,
-                *(every[k] for k in strata.numbers(name, subscripts or strata.axes[name]).flat),
-            ]
-        return found
+            chosen = strata.numbers(name, subscripts or strata.axes[name])
+            names += [name, *(every[k] for k in chosen.flat)]
+        return names
 
     def _split(self, name: str) -> tuple[str, tuple[str, ...]]:
-        own, subscripts = split(name)
-        if own in self.definitions:
+        bare, subscripts = split(name)
+        if bare in self.definitions:
             raise InputError(f"{name} is a definition. Use the parameters it is made from.")
-        return require("parameter", own.removesuffix("(0)"), self.quantities), subscripts
+        return require("parameter", bare.removesuffix("(0)"), self.quantities), subscripts
 
     def set(self, values: Mapping[str, object] | None = None, /, **more: object) -> "Model":
         """The model with other baselines or, given a dict such as {"range": [0, 1]}, ranges."""
@@ -155,10 +160,12 @@ class Model:
 
     def updated(self, entries: Mapping[str, Entry]) -> "Model":
         """The model with whatever these entries say about its quantities."""
-        quantities, pinned = Quantities(self.system.strata, self.quantities), []
+        quantities = Quantities(self.system.strata, self.quantities)
+        pinned = []
         for written, entry in entries.items():
             name, subscripts = self._split(written)
-            pinned += quantities.apply(name + f"[{','.join(subscripts)}]" * bool(subscripts), entry)
+            target = f"{name}[{','.join(subscripts)}]" if subscripts else name
+            pinned += quantities.apply(target, entry)
         return replace(self, quantities=quantities, system=self.system.pinned(pinned))._rederived()
 
     def _rederived(self) -> "Model":
@@ -168,10 +175,11 @@ class Model:
         for name, value in inputs.derived(self, {}, 1).items():
             if not np.isfinite(value).all():
                 raise InputError(f"{name} is not a finite number at these parameter values.")
-            if isinstance(own := quantities[name], ArrayQuantity):
-                quantities[name] = replace(own, content=value.tobytes())
+            quantity = quantities[name]
+            if isinstance(quantity, ArrayQuantity):
+                quantities[name] = replace(quantity, content=value.tobytes())
             else:
-                quantities[name] = replace(own, value=float(value[0]))
+                quantities[name] = replace(quantity, value=float(value[0]))
         return replace(self, quantities=quantities)
 
     def rows(
@@ -191,7 +199,9 @@ class Model:
     def check_start(self, columns: Columns, count: int) -> None:
         """Give a notice if a state starts below 0 in any draw."""
         values = self.resolved(columns, count)
-        for state in (state for state in self.system.states if (values[state] < 0).any()):
+        for state in self.system.states:
+            if not (values[state] < 0).any():
+                continue
             least = np.fmin.reduce(values[state], -1).ravel()
             name = self.system.strata.elements(state)[int(np.nanargmin(least))]
             notify(f"{name} starts below 0, at {np.nanmin(least):g}.")
@@ -217,7 +227,7 @@ class Model:
                     data[section][key]["scales"] = entry.scales
         for name, array in self.quantities.arrays().items():
             lines = data["states" if name in self.system.states else "parameters"]
-            for k in sorted({*array.own, *dict(self.system.given).get(name, ())}):
+            for k in sorted({*array.apart, *dict(self.system.given).get(name, ())}):
                 element = self.quantities[self.system.strata.element(name, k)]
                 now = element.entry() | ({} if element.spread else {"fixed": True})
                 if self.system.derives(name).flat[k]:
@@ -277,7 +287,8 @@ def from_document(document: Document, scenario: str | None = None, name: str = "
 def _quantities(
     file: ModelFile, system: System, document: Document, givens: list[declarations.GivenLine]
 ) -> Quantities:
-    strata, listed = system.strata, dict[str, Quantity]()
+    strata = system.strata
+    listed: dict[str, Quantity] = {}
     for name in (*system.parameters, *map(plain, file.joint), *system.states):
         ones = np.ones(strata.size(name)).tobytes()
         array = ArrayQuantity(name=name, value=1.0, content=ones)
@@ -285,14 +296,16 @@ def _quantities(
     quantities = Quantities(strata, listed)
     for key, joint in file.joint.items():
         with document.at("joint", key):
-            own = Entry.model_construct(**{k: getattr(joint, k) for k in Entry.model_fields})
-            quantities.apply(key, own)
+            factor = Entry.model_construct(**{k: getattr(joint, k) for k in Entry.model_fields})
+            quantities.apply(key, factor)
     for given in givens:
         with document.at(given.section, given.key):
-            entry, whole = given.entry, set(given.subscripts) <= set(strata.labels)
+            entry = given.entry
+            whole = set(given.subscripts) <= set(strata.labels)
             if whole and entry.value is None and entry.table is None:
                 raise InputError(f"{given.name} needs a baseline: add `value = ...`.")
-            quantities.apply(given.target, entry, not declarations.is_expression(entry.value))
+            is_derived = declarations.is_expression(entry.value)
+            quantities.apply(given.target, entry, takes_value=not is_derived)
     return quantities
 
 

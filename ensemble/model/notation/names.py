@@ -43,11 +43,14 @@ class Symbol(NamedTuple):
 
 
 def _read(text: str) -> Symbol | None:
-    if not (found := re.fullmatch(_SHAPES, text.strip("$"))):
+    match = re.fullmatch(_SHAPES, text.strip("$"))
+    if not match:
         return None
-    accent, sub = found["accent"] or found["suffix"], found["digits"] or found["sub"]
     return Symbol(
-        NAMED.get(found["base"], found["base"]), accent or "", sub or "", found["sup"] or ""
+        base=NAMED.get(match["base"], match["base"]),
+        accent=match["accent"] or match["suffix"] or "",
+        sub=match["digits"] or match["sub"] or "",
+        sup=match["sup"] or "",
     )
 
 
@@ -71,11 +74,10 @@ class Names:
 
     def parts(self, name: str) -> list[Symbol | str]:
         """An output or a group is shown piece by piece, as in i_h at equilibrium."""
-        pieces = (
-            [name]
-            if name in self.given and (self.given[name] or "[" not in name)
-            else re.split(r"(\[[^][]*\]|@.*?(?=\)|\s*[<>]|$)|[+()]|\s*[<>].*)", name)
-        )
+        if name in self.given and (self.given[name] or "[" not in name):
+            pieces = [name]
+        else:
+            pieces = re.split(r"(\[[^][]*\]|@.*?(?=\)|\s*[<>]|$)|[+()]|\s*[<>].*)", name)
         parts: list[Symbol | str] = []
         for piece in filter(None, pieces):
             when = piece[1:]
@@ -92,9 +94,11 @@ class Names:
         def one(part: Symbol | str) -> Markup:
             if isinstance(part, str):
                 return escape(part)
-            marks = (
-                "<i>{0}</i>" + "<sub>{1}</sub>" * bool(part.sub) + "<sup>{2}</sup>" * bool(part.sup)
-            )
+            marks = "<i>{0}</i>"
+            if part.sub:
+                marks += "<sub>{1}</sub>"
+            if part.sup:
+                marks += "<sup>{2}</sup>"
             return Markup(marks).format(part.letter, part.sub, part.sup)
 
         return Markup("").join(map(one, self.parts(name)))

@@ -11,11 +11,11 @@ from ensemble.expressions.printing import as_text
 from ensemble.model.equations.strata import base, split
 from ensemble.model.equations.system import System
 from ensemble.model.layout.parameters import Quantity
-from ensemble.model.layout.schema import ModelFile
+from ensemble.model.layout.schema import ModelFile, SeriesEntry
 from ensemble.model.values.inputs import Baseline
 from ensemble.model.values.quantities import ArrayQuantity
 
-_FEW = 30
+_FEW = 30  # elements, up to which each of an array's has a row
 _COLUMNS = [
     "parameter",
     "value",
@@ -37,38 +37,43 @@ def sections(system: System, file: ModelFile) -> dict[str, list[str]]:
         )
         for name, control in file.controls.items()
     }
-    found = {
+    by_heading = {
         **(_as_written(system, file) if system.strata else _as_understood(system, file.series)),
-        "Series": [
-            f"{name}: {len(x.times or ()):,} values, {x.between}"
-            + f", period {x.period}" * bool(x.period)
-            for name, x in file.series.items()
-        ],
+        "Series": [_series_line(name, entry) for name, entry in file.series.items()],
         "Events": [
             f"{name}: " + ", ".join(f"{k} {v}" for k, v in x.model_dump(exclude_unset=True).items())
             for name, x in file.events.items()
         ],
-        "Period": [str(file.period)] * bool(system.period),
+        "Period": [str(file.period)] if system.period else [],
         "Controls": [f"{name}: {move}" for name, move in moves.items()],
         "Scenarios": [f"{k}: {v.get('description', '')}" for k, v in file.scenarios.items()],
     }
-    return {title: lines for title, lines in found.items() if lines}
+    return {title: lines for title, lines in by_heading.items() if lines}
+
+
+def _series_line(name: str, entry: SeriesEntry) -> str:
+    line = f"{name}: {len(entry.times or ()):,} values, {entry.between}"
+    if entry.period:
+        line += f", period {entry.period}"
+    return line
 
 
 def quantities(model: Baseline, names: Sequence[str]) -> pd.DataFrame:
     """A row for each of these quantities: its baseline, its distribution and its labels."""
     rows = []
     for q in {x.name: x for name in names for x in _listed(model, name)}.values():
-        kind, fields = (
-            (marginal.kind, dict(marginal.fields))
-            if (marginal := q.distribution)
-            else ("fixed", {})
-        )
-        ends = [fields.pop(end, np.nan) for end in ("low", "high")]
-        kind = "derived" if not marginal and base(q.name) in dict(model.system.derived) else kind
         if isinstance(q, ArrayQuantity):
             rows.append(_array_row(q))
             continue
+        marginal = q.distribution
+        if marginal:
+            kind = marginal.kind
+        elif base(q.name) in dict(model.system.derived):
+            kind = "derived"
+        else:
+            kind = "fixed"
+        fields = dict(marginal.fields) if marginal else {}
+        ends = [fields.pop(end, np.nan) for end in ("low", "high")]
         shape = ", ".join([kind, *(f"{key} {x:.6g}" for key, x in fields.items())])
         basis = "assumed" if marginal and q.assumed else ""
         rows.append((q.name, q.value, *ends, shape, basis, q.unit, q.description, q.symbol))
@@ -82,9 +87,11 @@ def _listed(model: Baseline, name: str) -> list[Quantity]:
 
 
 def _array_row(q: ArrayQuantity) -> tuple[object, ...]:
-    values, spread = q.values, ", ".join(f"{key} {x}" for key, x in q.spread.items())
+    values = q.values
+    spread = ", ".join(f"{key} {x}" for key, x in q.spread.items())
     about = f"{len(values):,} elements from {values.min():.4g} to {values.max():.4g}"
-    about += f", each with {spread}" * bool(spread)
+    if spread:
+        about += f", each with {spread}"
     basis = "assumed" if spread and q.assumed else ""
     return q.name, np.nan, np.nan, np.nan, about, basis, q.unit, q.description, q.symbol
 

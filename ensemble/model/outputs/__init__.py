@@ -25,6 +25,7 @@ KINDS: list[type[Output]] = [
     R0, TypeReproduction, R0Without, Protection, EquilibriumValue, Maximum, TimeOfMaximum, Mean,
     Series, CycleMean, CycleMaximum, CycleMinimum, AtTime,
 ]  # fmt: skip
+_MOST_TRANSFORMS = 8  # logarithms and comparisons around one output
 
 
 def by_suffix() -> dict[str, type[Output]]:
@@ -43,10 +44,10 @@ def parse_outputs(texts: str | Iterable[str], system: System) -> tuple[Output, .
 
 def _by_stratum(text: str, system: System) -> list[Output]:
     """The output, or one for each label where it has a stratum's name, as I[age]@100 does."""
-    found = re.fullmatch(r"(.*?)([^\W\d]\w*\s*\[[^][]*\])(\s*@.*)", plain(text), re.DOTALL)
-    if not found:
+    match = re.fullmatch(r"(.*?)([^\W\d]\w*\s*\[[^][]*\])(\s*@.*)", plain(text), re.DOTALL)
+    if not match:
         return [_parse(text, system)]
-    before, subject, after = found.groups()
+    before, subject, after = match.groups()
     require("state or definition", split(subject)[0], system.observables)
     each = system.strata.expanded(subject)
     pattern = text if set(split(subject)[1]) & set(system.strata.labels) else ""
@@ -56,14 +57,14 @@ def _by_stratum(text: str, system: System) -> list[Output]:
 def _parse(text: str, system: System) -> Output:
     name = plain(text)
     transforms: list[Transform] = []
-    while len(transforms) < 8:
-        if found := re.fullmatch(r"(.+?)\s*([<>]=?)\s*([^<>()\]]+)", name):
-            transforms.insert(0, Transform(operation=found[2], level=read_number(found[3])))
-        elif found := re.fullmatch(r"log\s*\((.+)\)", name):
+    while len(transforms) < _MOST_TRANSFORMS:
+        if match := re.fullmatch(r"(.+?)\s*([<>]=?)\s*([^<>()\]]+)", name):
+            transforms.insert(0, Transform(operation=match[2], level=read_number(match[3])))
+        elif match := re.fullmatch(r"log\s*\((.+)\)", name):
             transforms.insert(0, Transform(operation="log"))
         else:
             break
-        name = found[1].strip()
+        name = match[1].strip()
     bare = _in_time(name, system) if "@" in name else _named(name, system)
     output = replace(bare, text=text, transforms=tuple(transforms))
     output.check(system)
@@ -78,20 +79,22 @@ def _in_time(name: str, system: System) -> Output:
             raise InputError("Rt is given at a time, as in Rt@50, or as Rt@series.")
     else:
         require("state or definition", base(subject), system.observables)
-    if when in (kinds := by_suffix()):
+    kinds = by_suffix()
+    if when in kinds:
         return kinds[when](text=name, subject=subject)
     if when[:1].isalpha() or not when:
         raise InputError(unknown("output", name, [f"{subject}@{w}" for w in (*kinds, "365")]))
-    if (time := read_number(dates.numbered(when, system.start_date))) < 0:
+    time = read_number(dates.numbered(when, system.start_date))
+    if time < 0:
         raise InputError(f"{name}: time starts at 0.")
     return AtTime(text=name, subject=subject, time=time)
 
 
 def _named(name: str, system: System) -> Output:
     known = {
-        own: kind(text=own, subject=subject)
+        text: kind(text=text, subject=subject)
         for kind in KINDS
-        for own, subject in kind.names(system).items()
+        for text, subject in kind.names(system).items()
     }
     if name in known:
         return known[name]
@@ -104,6 +107,7 @@ def _named(name: str, system: System) -> Output:
         raise InputError(f"{name} needs [hosts] in the model, with each host's states.")
     if name.upper() in ("RO", "R_0"):
         raise InputError(f"Unknown output '{name}'. Did you mean 'R0'?")
-    if not nearest(name, known) and (state := nearest(name, system.observables)):
+    state = nearest(name, system.observables)
+    if state and not nearest(name, known):
         raise InputError(f"Unknown output '{name}'. Did you mean '{state}@equilibrium'?")
     raise InputError(unknown("output", name, [*known, f"{system.states[-1]}@equilibrium"]))

@@ -14,7 +14,8 @@ class CycleMean(Output):
     """The mean over one period, once the start has been forgotten."""
 
     family = "cycle"
-    suffix, words = "cycle_mean", ", mean of the cycle"
+    suffix = "cycle_mean"
+    words = ", mean of the cycle"
     statistic: ClassVar[Literal["mean", "max", "min"]] = "mean"
 
     def check(self, system: System) -> None:
@@ -30,10 +31,14 @@ class CycleMean(Output):
 class CycleMaximum(CycleMean):
     """The greatest value in the cycle."""
 
-    suffix, words, statistic = "cycle_max", ", maximum of the cycle", "max"
+    suffix = "cycle_max"
+    words = ", maximum of the cycle"
+    statistic = "max"
 
 
 class CycleMinimum(CycleMean):
     """The least value in the cycle."""
 
-    suffix, words, statistic = "cycle_min", ", minimum of the cycle", "min"
+    suffix = "cycle_min"
+    words = ", minimum of the cycle"
+    statistic = "min"

@@ -10,7 +10,8 @@ from ensemble.model.outputs.readings import OverSpan, Reading
 class Mean(Output):
     """The integral from 0 to `until`, divided by `until`."""
 
-    suffix, words = "mean", ", mean"
+    suffix = "mean"
+    words = ", mean"
     needs_span = True
 
     def reading(self, system: System, series: np.ndarray) -> Reading:

@@ -12,7 +12,8 @@ from ensemble.status import Code
 class Maximum(Output):
     """The greatest value from time 0 to `until`."""
 
-    suffix, words = "max", ", maximum"
+    suffix = "max"
+    words = ", maximum"
     needs_span = True
 
     def reading(self, system: System, series: np.ndarray) -> Reading:
@@ -23,7 +24,8 @@ class Maximum(Output):
 class TimeOfMaximum(Output):
     """When the greatest value is reached."""
 
-    suffix, words = "argmax", ", time of maximum"
+    suffix = "argmax"
+    words = ", time of maximum"
     needs_span = True
 
     def reading(self, system: System, series: np.ndarray) -> Reading:

@@ -10,7 +10,8 @@ from ensemble.model.outputs.readings import AtTimes, Reading
 class Series(Output):
     """The values at `points` times from 0 to `until`."""
 
-    suffix, words = "series", " over time"
+    suffix = "series"
+    words = " over time"
     needs_span = is_series = True
 
     def reading(self, system: System, series: np.ndarray) -> Reading:

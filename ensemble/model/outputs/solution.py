@@ -54,7 +54,8 @@ class Solution(NamedTuple):
                     code[(value <= 0) & (code < FIRST_UNDEFINED)] = Code.NOT_POSITIVE
                     value, slope = np.log(value), 1 / value
                 else:
-                    value, slope = COMPARE[operation](value, level).astype(float), np.nan * value
+                    slope = np.nan * value
+                    value = COMPARE[operation](value, level).astype(float)
                 gradient = None if gradient is None else gradient * slope[:, :, None]
         value = np.where(code >= FIRST_UNDEFINED, np.nan, value)
         if gradient is not None and not (np.isfinite(value).all() and np.isfinite(gradient).all()):

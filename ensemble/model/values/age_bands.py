@@ -9,6 +9,7 @@ from ensemble.expressions.parser import plain
 
 _UNITS = r"\b(ages?|aged)\b|(?<=[\d\s+])(years?|yrs?|y|ans|años|anos|jahre)\b( old)?"
 _NUMBER = r"(\d{1,3})(?:\.0)?"  # pandas writes whole ends as 5.0 beside inf
+_LONGEST = 100  # characters of a label that are read
 
 
 class AgeBands:
@@ -33,20 +34,20 @@ class AgeBands:
         if band := _written(text):
             return band[0], band[1] if self._shares_ends else band[1] + 1
         text = _bare(text)
-        if found := re.fullmatch(rf"\[{_NUMBER},(?:{_NUMBER}\)|inf[])])", text):
-            return int(found[1]), int(found[2]) if found[2] else math.inf
-        if found := re.fullmatch(rf"(?:<|under|u){_NUMBER}", text):
-            return 0, int(found[1])
-        if found := re.fullmatch(rf"(?:>=|≥){_NUMBER}|{_NUMBER}(?:\+|plus|andover|ormore)", text):
-            return int(found[1] or found[2]), math.inf
+        if match := re.fullmatch(rf"\[{_NUMBER},(?:{_NUMBER}\)|inf[])])", text):
+            return int(match[1]), int(match[2]) if match[2] else math.inf
+        if match := re.fullmatch(rf"(?:<|under|u){_NUMBER}", text):
+            return 0, int(match[1])
+        if match := re.fullmatch(rf"(?:>=|≥){_NUMBER}|{_NUMBER}(?:\+|plus|andover|ormore)", text):
+            return int(match[1] or match[2]), math.inf
         return None
 
 
 def _bare(text: str) -> str:
-    return "".join(re.sub(_UNITS, "", plain(text[:100]).casefold()).split())
+    return "".join(re.sub(_UNITS, "", plain(text[:_LONGEST]).casefold()).split())
 
 
 def _written(text: str) -> tuple[int, int] | None:
     """The two numbers of 0-4 or 0 to 4, and of X0.4, which R makes of such a heading."""
-    found = re.fullmatch(r"(\d{1,3})(?:-|to|_|à)(\d{1,3})|x(\d{1,3})\.(\d{1,3})", _bare(text))
-    return (int(found[1] or found[3]), int(found[2] or found[4])) if found else None
+    match = re.fullmatch(r"(\d{1,3})(?:-|to|_|à)(\d{1,3})|x(\d{1,3})\.(\d{1,3})", _bare(text))
+    return (int(match[1] or match[3]), int(match[2] or match[4])) if match else None

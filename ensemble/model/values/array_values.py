@@ -49,6 +49,7 @@ class Files:
 
 
 _TABLE = re.compile(r"(?i).*\.(csv|tsv|txt|xlsx|md)")
+_LONGEST_LIST = 10**6  # characters of a list that is given as text
 
 
 def of_entry(entry: Entry, layout: Layout) -> np.ndarray | None:
@@ -67,12 +68,13 @@ def of_entry(entry: Entry, layout: Layout) -> np.ndarray | None:
 
 def of_value(given: object, layout: Layout) -> np.ndarray:
     """A number, nested lists or values by label, in the layout's shape."""
-    return np.broadcast_to(_values(given, layout, 0), layout.dims)
+    return np.broadcast_to(_values(given, layout, depth=0), layout.dims)
 
 
 def _listed(text: str) -> object:
+    quoted = re.sub(r"[^][,\s][^][,]*", lambda item: repr(item[0]), text[:_LONGEST_LIST])
     try:
-        return ast.literal_eval(re.sub(r"[^][,\s][^][,]*", lambda m: repr(m[0]), text[: 10**6]))
+        return ast.literal_eval(quoted)
     except (ValueError, SyntaxError, RecursionError, MemoryError):
         raise InputError(f'"{shorten(text)}" is not a list of numbers, such as [1, 0.5].') from None
 
@@ -92,8 +94,8 @@ def _values(given: object, layout: Layout, depth: int) -> np.ndarray:
         raise InputError(_nesting(layout))
     stratum, labels = layout.strata[depth], layout.labels[depth]
     if isinstance(given, Mapping):
-        own = list(given.values())
-        given = [own[k] for k in order_of(list(map(str, given)), stratum, labels)]
+        as_given = list(given.values())
+        given = [as_given[k] for k in order_of(list(map(str, given)), stratum, labels)]
     if len(given) != len(labels):
         raise InputError(
             f"{layout.name} needs {len(labels):,} values for {stratum} "
@@ -109,25 +111,28 @@ def _values(given: object, layout: Layout, depth: int) -> np.ndarray:
 def _by_label(frame: Labelled) -> object:
     """Its values by label, or in order if it has only pandas' own row numbers."""
 
-    def unlabelled(own: Mapping[object, object]) -> object:
-        inner = {k: unlabelled(x) if isinstance(x, Mapping) else x for k, x in own.items()}
+    def unlabelled(level: Mapping[object, object]) -> object:
+        inner = {k: unlabelled(x) if isinstance(x, Mapping) else x for k, x in level.items()}
         return list(inner.values()) if list(inner) == list(range(len(inner))) else inner
 
     nested: dict[object, object] = {}
-    for key, x in (
-        frame.to_dict("index") if hasattr(frame, "columns") else frame.to_dict()
-    ).items():
+    rows = frame.to_dict("index") if hasattr(frame, "columns") else frame.to_dict()
+    for key, x in rows.items():
         *outer, last = key if isinstance(key, tuple) else [key]
         place = nested
         for label in outer:
-            assert isinstance(inner := place.setdefault(label, {}), dict)
+            inner = place.setdefault(label, {})
+            assert isinstance(inner, dict)
             place = inner
         place[last] = x
     return unlabelled(nested)
 
 
 def _square(given: object, layout: Layout) -> object:
-    """A square matrix. If only its columns have labels, its rows are in the same order."""
+    """A square matrix. If only its columns have labels, its rows are in the same order.
+
+    `formats/tables/array_table.py` holds a file to the same rule.
+    """
     if isinstance(given, list) and isinstance(given[0], Mapping) and len(given) == len(given[0]):
         if _is_reordered(given[0], layout):
             notify(f"{layout.name} has no row labels, so its rows are taken in its columns' order.")

@@ -16,7 +16,7 @@ class ArrayQuantity(Quantity):
     """A stratified quantity. Its `value` is 1: the factor that scales all of its elements."""
 
     content: bytes = field(default=b"", repr=False)
-    own: dict[int, Quantity] = field(default_factory=dict)  # elements with a spread of their own
+    apart: dict[int, Quantity] = field(default_factory=dict)  # elements with a spread of their own
 
     @property
     def values(self) -> np.ndarray:
@@ -30,7 +30,7 @@ class ArrayQuantity(Quantity):
 
     def element(self, number: int, name: str) -> Quantity:
         """One element, as a quantity of its own."""
-        like = self.own.get(number, self)
+        like = self.apart.get(number, self)
         return Quantity(
             name=name,
             value=float(self.values[number]),
@@ -42,7 +42,7 @@ class ArrayQuantity(Quantity):
 
     def uncertain(self) -> list[int]:
         """The elements that may have a distribution."""
-        return list(range(len(self.values))) if self.spread else sorted(self.own)
+        return list(range(len(self.values))) if self.spread else sorted(self.apart)
 
 
 class Quantities(dict[str, Quantity]):
@@ -53,7 +53,8 @@ class Quantities(dict[str, Quantity]):
         self.strata = strata
 
     def __missing__(self, name: str) -> Quantity:
-        if not isinstance(array := self.get(base(name)), ArrayQuantity):
+        array = self.get(base(name))
+        if not isinstance(array, ArrayQuantity):
             raise KeyError(name)
         return array.element(self.strata.number(name), name)
 
@@ -63,44 +64,56 @@ class Quantities(dict[str, Quantity]):
 
     def uncertain(self) -> dict[str, Distribution]:
         """The distribution of each number that has one, by name."""
-        found: dict[str, Distribution] = {}
+        distributions: dict[str, Distribution] = {}
         for name, q in self.items():
             each = [q]
             if isinstance(q, ArrayQuantity):
                 each = [q.element(k, self.strata.element(name, k)) for k in q.uncertain()]
-            found |= {x.name: spread for x in each if (spread := x.distribution)}
-        return found
+            for number in each:
+                if distribution := number.distribution:
+                    distributions[number.name] = distribution
+        return distributions
 
     def apply(self, text: str, entry: Entry, takes_value: bool = True) -> list[str]:
         """Change a quantity, or some of its elements. Returns the names that got a value."""
         name, subscripts = split(text)
         subscripts = subscripts or self.strata.axes.get(name, ())
-        numbers, quantity = self.strata.numbers(name, subscripts), self[name]
+        numbers = self.strata.numbers(name, subscripts)
+        quantity = self[name]
         axes = zip(self.strata.axes.get(name, ()), subscripts, strict=True)
         free = tuple(stratum for stratum, x in axes if self.strata.position(stratum, x) is None)
         layout = array_values.Layout(text, free, tuple(self.strata.labels[s] for s in free))
         try:
             values = array_values.of_entry(entry, layout) if takes_value else None
         except InputError as error:
-            raise InputError(f"{text}: " * (not str(error).startswith(text)) + str(error)) from None
+            message = str(error)
+            if not message.startswith(text):
+                message = f"{text}: {message}"
+            raise InputError(message) from None
         if not isinstance(quantity, ArrayQuantity):
-            self[name] = quantity.updated(
-                entry, None if values is None else read_number(values[()])
-            )
+            value = None if values is None else read_number(values[()])
+            self[name] = quantity.updated(entry, value)
             return [] if values is None else [name]
-        chosen, whole = numbers.ravel().tolist(), len(free) == len(subscripts)
+        chosen = numbers.ravel().tolist()
+        whole = len(free) == len(subscripts)
         if values is not None:
-            (changed := quantity.values.copy())[chosen] = values.ravel()
+            changed = quantity.values.copy()
+            changed[chosen] = values.ravel()
             quantity = replace(quantity, content=changed.tobytes())
         says_more = entry.model_dump(exclude_none=True, exclude=OF_THE_VALUE)
-        apart = list(quantity.own) if whole else chosen if says_more else []
-        own = {k: quantity.element(k, self.strata.element(name, k)) for k in apart}
-        quantity = replace(
-            quantity, own=quantity.own | {k: q.updated(entry, None) for k, q in own.items()}
-        )
-        self[name] = quantity = (
-            replace(quantity, **vars(quantity.updated(entry, None))) if whole else quantity
-        )
+        if whole:
+            apart = list(quantity.apart)
+        elif says_more:
+            apart = chosen
+        else:
+            apart = []
+        elements = {k: quantity.element(k, self.strata.element(name, k)) for k in apart}
+        updated = {k: element.updated(entry, value=None) for k, element in elements.items()}
+        quantity = replace(quantity, apart=quantity.apart | updated)
+        if whole:
+            quantity = replace(quantity, **vars(quantity.updated(entry, value=None)))
+        self[name] = quantity
+        # Reading a distribution refuses one that is impossible, here at the two extreme elements.
         for k in map(int, (quantity.values.argmin(), quantity.values.argmax())):
             _ = quantity.element(k, self.strata.element(name, k)).distribution
         if values is None:
