@@ -38,7 +38,8 @@ def _read_series(
     return read_series(source, entry, layout, start)
 
 
-array_values.Files.read_array, array_values.Files.read_series = _read_array, _read_series
+array_values.Files.read_array = _read_array
+array_values.Files.read_series = _read_series
 
 
 def _read_sbml(path: Path, infected: Sequence[str]) -> Document:
@@ -67,7 +68,8 @@ def find_document(source: str | PathLike[str], infected: Sequence[str] = ()) -> 
             raise InputError(unknown("model", str(source), builtin_names() + files))
         beside = [file.name for file in path.parent.glob("*")]
         match = nearest(path.name, beside) or nearest(path.stem, builtin_names())
-        raise InputError(f"{path} does not exist." + f" Did you mean '{match}'?" * bool(match))
+        hint = f" Did you mean '{match}'?" if match else ""
+        raise InputError(f"{path} does not exist.{hint}")
     reader = READERS.get(path.suffix.lower())
     return reader(path, infected) if reader else read_toml(path)
 

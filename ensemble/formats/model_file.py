@@ -29,8 +29,8 @@ def read_toml(path: Path) -> Document:
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be read.") from None
     except ValueError as error:
-        found = re.search(r"at line (\d+)", str(error))
-        line = int(found[1]) if found else text.rstrip().count("\n") + 1
+        at_line = re.search(r"at line (\d+)", str(error))
+        line = int(at_line[1]) if at_line else text.rstrip().count("\n") + 1
         problem = str(error).partition(" (at ")[0]
         hint = _hint(problem, text.split("\n")[line - 1])
         if re.search("^ *(```|~~~)", text, re.MULTILINE):
@@ -47,7 +47,8 @@ def _hint(problem: str, line: str) -> str:
     if "\\" in line:
         return "Put text that holds a backslash in single quotes."
     key = line.partition("=")[0]
-    if not key.isascii() or ("->" in key or "[" in key[1:]) and '"' not in key:
+    needs_quotes = "->" in key or "[" in key[1:]
+    if not key.isascii() or (needs_quotes and '"' not in key):
         return f'Put the name in quotes: "{shorten(key.strip(), 40)}" = ...'
     return 'Put expressions and text in quotes ("1/7"), and write decimals as 0.5.'
 

@@ -11,23 +11,29 @@ from ensemble.model.layout.document import Sections
 
 def events(known: Ids, model: libsbml.Model) -> Sections:
     """Each event that can change something."""
-    found: Sections = {}
+    by_name: Sections = {}
     for number, event in enumerate(model.getListOfEvents(), 1):
         when = _formula(known, event.getTrigger())
-        if not when or not (changes := _changes(known, event)):
+        if not when:
+            continue
+        changes = _changes(known, event)
+        if not changes:
             continue
         entry: Sections = {"when": when}
         for key, part in (("delay", event.getDelay()), ("priority", event.getPriority())):
-            entry |= {key: text} if (text := _formula(known, part)) else {}
-        entry |= {} if event.getTrigger().getInitialValue() else {"at_start": True}
-        entry |= {} if event.getTrigger().getPersistent() else {"persistent": False}
+            if text := _formula(known, part):
+                entry[key] = text
+        if not event.getTrigger().getInitialValue():
+            entry["at_start"] = True
+        if not event.getTrigger().getPersistent():
+            entry["persistent"] = False
         if event.getUseValuesFromTriggerTime() and ("delay" in entry or model.getNumEvents() > 1):
             entry["values_from"] = "trigger"
         name = event.getId() or f"event_{number}"
-        while name in found:
+        while name in by_name:
             name += "_"
-        found[name] = entry | {"set": changes}
-    ranked = [entry for entry in found.values() if "priority" in entry]
+        by_name[name] = entry | {"set": changes}
+    ranked = [entry for entry in by_name.values() if "priority" in entry]
     for first, second in itertools.combinations(ranked, 2):
         if first["priority"] != second["priority"]:
             continue
@@ -37,7 +43,7 @@ def events(known: Ids, model: libsbml.Model) -> Sections:
                 "random order. That is not supported: give each its own."
             )
         first["ties"] = second["ties"] = "fail"  # only a run can show whether they meet
-    return found
+    return by_name
 
 
 def _formula(known: Ids, part: libsbml.SBase | None) -> str:
@@ -50,7 +56,8 @@ def _changes(known: Ids, event: libsbml.Event) -> dict[str, str]:
     given = {id: text for id, text in given.items() if text}
     changes = {known.held(id): text for id, text in given.items()}
     for id in known.diluted:
-        room, size = known.species[id].getCompartment(), known.volume(id)
+        room = known.species[id].getCompartment()
+        size = known.volume(id)
         if id in known.amounts:
             if id not in given:
                 continue

@@ -84,8 +84,11 @@ class Translator:
         rate_of: Callable[[str], str],
     ) -> None:
         """`delay` gives the text for a quantity some time ago, and `rate_of` for its rate."""
-        self.rate_of, self.delays = rate_of, 0  # how many delays enclose the present node
-        self.functions, self.delay, self.nodes = functions, delay, 0
+        self.functions = functions
+        self.delay = delay
+        self.rate_of = rate_of
+        self.delays = 0  # how many delays enclose the present node
+        self.nodes = 0  # how many have been written out
 
     def text(self, node: libsbml.ASTNode, name: Callable[[str], str], depth: int = 0) -> str:
         """`name` gives the text that stands for an id."""
@@ -100,10 +103,11 @@ class Translator:
             return number(float(node.getValue()))
         if node.getType() == libsbml.AST_NAME:
             return name(node.getName())
-        delayed = node.getType() == libsbml.AST_FUNCTION_DELAY
-        self.delays += delayed
+        if node.getType() != libsbml.AST_FUNCTION_DELAY:
+            return self._applied(node, name, depth)
+        self.delays += 1
         text = self._applied(node, name, depth)
-        self.delays -= delayed
+        self.delays -= 1
         return text
 
     def _applied(self, node: libsbml.ASTNode, name: Callable[[str], str], depth: int) -> str:
@@ -132,8 +136,10 @@ class Translator:
             return self.delay(*parts)
         if kind == "rate_of" and len(parts) == 1:
             return self._rate(parts[0])
-        if kind in _WRITTEN and len(parts) == 1 + ("{1}" in _WRITTEN[kind]):
-            return _WRITTEN[kind].format(*map(enclosed, parts))
+        if kind in _WRITTEN:
+            arguments = 2 if "{1}" in _WRITTEN[kind] else 1
+            if len(parts) == arguments:
+                return _WRITTEN[kind].format(*map(enclosed, parts))
         if kind == "xor":
             both = (f"({enclosed(x)} != 0)" for x in parts or ["0"])
             return functools.reduce(lambda a, b: f"(({a} and not {b}) or ({b} and not {a}))", both)

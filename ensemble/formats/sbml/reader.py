@@ -18,12 +18,14 @@ from ensemble.formats.sbml.events import events
 from ensemble.formats.sbml.quantities import Ids
 from ensemble.formats.sbml.reactions import dynamics
 
-_MAX_BYTES, _MAX_NESTING = 50_000_000, 300
+_MAX_BYTES = 50_000_000
+_MAX_NESTING = 300
 
 
 def read_sbml(path: Path, infected: Sequence[str] = ()) -> Document:
     """The SBML model as the sections of a model file, with these states as the infected."""
-    text = re.sub(r"\A\s*<\?xml.*?\?>", "", read_text(path, _MAX_BYTES, True), flags=re.DOTALL)
+    text = read_text(path, _MAX_BYTES, tell=True)
+    text = re.sub(r"\A\s*<\?xml.*?\?>", "", text, flags=re.DOTALL)
     with Document({}, str(path)).at():
         _check_xml(text)
         source = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
@@ -31,8 +33,8 @@ def read_sbml(path: Path, infected: Sequence[str] = ()) -> Document:
             raise InputError("This is not SBML: it holds no model.")
         _flatten(source)
         model = source.getModel()
-        if found := list(dict.fromkeys(_unsupported(source, model))):
-            raise InputError(f"This SBML model uses {', '.join(found)}, which is not supported.")
+        if features := list(dict.fromkeys(_unsupported(source, model))):
+            raise InputError(f"This SBML model uses {', '.join(features)}, which is not supported.")
         for error in map(source.getError, range(source.getNumErrors())):
             if error.isFatal() or (error.isError() and "MathML" in error.getCategoryAsString()):
                 raise InputError(f"Line {error.getLine()}: {error.getShortMessage()}.")
@@ -51,7 +53,8 @@ def _sections(model: libsbml.Model, infected: list[str]) -> Sections:
     data["parameters"] |= known.local
     if not data["states"]:  # a run needs a state, though its rules and events may not
         clock = known.fresh("clock")
-        data["states"], data["equations"] = {clock: 0}, {clock: "1"}
+        data["states"] = {clock: 0}
+        data["equations"] = {clock: "1"}
     return {key: value for key, value in data.items() if value}
 
 
@@ -70,14 +73,16 @@ def _flatten(source: libsbml.SBMLDocument) -> None:
 
 def _check_xml(text: str) -> None:
     """Before libSBML sees it: entities can read files, and deep nesting overflows its stack."""
-    parser, depth = expat.ParserCreate(), [0]
+    parser = expat.ParserCreate()
+    depth = 0
 
     def doctype(*_: object) -> None:
         raise InputError("SBML may not have a DOCTYPE.")
 
     def step(change: int) -> None:
-        depth[0] += change
-        if depth[0] > _MAX_NESTING:
+        nonlocal depth
+        depth += change
+        if depth > _MAX_NESTING:
             raise InputError(f"The XML is nested more than {_MAX_NESTING} deep.")
 
     parser.StartDoctypeDeclHandler = doctype
@@ -90,7 +95,8 @@ def _check_xml(text: str) -> None:
 
 
 def _unsupported(source: libsbml.SBMLDocument, model: libsbml.Model) -> Iterator[str]:
-    yield from ["constraints"] * model.getNumConstraints()
+    if model.getNumConstraints():
+        yield "constraints"
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         yield "algebraic rules"
     for reaction in model.getListOfReactions():
@@ -98,7 +104,9 @@ def _unsupported(source: libsbml.SBMLDocument, model: libsbml.Model) -> Iterator
             yield "fast reactions"
         if not reaction.isSetKineticLaw():
             yield "reactions without a kinetic law"
+    if source.getLevel() <= 2:  # packages came with level 3
+        return
     spaces = source.getNamespaces()
-    for i in range(spaces.getNumNamespaces() if source.getLevel() > 2 else 0):
+    for i in range(spaces.getNumNamespaces()):
         if spaces.getPrefix(i) and source.getPackageRequired(spaces.getURI(i)):
             yield f"the package '{spaces.getPrefix(i)}'"
