@@ -17,7 +17,7 @@ _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:[.,][0-9]{3})+")
 _GROUPED_WITH_DECIMALS = re.compile(r"[0-9]{1,3}(?:[.,][0-9]{3})+[.,][0-9]+")
 _BETWEEN = (r"\s(?:to|à|bis|a)\s|\.{2,3}|;|~|—", "-", r",\s", ",", r"\s")
-_LONGEST = 200
+_LONGEST = 200  # characters of a number, a range or a name
 DECIMAL = re.compile(r"[-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?")
 
 
@@ -33,6 +33,11 @@ def is_number(cell: str) -> bool:
         return bool(DECIMAL.fullmatch(cell)) or Numbers((), decimal=decimal).number(cell) < math.inf
     except InputError:
         return False
+
+
+def decomposed(heading: str) -> str:
+    """The heading with the words of camelCase parted, and each accent apart from its letter."""
+    return unicodedata.normalize("NFKD", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading))
 
 
 def _unmarked(cell: str) -> str:
@@ -51,9 +56,10 @@ def _keyboard(cell: str) -> str:
 def _decimal_marks(cells: Iterable[str]) -> Iterator[str]:
     """The decimal mark of each number that leaves no doubt of it."""
     for cell in cells:
-        # A comma within brackets may part the ends of a range instead.
-        for found in () if cell[:1] in "[(" else _DIGITS.finditer(cell):
-            digits = found.group().rstrip(".,")
+        if cell[:1] in "[(":  # a comma within brackets may part the ends of a range instead
+            continue
+        for match in _DIGITS.finditer(cell):
+            digits = match.group().rstrip(".,")
             marks = re.findall("[.,]", digits)
             if len(marks) == 1 and not _EITHER.fullmatch(digits):
                 yield marks[0]
@@ -89,7 +95,9 @@ class Numbers:
         """`decimal` is the decimal mark, if that is known. `usual` is the one to expect where no
         cell shows it, and `fix` another way to settle a doubt than to rewrite the cell.
         """
-        self.usual, self.fix, self.is_given = usual, fix, decimal is not None
+        self.usual = usual
+        self.fix = fix
+        self.is_given = decimal is not None
         self.marks = {decimal} if decimal else set(_decimal_marks(cells))
 
     @property
@@ -98,7 +106,8 @@ class Numbers:
         return self.marks == {"."} or (not self.marks and self.usual == ".")
 
     def _digits(self, text: str, scaled: bool) -> str:
-        whole, grouped = re.sub("[ '’]", "", text), bool(re.search("[ '’]", text))
+        whole = re.sub("[ '’]", "", text)
+        grouped = whole != text
         marks = re.findall("[.,]", whole)
         if _EITHER.fullmatch(whole) and not scaled and not grouped:
             expected = self.marks or {self.usual or ""}
@@ -121,14 +130,14 @@ class Numbers:
 
     def number(self, cell: str) -> float:
         """The one number in a cell. Anything unclear is refused."""
+
+        def plain_digits(match: re.Match[str]) -> str:
+            after = match.string[match.end() :]
+            return self._digits(match.group(), scaled=bool(re.match(r"[eE]|\s*\*\s*10", after)))
+
         text = _keyboard(cell)
         share = 100 if text.endswith("%") else 1
-        text = _DIGITS.sub(
-            lambda m: self._digits(
-                m.group(), bool(re.match(r"[eE]|\s*\*\s*10", m.string[m.end() :]))
-            ),
-            text.removesuffix("%"),
-        )
+        text = _DIGITS.sub(plain_digits, text.removesuffix("%"))
         text = re.sub(r"^([-+]?[0-9.]+)\s*\*\s*10\s*\^\s*([-+]?[0-9]+)\s*$", r"\1e\2", text)
         if "date" in text or re.fullmatch(
             r"[0-9]+-[A-Za-z]{3}|[A-Za-z]{3}-[0-9]+|[0-9]+/[0-9]+/[0-9]+", text
@@ -147,28 +156,31 @@ class Numbers:
         text = _keyboard(cell)
         if text[:1] in "[(" and text[-1:] in ")]":
             text = text[1:-1]
-        for pattern in _BETWEEN if len(cell) <= _LONGEST else ():
-            found = []
-            for mark in re.finditer(pattern, text):
-                try:
-                    ends = text[: mark.start()], text[mark.end() :]
-                    found.append([self.number(end) for end in ends])
-                except _AmbiguousError:
-                    raise
-                except InputError:
-                    continue
-                power = r"10\s*\^"
-                if (
-                    found[-1][0] > found[-1][1]
-                    and re.search(power, ends[1])
-                    and not re.search(power, ends[0])
-                ):
-                    raise InputError("The power of ten may apply to both ends. Give each its own.")
-            if len(found) == 1:
-                return found[0]
-            if found:
-                break
+        if len(cell) <= _LONGEST:
+            for pattern in _BETWEEN:
+                readings = self._ranges(text, pattern)
+                if len(readings) == 1:
+                    return readings[0]
+                if readings:
+                    break
         raise InputError("This is not a clear range. Write it as 0.1 to 1.0.")
+
+    def _ranges(self, text: str, pattern: str) -> list[list[float]]:
+        """Each way to read the text as two numbers, parted by a match of the pattern."""
+        power = r"10\s*\^"
+        readings = []
+        for mark in re.finditer(pattern, text):
+            before, after = text[: mark.start()], text[mark.end() :]
+            try:
+                first, last = self.number(before), self.number(after)
+            except _AmbiguousError:
+                raise
+            except InputError:
+                continue
+            if first > last and re.search(power, after) and not re.search(power, before):
+                raise InputError("The power of ten may apply to both ends. Give each its own.")
+            readings.append([first, last])
+        return readings
 
     def is_numeric(self, cell: str) -> bool:
         """Whether the cell holds a number or a range, even an ambiguous one."""
@@ -203,7 +215,8 @@ class Spellings:
     """The model's quantities by their names or symbols, in any letter case."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.defined = model, set(map(_key, model.definitions))
+        self.model = model
+        self.defined = set(map(_key, model.definitions))
         self.keys: dict[str, set[str]] = {}
         self.folded: dict[str, set[str]] = {}
         for name, quantity in model.quantities.items():
@@ -219,10 +232,14 @@ class Spellings:
 
     def _element(self, cell: str) -> tuple[str, str] | None:
         """The array and the brackets of C[a,b]. After a space, brackets hold a unit."""
-        found = re.fullmatch(r"([^][]*[^][\s])(\[[^][]*\])(?:\s*\(.*\))?", _unmarked(cell))
-        names = self.folded.get(_key(found[1]).casefold(), ()) if found else ()
-        arrays = self.model.system.strata.axes
-        return (found[1], found[2]) if found and any(x in arrays for x in names) else None
+        match = re.fullmatch(r"([^][]*[^][\s])(\[[^][]*\])(?:\s*\(.*\))?", _unmarked(cell))
+        if not match:
+            return None
+        array, brackets = match.groups()
+        names = self.folded.get(_key(array).casefold(), ())
+        if any(name in self.model.system.strata.axes for name in names):
+            return array, brackets
+        return None
 
     def knows(self, cell: str) -> bool:
         """Whether the cell names any quantity."""
@@ -232,15 +249,16 @@ class Spellings:
         """The name of the one quantity that the cell stands for."""
         if element := self._element(cell):
             return self.model.known(self.name(element[0]) + element[1])
-        if (bare := self._bare(cell)) in self.model.quantities:
+        bare = self._bare(cell)
+        if bare in self.model.quantities:
             return bare
         key = _key(bare)
-        found = sorted(self.keys.get(key) or self.folded.get(key.casefold()) or ())
+        names = sorted(self.keys.get(key) or self.folded.get(key.casefold()) or ())
         if key in self.defined and key not in self.keys:
-            hint = f" Did you mean '{found[0]}'?" if found else ""
+            hint = f" Did you mean '{names[0]}'?" if names else ""
             raise InputError(f"{bare} is a definition of the model, not a parameter.{hint}")
-        if len(found) > 1:
-            raise InputError(f"This may be {' or '.join(found)}. Write the name exactly.")
-        if not found:
+        if len(names) > 1:
+            raise InputError(f"This may be {' or '.join(names)}. Write the name exactly.")
+        if not names:
             raise InputError(unknown("parameter", bare, self.model.quantities))
-        return found[0]
+        return names[0]

@@ -26,6 +26,11 @@ from ensemble.formats.tables.cells import (
 
 _SEPARATORS = ("\t", ";", "|", ",", "  ", " ")
 _LOOKED_AT = 200  # rows, to find the separator and the header
+_MOST_COLUMNS = 2000  # in which the model's names are looked for
+_MOST_PIECES = 8  # cells ahead, within which the bracket of an unquoted C[a,b] must close
+# Padding short rows may make this many times the cells that were given, and so many more.
+_PADDING_FACTOR = 50
+_PADDING_CELLS = 10**6
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 
 
@@ -80,17 +85,18 @@ class Grid:
             decimal = mark if mark == "." or self.separator == ";" else None
         is_plain = all(map(DECIMAL.fullmatch, cells))
         shown = cells if self.separator == ";" or not is_plain else []
-        reader = self.reader([*shown, *self._marked], decimal, ', or add decimal = "." or ","')
+        fix = ', or add decimal = "." or ","'
+        reader = self.reader([*shown, *self._marked], decimal, fix)
         if is_plain and (reader.has_plain_points or not any("." in x for x in cells)):
-            found = np.array(cells, float)
-            if np.isfinite(found).all():
-                return found
-        found = np.full(len(cells), np.nan)
+            values = np.array(cells, float)
+            if np.isfinite(values).all():
+                return values
+        values = np.full(len(cells), np.nan)
         for place, (row, k) in enumerate(itertools.product(rows, columns)):
             if not (gaps and is_missing(row[1][k])):
                 with self.at(row, k):
-                    found[place] = reader.number(row[1][k])
-        return found
+                    values[place] = reader.number(row[1][k])
+        return values
 
     @contextmanager
     def at(self, row: Row, column: int) -> Iterator[None]:
@@ -99,10 +105,10 @@ class Grid:
             yield
         except InputError as error:
             line, place = (column + 1, row[0]) if self.transposed else (row[0], column + 1)
-            letters, left = "", place
-            while left:
-                left, k = divmod(left - 1, 26)
-                letters = chr(65 + k) + letters
+            letters = ""
+            while place:
+                place, k = divmod(place - 1, 26)
+                letters = chr(ord("A") + k) + letters
             cell = f'cell {letters}{line} (line {line}), "{shorten(row[1][column], 60)}"'
             raise InputError(f"{self.origin}, {cell}: {error}") from None
 
@@ -111,7 +117,8 @@ def read_grid(path: Path, is_name: Callable[[str], bool], kind: str = "parameter
     """The cells of the sheet, or by the separator, that shows the most of the model's names."""
 
     def names(rows: list[Row]) -> int:
-        return sum(is_name(cell) for _, cells in rows[:_LOOKED_AT] for cell in cells[:2000] if cell)
+        cells = (cell for _, cells in rows[:_LOOKED_AT] for cell in cells[:_MOST_COLUMNS])
+        return sum(is_name(cell) for cell in cells if cell)
 
     start = read_bytes(path)[:4]
     if start == b"\xd0\xcf\x11\xe0":
@@ -121,7 +128,7 @@ def read_grid(path: Path, is_name: Callable[[str], bool], kind: str = "parameter
         useful = [title for title, rows in sheets.items() if names(rows)] or list(sheets)[:1]
         if len(useful) > 1:
             notify(f"{path} has several sheets with {kind}. Only '{useful[0]}' is read.")
-        return _padded(f"{path}, sheet {useful[0]}", sheets[useful[0]], True)
+        return _padded(f"{path}, sheet {useful[0]}", sheets[useful[0]], typed=True)
     text = re.sub(r"\Asep=.\n", "\n", read_text(path))
     head = "\n".join(text.split("\n", _LOOKED_AT)[:_LOOKED_AT])
     try:
@@ -133,7 +140,7 @@ def read_grid(path: Path, is_name: Callable[[str], bool], kind: str = "parameter
         if not any(scores.values()):
             scores = {mark: sum(len(c) > 1 for _, c in rows) for mark, rows in trials.items()}
         mark = max(scores, key=scores.__getitem__)
-        return replace(_padded(str(path), _split(text, mark), False), separator=mark)
+        return replace(_padded(str(path), _split(text, mark), typed=False), separator=mark)
     except csv.Error as error:
         raise InputError(f"{path} cannot be read as a table: {error}.") from None
 
@@ -141,7 +148,7 @@ def read_grid(path: Path, is_name: Callable[[str], bool], kind: str = "parameter
 def grid_of(columns: Mapping[str, Sequence[object]], origin: str) -> Grid:
     """The cells of columns that are in memory, under their headings."""
     body = (list(map(_text, row)) for row in zip(*columns.values(), strict=True))
-    return _padded(origin, list(enumerate([list(columns), *body], 1)), True)
+    return _padded(origin, list(enumerate([list(columns), *body], 1)), typed=True)
 
 
 def _evenness(rows: list[Row]) -> int:
@@ -162,7 +169,8 @@ def _clean(cell: str) -> str:
 
 def _split(text: str, mark: str) -> list[Row]:
     if mark == "  ":
-        text, mark = re.sub(r"(?<=\S)[ \t]{2,}|\t", "\t", text), "\t"
+        text = re.sub(r"(?<=\S)[ \t]{2,}|\t", "\t", text)
+        mark = "\t"
     elif mark == " ":
         text = re.sub(r"^[ \t]+", "", text, flags=re.MULTILINE).replace("\t", " ")
     reader = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
@@ -174,16 +182,17 @@ def _split(text: str, mark: str) -> list[Row]:
 
 def _rejoined(cells: list[str]) -> list[str]:
     """The cells, with any C[a,b] or [0,5) that was typed without quotes as one."""
-    found: list[str] = []
+    joined: list[str] = []
     for k, cell in enumerate(cells):
-        is_open = found and re.fullmatch(r"\s*[^\W\d]\w*\[[^][]*", found[-1])
-        closes = is_open and any(re.fullmatch(r"[^][]*\]\s*", x) for x in cells[k : k + 8])
-        is_band = found and re.fullmatch(r"\[\d+,(\d+|[Ii]nf)\)", f"{found[-1]},{cell}")
+        is_open = joined and re.fullmatch(r"\s*[^\W\d]\w*\[[^][]*", joined[-1])
+        ahead = cells[k : k + _MOST_PIECES]
+        closes = is_open and any(re.fullmatch(r"[^][]*\]\s*", x) for x in ahead)
+        is_band = joined and re.fullmatch(r"\[\d+,(\d+|[Ii]nf)\)", f"{joined[-1]},{cell}")
         if closes or is_band:
-            found[-1] += f",{cell}"
+            joined[-1] += f",{cell}"
         else:
-            found.append(cell)
-    return found
+            joined.append(cell)
+    return joined
 
 
 def _padded(origin: str, rows: list[Row], typed: bool) -> Grid:
@@ -191,7 +200,8 @@ def _padded(origin: str, rows: list[Row], typed: bool) -> Grid:
     if not rows:
         raise InputError(f"{origin} is empty.")
     width = max(len(cells) for _, cells in rows)
-    if width * len(rows) > 50 * sum(len(cells) for _, cells in rows) + 10**6:
+    given = sum(len(cells) for _, cells in rows)
+    if width * len(rows) > _PADDING_FACTOR * given + _PADDING_CELLS:
         raise InputError(f"{origin} is not a table: one row is far longer than the others.")
     return Grid(
         origin=origin,

@@ -18,6 +18,8 @@ from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 
 _LABELS = re.compile(r"(?i)(|#|id|no\.?|index|row|run|draw|sample|status|reason|unnamed.*)")
+_ABOVE = 50  # rows, among which the headings are looked for
+_LOOKED_AT = 1000  # rows, to tell what a column holds
 
 
 def _is_label(model: Model, heading: str) -> bool:
@@ -54,7 +56,8 @@ def columns_of(
             base(heading) not in model.quantities and _is_label(model, heading)
         ):
             continue
-        if (name := model.known(heading.removeprefix("input:"))) in columns:
+        name = model.known(heading.removeprefix("input:"))
+        if name in columns:
             raise InputError(f"The draws have two columns for {name}.")
         if column.dtype.kind in "MmO":
             column = column.map(lambda x: _number(x, model), na_action="ignore").astype(object)
@@ -74,7 +77,8 @@ def read_draws(model: Model, path: Path) -> pd.DataFrame:
     symbols = Spellings(model)
     grid = read_grid(path, symbols.knows)
     top = max(
-        grid.rows[:50], key=lambda row: (sum(map(symbols.knows, row[1])), sum(map(bool, row[1])))
+        grid.rows[:_ABOVE],
+        key=lambda row: (sum(map(symbols.knows, row[1])), sum(map(bool, row[1]))),
     )
     body = [
         row
@@ -83,7 +87,7 @@ def read_draws(model: Model, path: Path) -> pd.DataFrame:
     ]
     places: dict[str, int] = {}
     for k, heading in enumerate(top[1]):
-        filled = [row for row in body[:1000] if row[1][k]]
+        filled = [row for row in body[:_LOOKED_AT] if row[1][k]]
         if not heading and places and filled:
             with grid.at(filled[0], k):
                 raise InputError("This column has no heading. Is a decimal comma unquoted?")

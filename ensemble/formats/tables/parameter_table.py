@@ -1,12 +1,12 @@
 """A table with a row for each parameter: its value, its range, its distribution."""
 
+import itertools
 import math
 import re
-import unicodedata
 from pathlib import Path
 
 from ensemble.errors import InputError, notify
-from ensemble.formats.tables.cells import Numbers, Spellings, is_missing
+from ensemble.formats.tables.cells import Numbers, Spellings, decomposed, is_missing
 from ensemble.formats.tables.csv_and_excel import Grid, Row, read_grid
 from ensemble.model.layout.document import Sections
 from ensemble.model.layout.parameters import distribution_kind
@@ -38,16 +38,19 @@ _SALIB = {
     "truncnorm": "truncnormal",
     "lognorm": "lognormal",
 }
+_LOOKED_AT = 50  # rows, to tell whether the parameters run across
+_LARGEST_LOG = 700  # math.exp overflows a little above this
 
 
 def apply_table(model: Model, path: Path) -> Model:
     """The model with the table's values and ranges. What that leaves out stays as it is."""
     symbols = Spellings(model)
     grid = read_grid(path, symbols.knows)
-    across = [sum(map(symbols.knows, cells)) for _, cells in grid.rows[:50]]
+    across = [sum(map(symbols.knows, cells)) for _, cells in grid.rows[:_LOOKED_AT]]
     if max(across) > max(2, sum(map(bool, across))):
         grid = grid.transpose(across.index(max(across)))
-    table, seen = _ParameterTable(grid, symbols), dict[str, list[str]]()
+    table = _ParameterTable(grid, symbols)
+    seen: dict[str, list[str]] = {}
     for row in table.body:
         if not table.is_data(row):
             continue
@@ -68,7 +71,7 @@ def _as_salib_means(kind: str | None, first: float, second: float) -> Sections:
     if kind == "norm":
         return {"mean": first, "sd": second}
     if kind == "lognorm":
-        return {"median": math.exp(min(first, 700)), "sigma": second}
+        return {"median": math.exp(min(first, _LARGEST_LOG)), "sigma": second}
     if kind == "triang":
         if not 0 <= second <= 1:
             raise InputError("SALib's triang takes the upper end, then the peak as a share of it.")
@@ -77,8 +80,9 @@ def _as_salib_means(kind: str | None, first: float, second: float) -> Sections:
 
 
 def _role(heading: str) -> str | None:
-    text = unicodedata.normalize("NFKD", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading))
-    words = re.findall("[a-z]+", re.sub(r"[\u0300-\u036f]|(?<=\w)\s*[(\[].*", "", text.lower()))
+    # Without accents, or brackets after a word, which hold a unit.
+    text = re.sub(r"[\u0300-\u036f]|(?<=\w)\s*[(\[].*", "", decomposed(heading).lower())
+    words = re.findall("[a-z]+", text)
     roles = [r for r, known in _HEADINGS.items() if any(re.fullmatch(known, w) for w in words)]
     if "" in roles and set(roles) & {*_NUMERIC, "baseline"}:  # as in "reference value"
         roles.remove("")
@@ -89,7 +93,8 @@ def _role(heading: str) -> str | None:
 
 class _ParameterTable:
     def __init__(self, grid: Grid, symbols: Spellings) -> None:
-        self.grid, self.symbols = grid, symbols
+        self.grid = grid
+        self.symbols = symbols
         rows = grid.rows
         columns = list(zip(*(cells for _, cells in rows), strict=True))
         self.names = max(range(len(columns)), key=lambda k: sum(map(symbols.knows, columns[k])))
@@ -131,9 +136,10 @@ class _ParameterTable:
         if cells[0].startswith("#"):
             return False
         value = [cells[self.columns["value"]]] if "value" in self.columns else given
-        if self.symbols.knows(name := cells[self.names]) and all(map(is_missing, value)):
+        name = cells[self.names]
+        if self.symbols.knows(name) and all(map(is_missing, value)):
             notify(f"{self.grid.origin} gives no value for {name}, which keeps the model's.")
-        return self.symbols.knows(cells[self.names]) or any(map(self.numbers.is_numeric, given))
+        return self.symbols.knows(name) or any(map(self.numbers.is_numeric, given))
 
     def _headed(self, header: Row) -> dict[str, int]:
         if header[1][0] == "#" and header[1][-1]:
@@ -159,13 +165,11 @@ class _ParameterTable:
 
     def _bare(self) -> dict[str, int]:
         """With no header: a value, or SALib's layout of two bounds, a group and a distribution."""
-        row, start = self.body[0], self.names + 1
-        count = next(
-            (i for i, c in enumerate([*row[1][start:], ""]) if not self.numbers.is_numeric(c))
-        )
-        if count not in (1, 2) or any(
-            any(cells[start + 1 :]) for _, cells in self.body if count == 1
-        ):
+        row = self.body[0]
+        start = self.names + 1
+        count = len(list(itertools.takewhile(self.numbers.is_numeric, row[1][start:])))
+        has_more = any(any(cells[start + 1 :]) for _, cells in self.body)
+        if count not in (1, 2) or (count == 1 and has_more):
             with self.grid.at(row, self.names):
                 raise InputError("Add a header row, such as parameter, value, low, high.")
         roles = ("value",) if count == 1 else ("low", "high", "group", "distribution")
@@ -176,7 +180,8 @@ class _ParameterTable:
     def entry(self, row: Row) -> Sections:
         entry: Sections = {}
         for role, k in self.columns.items():
-            if not is_missing(cell := row[1][k]):
+            cell = row[1][k]
+            if not is_missing(cell):
                 with self.grid.at(row, k):
                     entry |= self._read(role, cell)
         ends = [entry.pop(end) for end in ("low", "high") if end in entry]
@@ -192,7 +197,10 @@ class _ParameterTable:
         if kind:
             entry["distribution"] = _SALIB.get(kind, kind)
         if "mean" in entry and not kind:
-            entry |= {"distribution": "normal"} if "sd" in entry else {"value": entry.pop("mean")}
+            if "sd" in entry:
+                entry["distribution"] = "normal"
+            else:
+                entry["value"] = entry.pop("mean")
         if entry.pop("group", None) not in (None, row[1][self.names]):
             notify(f"The groups in {self.grid.origin} are not used. Give them in an experiment.")
         return entry
@@ -203,11 +211,11 @@ class _ParameterTable:
         if role == "distribution":
             return {role: cell.lower() if cell.lower() in _SALIB else distribution_kind(cell)}
         if role == "range":
-            if found := re.fullmatch(r"(?:±|\+/?-)(.+)%", cell):
-                return {"percent": self.numbers.number(found[1])}
+            if percent := re.fullmatch(r"(?:±|\+/?-)(.+)%", cell):
+                return {"percent": self.numbers.number(percent[1])}
             return {role: self.numbers.range(cell)}
-        if role == "value" and (
-            found := re.fullmatch(r"(.{0,99}[0-9⁰-⁹¹²³])\s+([(\[].*[)\]])", cell)
-        ):
-            return {role: self.numbers.number(found[1]), "range": self.numbers.range(found[2])}
+        if role == "value":
+            both = re.fullmatch(r"(.{0,99}[0-9⁰-⁹¹²³])\s+([(\[].*[)\]])", cell)
+            if both:
+                return {role: self.numbers.number(both[1]), "range": self.numbers.range(both[2])}
         return {role: self.numbers.number(cell) if role in _NUMERIC else cell}

@@ -20,16 +20,17 @@ def sheets(path: Path) -> dict[str, Cells]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            results, formulas = (_shown(content, data_only=x) for x in (True, False))
-            found = {title: _values(results[title], formulas[title]) for title in results}
+            results = _shown(content, data_only=True)
+            formulas = _shown(content, data_only=False)
+            by_title = {title: _values(results[title], formulas[title]) for title in results}
             for title, bounds in _merged(content):
-                if title in found:
-                    _spread(found[title], *bounds)
+                if title in by_title:
+                    _spread(by_title[title], *bounds)
     except Exception:  # openpyxl passes on the errors of zip and XML readers
         raise InputError(f"{path} cannot be read as a workbook. Save it as .xlsx or CSV.") from None
-    if not found:
+    if not by_title:
         raise InputError(f"{path} has no sheet of cells that is not hidden.")
-    return found
+    return by_title
 
 
 def _shown(content: bytes, data_only: bool) -> dict[str, Any]:
