@@ -11,8 +11,9 @@ from ensemble.errors import InputError, notify
 from ensemble.formats.tables import dates, periods
 from ensemble.formats.tables.cells import is_number
 from ensemble.formats.tables.csv_and_excel import Grid, Row
+from ensemble.formats.tables.labels import are_row_numbers
 from ensemble.formats.tables.periods import Period
-from ensemble.formats.tables.time_headings import read_heading
+from ensemble.formats.tables.time_headings import ONLY_OF_TIME, read_heading
 from ensemble.model.layout.dates import days
 from ensemble.model.layout.time_keys import TimeKeys
 
@@ -38,7 +39,10 @@ class Clock:
         keys: TimeKeys,
         start: datetime.date | None,
     ) -> None:
-        self.grid, self.headings, self.keys, self.start = grid, headings, keys, start
+        self.grid = grid
+        self.headings = headings
+        self.keys = keys
+        self.start = start
         self.said = list(map(read_heading, headings))
         self.body = [(line, self._with_whole_numbers(cells)) for line, cells in body]
 
@@ -66,7 +70,7 @@ class Clock:
             return [first]
         usable = [k for k in named if self._is_part(k) or self._mostly(k, is_number)]
         if usable:
-            if self.said[usable[0]].strength < 3:
+            if self.said[usable[0]].strength < ONLY_OF_TIME:
                 notify(f"{self.grid.origin}: times are read from {self._name(usable[:1])}.")
             return self.with_its_year(usable[0], free)
         if 0 in named:  # reading it then names the cell that is at fault
@@ -90,8 +94,8 @@ class Clock:
         column = self.headings.index("x") if 0 not in free and "x" in self.headings else 0
         cells = self._cells(column)
         # R and pandas number the rows of what they write, in a first column with no heading.
-        counts = any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
-        numbers_rows = counts and not self.headings[column] and not is_number(self.headings[-1])
+        is_unheaded = not self.headings[column] and not is_number(self.headings[-1])
+        numbers_rows = is_unheaded and are_row_numbers(cells)
         if column in free and not numbers_rows and all(map(is_number, cells)):
             steps = np.diff(self.grid.numbers(self.body, [column], self.keys.decimal))
             if (steps > 0).all() or (steps < 0).all():
@@ -143,7 +147,8 @@ class Clock:
         if self._is_calendar(column):
             return self._placed(columns, self._from_cells(column))
         times = self.grid.numbers(self.body, [column], self.keys.decimal)
-        origin, unit = self.grid.origin, self.said[column].unit
+        origin = self.grid.origin
+        unit = self.said[column].unit
         if self.start and self.keys.dates != "numbers":
             if unit in ("week", "month", "quarter", "year"):
                 raise InputError(
@@ -178,7 +183,8 @@ class Clock:
 
     def _is_calendar(self, column: int) -> bool:
         """Whether the column is to be read as dates or periods, and not as plain numbers."""
-        given, unit = self.keys.dates, self.said[column].unit
+        given = self.keys.dates
+        unit = self.said[column].unit
         if given == "numbers":
             return False
         if given in ("months", "ISO weeks", "MMWR weeks", "years"):
@@ -198,7 +204,8 @@ class Clock:
             raise InputError(f"{self.grid.origin}: {error}") from None
         known: dict[str, Period] = {}  # a long table has each date many times
         for row in self.body:
-            if (cell := row[1][column]) not in known:
+            cell = row[1][column]
+            if cell not in known:
                 with self.grid.at(row, column):
                     known[cell] = periods.period_of(cell, form)
                     if periods.is_year(cell) and known[self.body[0][1][column]].kind != "years":
@@ -214,9 +221,13 @@ class Clock:
                 f"{self.grid.origin}: {self._name(columns)} do not make a date. Head them year, "
                 "with week, month, quarter, day, or month and day."
             )
-        weeks = "MMWR weeks" if any(self.said[k].is_mmwr for k in columns) else "ISO weeks"
-        weeks = str(self.keys.dates) if self.keys.dates in _OTHER_WEEKS else weeks
-        found = []
+        if self.keys.dates in _OTHER_WEEKS:
+            weeks = str(self.keys.dates)
+        elif any(self.said[k].is_mmwr for k in columns):
+            weeks = "MMWR weeks"
+        else:
+            weeks = "ISO weeks"
+        spans = []
         for row in self.body:
             numbers = {}
             for unit, k in by_unit.items():
@@ -225,18 +236,19 @@ class Clock:
                     with self.grid.at(row, k):
                         raise InputError(f"This is not a {unit}.")
             with self.grid.at(row, columns[-1]):
-                found.append(_joined(numbers, weeks))
-        return found
+                spans.append(_joined(numbers, weeks))
+        return spans
 
-    def _placed(self, columns: Sequence[int], found: Sequence[Period]) -> np.ndarray:
+    def _placed(self, columns: Sequence[int], spans: Sequence[Period]) -> np.ndarray:
         """The time of each period, with a notice of how any but plain dates were read."""
         place = self.keys.place_at or "start"
         with self.grid.at(self.body[0], columns[0]):
             if self.start is None:
                 raise InputError("This is a date. Give the model a start_date, such as 2023-01-01.")
-        kinds = list(dict.fromkeys(period.kind for period in found))
+        kinds = list(dict.fromkeys(period.kind for period in spans))
         if kinds != ["days"] or len(columns) > 1:
-            first, example = found[0], " ".join(self.body[0][1][k] for k in columns)
+            first = spans[0]
+            example = " ".join(self.body[0][1][k] for k in columns)
             last = first.past - datetime.timedelta(days=1)
             span = f"{first.first:%Y-%m-%d}"
             if last > first.first:
@@ -250,7 +262,7 @@ class Clock:
                 text += f' If they are not, add dates = "{_OTHER_WEEKS[first.kind]}".'
             notify(text)
         share = _SHARE_OF_PERIOD[place]
-        return np.array([days(x.first + share * (x.past - x.first), self.start) for x in found])
+        return np.array([days(x.first + share * (x.past - x.first), self.start) for x in spans])
 
 
 def _whole(cell: str) -> str:
@@ -268,9 +280,9 @@ def _number(cell: str, unit: str) -> int:
     """The number in 7, W07, Q1 or January; or 0 if the cell is not one of this unit."""
     if unit == "year":
         return int(cell) if periods.is_year(cell) else 0
-    if found := re.fullmatch(r"[^\W\d]*[\s.]*([0-9]{1,3})", cell):
+    if match := re.fullmatch(r"[^\W\d]*[\s.]*([0-9]{1,3})", cell):
         most = {"day": 366, "week": 53, "month": 12, "quarter": 4}[unit]
-        return int(found[1]) if int(found[1]) <= most else 0
+        return int(match[1]) if int(match[1]) <= most else 0
     return dates.month_of(cell) if unit == "month" else 0
 
 

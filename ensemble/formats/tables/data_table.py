@@ -1,5 +1,6 @@
 """The data of a fit: times or dates, a column for each thing that is observed, and any labels."""
 
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -27,49 +28,58 @@ def read_data(source: Path | Sections, keys: FitKeys, model: Model) -> FitKeys:
     refused with its cell.
     """
     settings = [x.setting for x in keys.observe.values() if isinstance(x.setting, str)]
-    table = TimeTable(source, model.file.start_date, keys, [*keys.observe, *settings])
-    origin, strata = table.grid.origin, table.strata(model.strata, needed=False)
+    table = TimeTable(source, model.file.start_date, keys, taken=[*keys.observe, *settings])
+    origin = table.grid.origin
+    strata = table.strata(model.strata, needed=False)
     table.require_headings()
     _require(table, table.clock[-1], table.times >= 0, "The model starts at time 0, after this.")
     times, when = np.unique(table.times, return_inverse=True)
-    found, observe, used = {}, {}, set[int]()
-    for name, own in keys.observe.items():
-        if (column := table.column(name)) in table.clock or name == TIME:
+    series = {}
+    observe = {}
+    used: set[int] = set()
+    for name, observed in keys.observe.items():
+        column = table.column(name)
+        if column in table.clock or name == TIME:
             raise InputError(f"{origin} needs a column of times or dates, beside {name}.")
-        columns, used = {name: table.values(column, own.noise in _OF_COUNTS)}, used | {column}
-        setting: object = own.setting
-        if isinstance(setting, str) and (place := _setting_column(table, setting, model)) >= 0:
-            columns[setting] = table.values(place, own.noise == "binomial")
-            setting, used = columns[setting], used | {place}
-            _check_setting(table, place, own, setting, columns[name])
-            columns[name][setting == 0] = np.nan  # nobody was tested
-        _check_values(table, column, own, columns[name], setting)
+        columns = {name: table.values(column, counts=observed.noise in _OF_COUNTS)}
+        used.add(column)
+        setting: object = observed.setting
+        if isinstance(setting, str):
+            place = _setting_column(table, setting, model)
+            if place is not None:
+                columns[setting] = table.values(place, counts=observed.noise == "binomial")
+                used.add(place)
+                setting = columns[setting]
+                _check_setting(table, place, observed, setting=setting, values=columns[name])
+                columns[name][setting == 0] = np.nan  # nobody was tested
+        _check_values(table, column, observed, values=columns[name], setting=setting)
         if np.isnan(columns[name]).all():
             raise InputError(f"{origin} has no values of {name}.")
-        for labels, rows in _series(table, own, strata, model):
+        for labels, rows in _series(table, observed, strata, model):
             if np.isnan(columns[name][rows]).all():
                 continue
             suffix = f"[{','.join(labels.values())}]" if labels else ""
-            observe[name + suffix] = _at_labels(own, labels, model, suffix, columns)
+            observe[name + suffix] = _at_labels(observed, labels, model, suffix, columns)
             for heading, values in columns.items():
-                found[heading + suffix] = np.full(len(times), np.nan)
-                found[heading + suffix][when[rows]] = values[rows]
-    if (count := sum(np.isfinite(found[x]).sum() for x in observe)) > MAX_OBSERVATIONS:
+                series[heading + suffix] = np.full(len(times), np.nan)
+                series[heading + suffix][when[rows]] = values[rows]
+    count = sum(np.isfinite(series[x]).sum() for x in observe)
+    if count > MAX_OBSERVATIONS:
         raise InputError(f"{origin} has {count:,} values, and the limit is {MAX_OBSERVATIONS:,}.")
     if spare := [table.headings[k] for k in table.numeric() if k not in used]:
         clock = "' and '".join(table.headings[k] for k in table.clock)
         notify(f"{origin}: times are read from '{clock}'. Not used: {', '.join(spare[:10])}.")
-    seen = np.isfinite([found[name] for name in observe]).any(0)
+    seen = np.isfinite([series[name] for name in observe]).any(0)
     data = {
-        heading: ["" if x != x else x for x in own[seen].tolist()]
-        for heading, own in {TIME: times, **found}.items()
+        heading: ["" if math.isnan(x) else x for x in values[seen].tolist()]
+        for heading, values in {TIME: times, **series}.items()
     }
     spent = dict.fromkeys(TimeKeys.model_fields)
     return keys.model_copy(update=spent | {"data": data, "observe": observe, "time_column": TIME})
 
 
 def _series(
-    table: TimeTable, own: Observe, strata: Mapping[str, np.ndarray], model: Model
+    table: TimeTable, observed: Observe, strata: Mapping[str, np.ndarray], model: Model
 ) -> list[tuple[dict[str, str], np.ndarray]]:
     """The labels and the rows of each series that one column of values holds."""
     groups: dict[tuple[int, ...], list[int]] = {}
@@ -78,39 +88,40 @@ def _series(
     followed = []
     for k, (stratum, positions) in enumerate(strata.items()):
         label = model.strata[stratum][positions[0]]
-        if _labelled(own.model, {stratum: label}, model) != own.model:
+        if _labelled(observed.model, {stratum: label}, model) != observed.model:
             followed.append(stratum)
         elif len(set(positions.tolist())) > 1:
             heading = table.headings[table.label_columns[k]]
             raise InputError(
                 f"{table.grid.origin} has a series for each label in its column '{heading}', but "
-                f'"{own.model}" is the same for every {stratum}. Write it with [{stratum}], as in '
-                f'I[{stratum}], or choose one, as in where = {{ "{heading}" = "{label}" }}.'
+                f'"{observed.model}" is the same for every {stratum}. Write it with [{stratum}], '
+                f'as in I[{stratum}], or choose one, as in where = {{ "{heading}" = "{label}" }}.'
             )
-    found = []
+    series = []
     for place, rows in sorted(groups.items()):
         table.require_one_series(np.array(rows), "give the model a stratum with those labels")
         labels = {s: model.strata[s][k] for s, k in zip(strata, place, strict=True)}
-        found.append(({s: labels[s] for s in followed}, np.array(rows)))
-    return found
+        series.append(({s: labels[s] for s in followed}, np.array(rows)))
+    return series
 
 
 def _labelled(text: str, labels: Mapping[str, str], model: Model) -> str:
     """The expression for these labels: I[district], or a bare I, becomes I['north']."""
     axes = model.system.strata.axes
 
-    def element(found: re.Match[str]) -> str:
-        name, own = found[1], axes.get(found[1], ())
-        if found[2] is not None:
-            subscripts = [x.strip() for x in found[2].split(",")]
+    def element(match: re.Match[str]) -> str:
+        name = match[1]
+        strata = axes.get(name, ())
+        if match[2] is not None:
+            subscripts = [x.strip() for x in match[2].split(",")]
         elif text.partition("@")[0].strip() == name:  # an output, which sums over other strata
-            subscripts = [x if x in labels else ":" for x in own]
-        elif _is_within_a_sum(text[: found.start()]):
+            subscripts = [x if x in labels else ":" for x in strata]
+        elif _is_within_a_sum(text[: match.start()]):
             return name
         else:
-            subscripts = list(own)
+            subscripts = list(strata)
         if not set(subscripts) & set(labels):
-            return found[0]
+            return match[0]
         chosen = (f"'{labels[x]}'" if x in labels else x for x in subscripts)
         return f"{name}[{', '.join(chosen)}]"
 
@@ -129,58 +140,60 @@ def _is_within_a_sum(before: str) -> bool:
 
 
 def _at_labels(
-    own: Observe,
+    observed: Observe,
     labels: Mapping[str, str],
     model: Model,
     suffix: str,
     columns: Mapping[str, np.ndarray],
 ) -> Observe:
     """What is observed of one label. A setting that is among the `columns` gets the suffix."""
-    changes = {"model": _labelled(own.model, labels, model)}
-    if isinstance(setting := own.setting, str):
+    changes = {"model": _labelled(observed.model, labels, model)}
+    setting = observed.setting
+    if isinstance(setting, str):
         is_column = setting in columns
         text = setting + suffix if is_column else _labelled(setting, labels, model)
-        changes[SETTINGS[own.noise]] = text
-    return own.model_copy(update=changes)
+        changes[SETTINGS[observed.noise]] = text
+    return observed.model_copy(update=changes)
 
 
-def _setting_column(table: TimeTable, setting: str, model: Model) -> int:
-    """The column that a setting names, or -1 if it is the model's."""
-    own = setting in model.quantities or setting in model.system.observables
-    if own and setting in table.headings:
+def _setting_column(table: TimeTable, setting: str, model: Model) -> int | None:
+    """The column that a setting names, or None if it is the model's."""
+    in_model = setting in model.quantities or setting in model.system.observables
+    if in_model and setting in table.headings:
         raise InputError(f"{setting} is a column of the data and a name in the model. Rename one.")
     plain = setting in table.headings or setting.isidentifier()
     known = spelling(setting) in map(spelling, table.headings + table.bare_headings)
-    return table.column(setting) if plain and known and not own else -1
+    return table.column(setting) if plain and known and not in_model else None
 
 
 def _require(table: TimeTable, column: int, holds: np.ndarray, message: str) -> None:
-    for k in np.flatnonzero(~holds):
-        with table.grid.at(table.rows[k], column):
+    failing = np.flatnonzero(~holds)
+    if len(failing):
+        with table.grid.at(table.rows[failing[0]], column):
             raise InputError(message)
 
 
 def _check_setting(
-    table: TimeTable, column: int, own: Observe, setting: np.ndarray, values: np.ndarray
+    table: TimeTable, column: int, observed: Observe, setting: np.ndarray, values: np.ndarray
 ) -> None:
     skipped = np.isnan(values)
     _require(table, column, skipped | np.isfinite(setting), "This row has a value, and needs this.")
-    if own.noise == "binomial":
+    if observed.noise == "binomial":
         _require(table, column, skipped | (setting % 1 == 0), "A count must be a whole number.")
         skipped |= (setting == 0) & (values == 0)
     _require(table, column, skipped | (setting > 0), "This must be above 0.")
 
 
 def _check_values(
-    table: TimeTable, column: int, own: Observe, values: np.ndarray, setting: object
+    table: TimeTable, column: int, observed: Observe, values: np.ndarray, setting: object
 ) -> None:
     def require(holds: np.ndarray, message: str) -> None:
         _require(table, column, holds | np.isnan(values), message)
 
-    if own.noise == "lognormal":
+    if observed.noise == "lognormal":
         require(values > 0, "lognormal noise needs values above 0. For counts, use poisson.")
-    elif own.noise != "normal":
+    elif observed.noise != "normal":
         require(values >= 0, "A count cannot be negative. If it is missing, leave the cell empty.")
         require(values % 1 == 0, "A count must be a whole number. For rates, use normal noise.")
-    if own.noise == "binomial" and isinstance(setting, float | np.ndarray):
-        require(values <= setting, f"This count is more than its `of`, {own.of}.")
+    if observed.noise == "binomial" and isinstance(setting, float | np.ndarray):
+        require(values <= setting, f"This count is more than its `of`, {observed.of}.")

@@ -22,16 +22,21 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+|^the date "
 
 def readings(cell: str) -> dict[str, datetime.datetime]:
     """The moment that a cell means, if read "day first" and if "month first". It may be neither."""
-    text, since = _WEEKDAY.sub("", cell.strip()), datetime.timedelta()
+    text = _WEEKDAY.sub("", cell.strip())
+    since = datetime.timedelta()
     if clock := _CLOCK.search(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
+        hour = int(clock[1])
+        if half := clock[4]:
+            hour %= 12
+            if half.lower() == "pm":
+                hour += 12
         since = datetime.timedelta(hours=hour, minutes=int(clock[2]), seconds=int(clock[3] or 0))
         text = text[: clock.start()]
-    found = {}
+    moments = {}
     for order in ("day first", "month first"):
         with suppress(ValueError, OverflowError):
-            found[order] = _date(text, order) + since
-    return found
+            moments[order] = _date(text, order) + since
+    return moments
 
 
 def _date(text: str, order: str) -> datetime.datetime:
@@ -40,27 +45,39 @@ def _date(text: str, order: str) -> datetime.datetime:
     if whole := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
         return datetime.datetime(int(whole[1]), int(whole[2]), int(whole[3]))
     text = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|[年月日]|\b(of|de)\b", " ", text, flags=re.I)
-    numbers, words = re.findall(r"\d+", text), re.findall(r"[^\W\d]+", text.lower())
+    numbers = re.findall(r"\d+", text)
+    words = re.findall(r"[^\W\d]+", text.lower())
     if len(words) == 1 and len(numbers) in (1, 2):
         month = month_of(words[0])
-        year, day = [*numbers, "1"][:2] if len(numbers[0]) == 4 else ["1", *numbers][:-3:-1]
+        if len(numbers) == 1:
+            year, day = numbers[0], "1"
+        elif len(numbers[0]) == 4:
+            year, day = numbers
+        else:
+            day, year = numbers
         if len(numbers) == 1 and len(year) != 4:
             raise ValueError(text)
         return datetime.datetime(year_of(year), month, int(day))
     if words or len(numbers) not in (2, 3) or (len(numbers) == 2 and re.search("[.,]", text)):
         raise ValueError(text)
     if len(numbers[0]) == 4:
-        return datetime.datetime(int(numbers[0]), int(numbers[1]), int([*numbers, "1"][2]))
+        day = numbers[2] if len(numbers) == 3 else "1"
+        return datetime.datetime(int(numbers[0]), int(numbers[1]), int(day))
     if len(numbers) == 2:
-        return datetime.datetime(int(numbers[1]) if len(numbers[1]) == 4 else 0, int(numbers[0]), 1)
-    day, own = numbers[:2] if order == "day first" else numbers[1::-1]
-    return datetime.datetime(year_of(numbers[2]), int(own), int(day))
+        if len(numbers[1]) != 4:
+            raise ValueError(text)
+        return datetime.datetime(int(numbers[1]), int(numbers[0]), 1)
+    if order == "day first":
+        day, month_digits, year = numbers
+    else:
+        month_digits, day, year = numbers
+    return datetime.datetime(year_of(year), int(month_digits), int(day))
 
 
 def month_of(name: str) -> int:
     """The number of a month, from its name or the start of it; or 0."""
-    known = {own: k for k, own in enumerate(_MONTHS.split(), 1)} | _OTHER_MONTHS
-    return next((k for own, k in known.items() if name.lower().startswith(own)), 0)
+    known = {start: k for k, start in enumerate(_MONTHS.split(), 1)} | _OTHER_MONTHS
+    return next((k for start, k in known.items() if name.lower().startswith(start)), 0)
 
 
 def year_of(digits: str) -> int:
@@ -75,7 +92,7 @@ def year_of(digits: str) -> int:
 def _year_may_lead(cells: Sequence[str]) -> bool:
     """Whether dates such as 23-01-15 change at their end more often than at their start."""
     each = [re.match(r"(\d\d)[-/.](?:0\d|1[012])[-/.]([0-2]\d|3[01])(?!\d)", x) for x in cells]
-    parts = [found.groups() for found in each if found]
+    parts = [match.groups() for match in each if match]
     return len(parts) == len(cells) and len({x for x, _ in parts}) < len({x for _, x in parts})
 
 
@@ -87,11 +104,14 @@ def order_of(cells: Sequence[str], given: str | None) -> str:
             'or, if the year is last, add dates = "day first" or "month first".'
         )
     each = [readings(cell) for cell in cells]
-    fits = {order: sum(order in own for own in each) for order in ("day first", "month first")}
+    fits = {
+        order: sum(order in moments for moments in each) for order in ("day first", "month first")
+    }
     if given or len(set(fits.values())) > 1:
         return given or max(fits, key=fits.__getitem__)
-    for cell, own in zip(cells, each, strict=True):
-        if len(dates := set(own.values())) > 1:
+    for cell, moments in zip(cells, each, strict=True):
+        dates = set(moments.values())
+        if len(dates) > 1:
             first, second = (f"{x:%d %B %Y}".lstrip("0") for x in sorted(dates))
             raise InputError(
                 f'The date "{cell}" may be {first} or {second}. Add dates = "day first" or '

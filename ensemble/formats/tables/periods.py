@@ -39,6 +39,7 @@ _SHORT = (rf"{_NAME}[-\s/']*(?P<year>\d\d)", rf"(?P<year>\d\d)[-\s/]{_NAME}")
 _ISO_DATE = r"\d{4}-\d\d?-\d\d?"
 _ISO_MOMENT = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")  # the usual form, read quickly
 _USUAL_GAP = 3  # months between rows, at most, for Jan-23 to be a month and not 23 January
+_LONGEST = 100  # characters of a cell that may name a period
 
 
 class Period(NamedTuple):
@@ -63,10 +64,15 @@ def _match(patterns: Sequence[str], cell: str) -> re.Match[str] | None:
     return next(filter(None, (re.fullmatch(x, cell, re.IGNORECASE) for x in patterns)), None)
 
 
+def _matches(patterns: Sequence[str], cells: Sequence[str]) -> list[re.Match[str]]:
+    """The match of each cell that has one."""
+    return list(filter(None, (_match(patterns, cell) for cell in cells)))
+
+
 def is_numbered(cell: str) -> bool:
     """Whether the cell is a year and a number, as 202301 is, with nothing to say of what."""
-    found = _match(_NUMBERED, cell)
-    return found is not None and 1 <= int(found["number"]) <= 53
+    match = _match(_NUMBERED, cell)
+    return match is not None and 1 <= int(match["number"]) <= 53
 
 
 def is_year(cell: str) -> bool:
@@ -76,7 +82,7 @@ def is_year(cell: str) -> bool:
 
 def is_period(cell: str) -> bool:
     """Whether the cell names a time of the calendar, and could not be a plain number."""
-    if len(cell) > 100 or (cell.isdigit() and len(cell) != len("20230131")):
+    if len(cell) > _LONGEST or (cell.isdigit() and len(cell) != len("20230131")):
         return False
     if is_numbered(cell) or _match(_WITH_LETTERS, cell) or dates.readings(cell):
         return True
@@ -110,7 +116,7 @@ def day(moment: datetime.datetime) -> Period:
 
 def _months(year: int, month: int, length: int) -> Period:
     years, rest = divmod(month - 1 + length, 12)
-    kind = next((kind for kind, own in _MONTHS_IN.items() if own == length), "periods")
+    kind = next((kind for kind, months in _MONTHS_IN.items() if months == length), "periods")
     first, past = datetime.datetime(year, month, 1), datetime.datetime(year + years, rest + 1, 1)
     return Period(first, past, kind)
 
@@ -120,44 +126,53 @@ def period_of(cell: str, form: Form) -> Period:
     if _ISO_MOMENT.fullmatch(cell):
         with suppress(ValueError):
             return day(datetime.datetime.fromisoformat(cell))
-    if found := _match(_NUMBERED, cell):
+    if match := _match(_NUMBERED, cell):
         kind = form.weeks if form.numbered == "weeks" else form.numbered
-        return counted(int(found["year"]), int(found["number"]), kind)
-    if found := _match(_WITH_LETTERS, cell):
-        kind = next(x for x, own in _LETTERS.items() if re.fullmatch(own, found["letters"].lower()))
-        kind = form.letter_s if kind == "S" else kind
-        kind = form.weeks if kind == "weeks" else kind
-        return counted(int(found["year"]), int(found["number"]), kind)
-    if found := re.fullmatch(rf"{_YEAR}(\d\d)B", cell):
-        return counted(int(found["year"]), int(found[2]), "pairs of months")
+        return counted(int(match["year"]), int(match["number"]), kind)
+    if match := _match(_WITH_LETTERS, cell):
+        letters = match["letters"].lower()
+        kind = next(x for x, pattern in _LETTERS.items() if re.fullmatch(pattern, letters))
+        if kind == "S":
+            kind = form.letter_s
+        if kind == "weeks":
+            kind = form.weeks
+        return counted(int(match["year"]), int(match["number"]), kind)
+    if match := re.fullmatch(rf"{_YEAR}(\d\d)B", cell):
+        return counted(int(match["year"]), int(match[2]), "pairs of months")
     if is_year(cell):
         return counted(int(cell), 1, "years")
     if period := _in_words(cell) or _span(cell):
         return period
-    if form.order not in (own := dates.readings(cell)):
-        how = f" with the {form.order}" if own else ""
+    moments = dates.readings(cell)
+    if form.order not in moments:
+        how = f" with the {form.order}" if moments else ""
         raise InputError(f"This is not a date{how}. Write it as 2023-01-31, 2023-W05 or 2023Q1.")
-    return day(own[form.order])
+    return day(moments[form.order])
 
 
 def _in_words(cell: str) -> Period | None:
     """January 2023, Jan-23, or January - March 2023."""
     whole = (rf"{_NAME}(?: de)?{_GAP}{_YEAR}", rf"{_YEAR}{_GAP}{_NAME}")
-    if (found := _match((*whole, *_SHORT), cell)) and (month := dates.month_of(found["name"])):
-        return _months(dates.year_of(found["year"]), month, 1)
-    if found := _match([rf"{_NAME}\s*(?:[-–]|to)\s*(?P<last>[^\W\d]+)\.?{_GAP}{_YEAR}"], cell):
-        first, last = dates.month_of(found["name"]), dates.month_of(found["last"])
+    match = _match((*whole, *_SHORT), cell)
+    month = dates.month_of(match["name"]) if match else 0
+    if match and month:
+        return _months(dates.year_of(match["year"]), month, 1)
+    if match := _match([rf"{_NAME}\s*(?:[-–]|to)\s*(?P<last>[^\W\d]+)\.?{_GAP}{_YEAR}"], cell):
+        first, last = dates.month_of(match["name"]), dates.month_of(match["last"])
         if 0 < first <= last:
-            return _months(int(found["year"]), first, last - first + 1)
+            return _months(int(match["year"]), first, last - first + 1)
     return None
 
 
 def _span(cell: str) -> Period | None:
     """A first and a last day, as pandas and DHIS2 write a week."""
-    found = re.fullmatch(rf"(?:\D+\d\d?\s+)?({_ISO_DATE})\s*(?:[-–/]|to)\s*({_ISO_DATE})", cell)
-    if not found or not all(ends := [dates.readings(x) for x in found.groups()]):
+    match = re.fullmatch(rf"(?:\D+\d\d?\s+)?({_ISO_DATE})\s*(?:[-–/]|to)\s*({_ISO_DATE})", cell)
+    if not match:
         return None
-    first, last = (own["day first"] for own in ends)
+    ends = [dates.readings(x) for x in match.groups()]
+    if not all(ends):
+        return None
+    first, last = (moments["day first"] for moments in ends)
     return Period(first, last + _DAY, "periods") if first <= last else None
 
 
@@ -166,7 +181,8 @@ def form_of(cells: Sequence[str], heading: Heading, given: str | None) -> Form:
     cells = [cell for cell in cells if not _ISO_MOMENT.fullmatch(cell)]
     weeks = "MMWR weeks" if heading.is_mmwr else "ISO weeks"
     if given in ("ISO weeks", "MMWR weeks"):
-        weeks, unit = given, "week"
+        weeks = given
+        unit = "week"
     else:
         unit = "month" if given == "months" else heading.unit
     if given != "months":
@@ -185,8 +201,8 @@ def _what_is_numbered(cells: Sequence[str], unit: str) -> str:
     if unit in ("week", "month", "quarter"):
         return f"{unit}s"
     highest: dict[str, int] = {}
-    for found in filter(None, (_match(_NUMBERED, cell) for cell in cells)):
-        highest[found["year"]] = max(highest.get(found["year"], 0), int(found["number"]))
+    for match in _matches(_NUMBERED, cells):
+        highest[match["year"]] = max(highest.get(match["year"], 0), int(match["number"]))
     if max(highest.values(), default=0) <= 12:
         return "months"
     if all(highest[year] > 12 for year in sorted(highest)[:-1]):
@@ -199,14 +215,14 @@ def _what_is_numbered(cells: Sequence[str], unit: str) -> str:
 
 def _what_s_stands_for(cells: Sequence[str], unit: str) -> str:
     """DHIS2 has only S1 and S2, and goes on to the next year's."""
-    found = [x for cell in cells if (x := _match(_WITH_LETTERS, cell)) and x["letters"] in "sS"]
-    is_half = all(x["number"] in ("1", "2") for x in found)
+    with_s = [x for x in _matches(_WITH_LETTERS, cells) if x["letters"] in "sS"]
+    is_half = all(x["number"] in ("1", "2") for x in with_s)
     return "half years" if is_half and unit != "week" else "weeks"
 
 
 def _refuse_days_without_a_year(cells: Sequence[str]) -> None:
     """Jan-23 is a month if the column then runs from month to month."""
-    short = [x for cell in cells if (x := _match(_SHORT, cell)) and dates.month_of(x["name"])]
+    short = [x for x in _matches(_SHORT, cells) if dates.month_of(x["name"])]
     months = sorted({12 * dates.year_of(x["year"]) + dates.month_of(x["name"]) for x in short})
     gaps = [later - earlier for earlier, later in itertools.pairwise(months)]
     could_be_days = all(1 <= int(x["year"]) <= 31 for x in short)

@@ -18,7 +18,7 @@ def read_series(
     source: Path | Sections, entry: SeriesEntry, layout: Layout, start: datetime.date | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times, and the values [time, label]. A gap is bridged, with a notice."""
-    table = TimeTable(source, start, entry, [entry.column or layout.name])
+    table = TimeTable(source, start, entry, taken=[entry.column or layout.name])
     down = table.strata(dict(zip(layout.strata, layout.labels, strict=True)), needed=True)
     across = [axis for axis, stratum in enumerate(layout.strata) if stratum not in down]
     if len(across) > 1 or len(set(layout.strata)) < len(layout.strata):
@@ -35,14 +35,17 @@ def read_series(
         for stratum, position in zip(layout.strata, place, strict=True):
             if stratum in down:
                 mine &= down[stratum] == position
-        rows, own = np.flatnonzero(mine), values[place[across[0]] if across else 0]
+        rows = np.flatnonzero(mine)
+        of_label = values[place[across[0]] if across else 0]
         table.require_one_series(rows, "give the series a stratum with those labels")
-        if not len(rows := rows[np.isfinite(own[rows])]):
+        rows = rows[np.isfinite(of_label[rows])]
+        if not len(rows):
             labels = ", ".join(labels[k] for labels, k in zip(layout.labels, place, strict=True))
             name = f"{layout.name}[{labels}]" if labels else layout.name
             raise InputError(f"{table.grid.origin} has no values for {name}.")
-        each.append((table.times[rows], own[rows]))
-    if len(gaps := np.argwhere(np.isnan(values).T)):
+        each.append((table.times[rows], of_label[rows]))
+    gaps = np.argwhere(np.isnan(values).T)
+    if len(gaps):
         notify(
             f"{table.grid.origin} lacks {len(gaps):,} of the values of {layout.name}, the first in "
             f"line {table.rows[gaps[0, 0]][0]}. The series goes across each gap as between any two "
@@ -79,12 +82,12 @@ def _at_the_same_times(
     each: list[tuple[np.ndarray, np.ndarray]], entry: SeriesEntry, origin: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Every label's series at all the times that any has, which leaves its course as it was."""
-    times = np.unique(np.concatenate([own for own, _ in each]))
-    if all(len(own) == len(times) for own, _ in each):
+    times = np.unique(np.concatenate([known for known, _ in each]))
+    if all(len(known) == len(times) for known, _ in each):
         return times, np.stack([values for _, values in each], axis=1)
     if entry.between == "smooth":
         # A point that is added to a smooth curve would bend it, so only shared times are kept.
-        shared = times[np.all([np.isin(times, own) for own, _ in each], axis=0)]
+        shared = times[np.all([np.isin(times, known) for known, _ in each], axis=0)]
         if len(shared) < math.ceil(len(times) / 2):
             raise InputError(
                 f"The labels in {origin} have different times, so their series cannot be smooth. "
@@ -93,14 +96,15 @@ def _at_the_same_times(
         notify(
             f"{origin}: a smooth series keeps only the {len(shared):,} times that all labels have."
         )
-        return shared, np.stack([values[np.isin(own, shared)] for own, values in each], axis=1)
-    if not entry.period and any(own[0] > times[0] or own[-1] < times[-1] for own, _ in each):
+        return shared, np.stack([values[np.isin(known, shared)] for known, values in each], axis=1)
+    if not entry.period and any(known[0] > times[0] or known[-1] < times[-1] for known, _ in each):
         notify(f"In {origin} some labels begin later or end sooner. Each holds its nearest value.")
     filled = []
-    for own, values in each:
+    for known, values in each:
         if entry.between == "linear":
-            filled.append(np.interp(times, own, values, period=entry.period))
+            filled.append(np.interp(times, known, values, period=entry.period))
         else:
-            before = np.searchsorted(own, times, "right") - 1  # -1 is the last of the period before
+            # -1 is the last of the period before.
+            before = np.searchsorted(known, times, "right") - 1
             filled.append(values[before if entry.period else np.maximum(before, 0)])
     return times, np.stack(filled, axis=1)

@@ -1,8 +1,9 @@
 """What a column's heading says of time, in each language whose dates are read."""
 
 import re
-import unicodedata
 from typing import NamedTuple
+
+from ensemble.formats.tables.cells import decomposed
 
 # Without accents. Where a heading names several, as year_week does, the first here is meant.
 _UNITS = {
@@ -20,19 +21,25 @@ _ABOUT_TIME = (
     "of|in|de|du|del|the|no|nr|n|num|number|id|code|name|epi|epid|epidemiolog.*|iso|mmwr|cdc"
     "|calendar|report.*|onset|start.*|end.*|since|elapsed"
 )
+_LONGEST = 200  # characters of a heading that are read
+
+# How strongly a heading speaks of time.
+HAS_A_TIME_WORD = 1
+BEGINS_WITH_TIME = 2
+ONLY_OF_TIME = 3
 
 
 class Heading(NamedTuple):
     """A heading, read for what it says of time."""
 
     unit: str  # a key of _UNITS, or "" if it says nothing
-    strength: int  # 3 if it speaks only of time, 2 if it begins so, 1 if it has such a word
+    strength: int  # one of the three above, or 0
     is_mmwr: bool
 
 
 def words_of(heading: str) -> list[str]:
     """The heading's words, in lower case and without accents."""
-    text = unicodedata.normalize("NFKD", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading[:200]))
+    text = decomposed(heading[:_LONGEST])
     return re.findall(r"[^\W\d_]+", re.sub("[\u0300-\u036f]", "", text).lower())
 
 
@@ -44,11 +51,13 @@ def read_heading(heading: str) -> Heading:
     if not any(units) or is_rate:
         return Heading(unit="", strength=0, is_mmwr=False)
     if heading == "T":  # as often a temperature
-        strength = 2
+        strength = BEGINS_WITH_TIME
     elif all(x or re.fullmatch(_ABOUT_TIME, w) for x, w in zip(units, words, strict=True)):
-        strength = 3
+        strength = ONLY_OF_TIME
+    elif units[0]:
+        strength = BEGINS_WITH_TIME
     else:
-        strength = 2 if units[0] else 1
+        strength = HAS_A_TIME_WORD
     return Heading(
         unit=next(unit for unit in _UNITS if unit in units),
         strength=strength,
