@@ -9,12 +9,12 @@ from ensemble.display.figures import canvas
 from ensemble.display.figures.canvas import BLUE, ORANGE, PURPLE, RED, SKY
 from ensemble.display.symbols import Symbols, figure_text
 
-MOST = 25
+MOST = 25  # bars in one figure
 
 
 def _rows(labels: list[str], title: str, axis: str, right: float = 0.25) -> tuple[Figure, Axes]:
     figure, axes = canvas.figure_and_axes(
-        title, 1.2 + 0.21 * max(len(labels), 4), canvas.label_width(labels), right
+        title, height=1.2 + 0.21 * max(len(labels), 4), left=canvas.label_width(labels), right=right
     )
     axes.set_yticks(range(len(labels)), labels)
     axes.set(ylim=(len(labels) - 0.4, -0.6), xlabel=axis)
@@ -24,7 +24,8 @@ def _rows(labels: list[str], title: str, axis: str, right: float = 0.25) -> tupl
 
 
 def _largest(rows: pd.DataFrame, column: str, title: str) -> tuple[pd.DataFrame, str]:
-    title += f" (the largest {MOST} of {len(rows)})" * (len(rows) > MOST)
+    if len(rows) > MOST:
+        title += f" (the largest {MOST} of {len(rows)})"
     return rows.loc[rows[column].abs().nlargest(MOST).index], title
 
 
@@ -50,7 +51,7 @@ def variance(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
         ("S1", 0.2, ORANGE, "first order"),
     ):
         y = np.arange(len(rows)) + shift
-        axes.barh(y, rows[column], 0.4, color=colour, label=label)
+        axes.barh(y, rows[column], height=0.4, color=colour, label=label)
         if f"{column}_low" in rows:
             axes.hlines(
                 y, rows[f"{column}_low"], rows[f"{column}_high"], color="black", linewidth=0.8
@@ -67,7 +68,7 @@ def controls(rows: pd.DataFrame, title: str) -> Figure:
     labels = [figure_text(name.replace("_", " ")) for name in rows["strategy"]]
     figure, axes = _rows(labels, title, "change in the output (%)", right=1.65)
     y = np.arange(len(rows))
-    axes.barh(y, 100 * rows["exact"], 0.6, color=SKY, label="exact, at baseline")
+    axes.barh(y, 100 * rows["exact"], height=0.6, color=SKY, label="exact, at baseline")
     axes.plot(100 * rows["linear"], y, "x", color=RED, label="by the local index")
     if rows["median"].notna().any():
         axes.hlines(

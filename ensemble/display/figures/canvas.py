@@ -19,14 +19,12 @@ from ensemble.errors import InputError
 from ensemble.storage import atomic_write
 
 # Okabe and Ito's palette, which survives the common kinds of colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
 GREY = "#999999"
 LINES = [
     (colour, dash) for dash in ("-", "--") for colour in (BLUE, ORANGE, GREEN, RED, PURPLE, SKY)
@@ -51,8 +49,9 @@ class Sheet(Figure):
     """A figure that a notebook shows, though pyplot does not know of it."""
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        content = io.BytesIO()
         with styled():
-            self.savefig(content := io.BytesIO(), format="png", dpi=200)
+            self.savefig(content, format="png", dpi=200)
         return content.getvalue(), {"width": round(100 * self.get_figwidth())}
 
 
@@ -108,16 +107,18 @@ def label_width(labels: Sequence[str]) -> float:
 
 def save(figure: Figure, stem: Path, notes: Sequence[str] = ()) -> bytes:
     """Write PNG and PDF, with any caveats underneath, and return the PNG."""
-    if lines := textwrap.wrap(" ".join(notes), int(figure.get_figwidth() * 18))[:4]:
+    options: dict[str, Any] = {}
+    lines = textwrap.wrap(" ".join(notes), int(figure.get_figwidth() * 18))[:4]
+    if lines:
         width, height = figure.get_size_inches()
         figure.text(
             0.12 / width, 0, figure_text("\n".join(lines)), va="top", size=7, color="#555555"
         )
-        box = matplotlib.transforms.Bbox([[0, -0.06 - 0.12 * len(lines)], [width, height]])
+        bottom = -0.06 - 0.12 * len(lines)
+        options["bbox_inches"] = matplotlib.transforms.Bbox([[0, bottom], [width, height]])
     fonts.apply(figure)
-    options: dict[str, Any] = {"bbox_inches": box} if lines else {}
-    for kind, own in (("pdf", {"metadata": {"CreationDate": None}}), ("png", {"dpi": 150})):
+    for kind, of_kind in (("pdf", {"metadata": {"CreationDate": None}}), ("png", {"dpi": 150})):
         content = io.BytesIO()
-        figure.savefig(content, format=kind, **options, **own)
+        figure.savefig(content, format=kind, **options, **of_kind)
         atomic_write.write(stem.with_name(f"{stem.name}.{kind}"), content.getvalue())
     return content.getvalue()

@@ -8,14 +8,16 @@ from ensemble.display.figures import canvas
 from ensemble.display.figures.canvas import BLUE, LINES, RED
 from ensemble.display.symbols import Symbols
 
-_MOST = 8
+_MOST = 8  # lines in one figure
+_NEARLY_ALL = 0.9995  # the share of the draws from which it would be shown as 100.0%
 
 
 def lines(rows: pd.DataFrame, x: str, y: str, title: str, axis: str, symbols: Symbols) -> Figure:
     """A line for each of the parameters that matter most, on average along x."""
     table = rows.pivot(index=x, columns="parameter", values=y)
     leaders = table.abs().mean().nlargest(_MOST).index
-    title += f" (the largest {_MOST} of {table.shape[1]})" * (table.shape[1] > _MOST)
+    if table.shape[1] > _MOST:
+        title += f" (the largest {_MOST} of {table.shape[1]})"
     labels = [symbols.figure(name) for name in leaders]
     figure, axes = canvas.figure_and_axes(title, right=0.5 + canvas.label_width(labels))
     drawn = [
@@ -61,9 +63,10 @@ def distribution(bins: pd.DataFrame, draws: int, label: str) -> Figure:
     width = bins["high"] - bins["low"]
     inner = bins[np.isclose(width, width.median(), rtol=1e-3, atol=0)] if len(bins) > 3 else bins
     share = inner["draws"].sum() / draws
-    figure, axes = canvas.figure_and_axes(
-        f"Distribution of {label}" + f" ({share:.1%} of draws shown)" * bool(share < 0.9995), 2.8
-    )
+    title = f"Distribution of {label}"
+    if share < _NEARLY_ALL:
+        title += f" ({share:.1%} of draws shown)"
+    figure, axes = canvas.figure_and_axes(title, height=2.8)
     axes.stairs(inner["draws"], [*inner["low"], inner["high"].iloc[-1]], fill=True, color=BLUE)
     axes.set(xlabel=label, ylabel="draws")
     return figure
@@ -74,7 +77,7 @@ def sweep(
 ) -> Figure:
     """A curve or a heat map, with the line where R0 is 1. `over` marks logarithmic axes."""
     names = list(over)
-    figure, axes = canvas.figure_and_axes(label, 4.2 if len(names) > 1 else 3.4)
+    figure, axes = canvas.figure_and_axes(label, height=4.2 if len(names) > 1 else 3.4)
     r0 = "R0" in table and table["R0"].min() < 1 < table["R0"].max()
     if len(names) == 1:
         x = table[names[0]].to_numpy()

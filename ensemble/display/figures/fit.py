@@ -1,5 +1,6 @@
 """Figures of a fit: the data over the predictive band, priors beside posteriors, and pairs."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
@@ -12,7 +13,10 @@ from ensemble.display.figures import canvas
 from ensemble.display.figures.canvas import BLUE, GREY, RED
 from ensemble.display.symbols import Symbols, figure_text
 
-_SERIES, _PAIRED, _DOTS = 12, 6, 1500  # at most
+# The most that are drawn.
+_SERIES = 12
+_PAIRED = 6  # parameters
+_DOTS = 1500  # draws in a panel
 
 _STRAY = 0.002  # of the posterior: twice what lies beyond each end of its finer bins
 _HAIRLINE = 0.05  # of a panel's width
@@ -24,11 +28,9 @@ def figures(
     """Each figure of a fit, with the name of its file."""
     series = list(tables["predictive"].groupby("series", sort=False))
     for k, (name, rows) in enumerate(series[:_SERIES]):
-        more = f" (series {k + 1} of {len(series)})" * (len(series) > _SERIES)
-        yield (
-            "fit_data" + f"{k + 1}" * bool(k),
-            partial(predictive, rows, figure_text(f"{name}{more}")),
-        )
+        file = "fit_data" if k == 0 else f"fit_data{k + 1}"
+        more = f" (series {k + 1} of {len(series)})" if len(series) > _SERIES else ""
+        yield file, partial(predictive, rows, figure_text(f"{name}{more}"))
     best = tables["fit"].set_index("parameter")["best"]
     yield "fit_marginals", partial(marginals, tables["marginals"], best, symbols)
     if len(best) > 1:
@@ -60,7 +62,8 @@ def _panels(
     title: str, down: int, across: int, side: float, gap: float
 ) -> tuple[Figure, np.ndarray]:
     """A titled grid, with fixed margins. `side` and `gap` are a panel's height and the space."""
-    width, height = 6.4, 0.95 + down * side + (down - 1) * gap
+    width = 6.4
+    height = 0.95 + down * side + (down - 1) * gap
     figure = canvas.sheet(title, width, height)
     margins = {"top": 1 - 0.42 / height, "bottom": 0.53 / height, "hspace": gap / side}
     layout = {"left": 0.04 if gap > 0.3 else 0.13, "right": 0.97, "wspace": 0.12, **margins}
@@ -72,17 +75,19 @@ def _where_the_posterior_shows(rows: pd.DataFrame) -> pd.DataFrame:
     spaced = np.log if rows["spacing"].iloc[0] == "log" else np.asarray
     widths = spaced(rows["high"].to_numpy()) - spaced(rows["low"].to_numpy())
     held = np.flatnonzero(rows["posterior"] > _STRAY)
-    own = slice(held.min(), held.max() + 1)
-    return rows.iloc[own] if widths[own].sum() < _HAIRLINE * widths.sum() else rows
+    close_up = slice(held.min(), held.max() + 1)
+    return rows.iloc[close_up] if widths[close_up].sum() < _HAIRLINE * widths.sum() else rows
 
 
 def marginals(table: pd.DataFrame, best: pd.Series, symbols: Symbols) -> Figure:
     """Each parameter's prior and posterior. Each is drawn to its own height."""
     across = min(len(best), 3)
-    figure, grid = _panels("Prior and posterior", -(-len(best) // across), across, 1.3, 0.6)
+    down = math.ceil(len(best) / across)
+    figure, grid = _panels("Prior and posterior", down, across, side=1.3, gap=0.6)
     for axes, (name, rows) in zip(grid.flat, table.groupby("parameter", sort=False), strict=False):
         rows = _where_the_posterior_shows(rows)
-        edges, logged = np.r_[rows["low"], rows["high"].iloc[-1]], rows["spacing"].iloc[0] == "log"
+        edges = np.r_[rows["low"], rows["high"].iloc[-1]]
+        logged = rows["spacing"].iloc[0] == "log"
         widths = np.diff(np.log(edges) if logged else edges)
         for column, colour, alpha, top in (("prior", GREY, 0.4, 0.45), ("posterior", BLUE, 0.8, 1)):
             height = rows[column] / widths
@@ -108,10 +113,14 @@ def pairs(draws: pd.DataFrame, best: pd.Series, symbols: Symbols) -> Figure:
     """The posterior's draws for each pair. Of many parameters, those most tied to another."""
     ties = draws.corr("spearman").fillna(0)
     strongest = (ties.abs() - np.eye(len(ties))).max().nlargest(_PAIRED).index
-    names, count = [x for x in draws if x in strongest], len(strongest) - 1
+    names = [x for x in draws if x in strongest]
+    count = len(strongest) - 1
     title = "The posterior in pairs, with rank correlations"
-    title += f" (the {_PAIRED} most tied of {len(best)})" * (len(best) > _PAIRED)
-    figure, grid = _panels(title, count, count, min(2.6, 3.4 / count**0.8), 0.15)
+    if len(best) > _PAIRED:
+        title += f" (the {_PAIRED} most tied of {len(best)})"
+    figure, grid = _panels(
+        title, down=count, across=count, side=min(2.6, 3.4 / count**0.8), gap=0.15
+    )
     for i, j in np.ndindex(count, count):
         axes = grid[i][j]
         if j > i:

@@ -50,6 +50,6 @@ def needs_others(text: str) -> bool:
 def apply(figure: Figure) -> None:
     """Give each text the further fonts that its letters need."""
     for text in figure.findobj(Text):
-        needed = {family for letter in text.get_text() if (family := family_of(letter))} - {OWN}
+        needed = {family for family in map(family_of, text.get_text()) if family} - {OWN}
         if needed:
             text.set_fontfamily([OWN, *sorted(needed)])

@@ -17,6 +17,7 @@ from ensemble.errors import shorten
 _TICKS = 12
 _WRITTEN = 8  # labels, up to which a heat map's numbers are written in it
 _PARAMETERS = 15
+_NEGLIGIBLE = 1e-6  # of the largest size: a value less far below 0 does not make a heat map signed
 
 
 def _label(axis: Axis, labels: Sequence[str], name: str) -> None:
@@ -34,14 +35,16 @@ def _label(axis: Axis, labels: Sequence[str], name: str) -> None:
 
 
 def _heat(grid: pd.DataFrame, title: str, scale: str, height: float, left: float) -> Axes:
-    figure, axes = canvas.figure_and_axes(title, height, left, 0.55)
+    figure, axes = canvas.figure_and_axes(title, height, left, right=0.55)
     values = grid.to_numpy(float)
     top = np.abs(values[np.isfinite(values)]).max(initial=0) or 1
-    signed = (values < -1e-6 * top).any()
+    signed = (values < -_NEGLIGIBLE * top).any()
     colours = {"cmap": "RdBu", "vmin": -top} if signed else {"cmap": "Blues", "vmin": 0}
     image = axes.imshow(values, aspect="auto", interpolation="nearest", vmax=top, **colours)
     figure.colorbar(image, ax=axes, label=scale, fraction=0.12, pad=0.03)
-    for (i, j), x in np.ndenumerate(values) if grid.shape[1] <= _WRITTEN >= len(grid) / 2 else ():
+    if grid.shape[1] > _WRITTEN or len(grid) > 2 * _WRITTEN:
+        return axes
+    for (i, j), x in np.ndenumerate(values):
         shade = "white" if abs(x) > 0.6 * top else "black"
         text = f"{x:.3g}" if top > 10 else f"{round(x, 3) + 0.0:.3f}"
         axes.text(
@@ -52,10 +55,12 @@ def _heat(grid: pd.DataFrame, title: str, scale: str, height: float, left: float
 
 def contacts(rows: pd.DataFrame, label: str, symbols: Symbols) -> Figure:
     """A heat map of the local index to each element of one matrix."""
-    labels, name = list(rows["column"].unique()), symbols.figure(rows["matrix"].iloc[0])
+    labels = list(rows["column"].unique())
+    name = symbols.figure(rows["matrix"].iloc[0])
     grid = pd.DataFrame(rows["index"].to_numpy().reshape(len(labels), -1))
     left = canvas.label_width([shorten(x, 14) for x in labels]) + 0.25
-    axes = _heat(grid, f"Which elements of {name} matter to {label}", "local index", 4.6, left)
+    title = f"Which elements of {name} matter to {label}"
+    axes = _heat(grid, title, scale="local index", height=4.6, left=left)
     _label(axes.xaxis, labels, "column")
     _label(axes.yaxis, labels, "row")
     return canvas.figure_of(axes)
@@ -63,17 +68,20 @@ def contacts(rows: pd.DataFrame, label: str, symbols: Symbols) -> Figure:
 
 def profile(rows: pd.DataFrame, label: str) -> Figure:
     """The baseline and the spread at each label, or for a series a heat map over time."""
-    labels, stratum = list(rows["label"].unique()), rows["stratum"].iloc[0]
+    labels = list(rows["label"].unique())
+    stratum = rows["stratum"].iloc[0]
     if "time" in rows:
         column = "median" if "median" in rows else "value"
         grid = rows.pivot(index="label", columns="time", values=column).loc[labels]
         left = canvas.label_width([shorten(x, 14) for x in labels]) + 0.25
-        axes = _heat(grid, label, "median" if "median" in rows else "baseline", 3.8, left)
+        scale = "median" if "median" in rows else "baseline"
+        axes = _heat(grid, title=label, scale=scale, height=3.8, left=left)
         _label(axes.xaxis, [f"{time:.4g}" for time in grid.columns], "time")
         _label(axes.yaxis, labels, stratum)
         return canvas.figure_of(axes)
     figure, axes = canvas.figure_and_axes(label, right=1.3)
-    x, few = np.arange(len(labels)), len(labels) <= _TICKS
+    x = np.arange(len(labels))
+    few = len(labels) <= _TICKS
     if "median" in rows:
         for low, high, alpha, share in (("q025", "q975", 0.15, 95), ("q25", "q75", 0.35, 50)):
             style: dict[str, Any] = {
@@ -83,7 +91,7 @@ def profile(rows: pd.DataFrame, label: str) -> Figure:
                 "linewidth": 0,
             }
             if few:
-                axes.bar(x, rows[high] - rows[low], 0.5, rows[low], **style)
+                axes.bar(x, rows[high] - rows[low], width=0.5, bottom=rows[low], **style)
             else:
                 axes.fill_between(x, rows[low], rows[high], **style)
         axes.plot(x, rows["median"], "o" if few else "-", color=BLUE, label="median")
@@ -102,7 +110,8 @@ def indices(
     grid = table.pivot(index="parameter", columns="output", values=column)[rows["member"]]
     grid = grid.loc[grid.abs().max(axis=1).nlargest(_PARAMETERS).index]
     names = [symbols.figure(name) for name in grid.index]
-    axes = _heat(grid, title, scale, 1.3 + 0.25 * max(len(grid), 5), canvas.label_width(names))
+    height = 1.3 + 0.25 * max(len(grid), 5)
+    axes = _heat(grid, title, scale, height, left=canvas.label_width(names))
     axes.set_yticks(range(len(names)), names)
     _label(axes.xaxis, list(rows["label"]), rows["stratum"].iloc[0])
     return canvas.figure_of(axes)

@@ -9,13 +9,16 @@ from matplotlib.axes import Axes
 
 from ensemble.display.symbols import figure_text
 from ensemble.errors import shorten
+from ensemble.model.layout.dates import LATEST_DATED
 
 _NAMED = 12  # firings, up to which each is named; beyond, only an event's first
 
 
 def mark(panels: Iterable[Axes], start: str | None, firings: dict[str, list[float]]) -> None:
     """On each panel that runs along time, show dates, and the baseline's events."""
-    for axes in (x for x in panels if x.get_xlabel() == "time"):
+    for axes in panels:
+        if axes.get_xlabel() != "time":
+            continue
         if start:
             _date(axes, datetime.datetime.fromisoformat(start))
         if firings and not axes.images:
@@ -27,7 +30,7 @@ def _date(axes: Axes, start: datetime.datetime) -> None:
         return start + datetime.timedelta(days=time)
 
     low, high = axes.get_xlim()
-    if high > 5e5:  # past the calendar's end
+    if high > LATEST_DATED:
         return
     if axes.images:  # a heat map counts columns, and its labels are the times
         labels = [f"{day(float(x.get_text())):%Y-%m-%d}" for x in axes.get_xticklabels()]

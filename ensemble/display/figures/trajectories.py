@@ -17,28 +17,34 @@ def figure(
     times: np.ndarray, paths: Mapping[str, np.ndarray], start: str | None, given: Axes | None
 ) -> Figure:
     """A line for each of the `paths` [draw, time]: their median, within bands of the draws."""
-    if not paths or not (count := len(next(iter(paths.values())))):
+    count = len(next(iter(paths.values()))) if paths else 0
+    if not count:
         raise InputError("There is nothing to draw: give a state, and at least one draw.")
     labels = list(map(Symbols().figure, paths))
-    title = f"The median, with 50 and 95 % of {count:,} draws" * (count > 1)
-    if gaps := int(np.any([np.isnan(x).any(1) for x in paths.values()], axis=0).sum()):
+    title = f"The median, with 50 and 95 % of {count:,} draws" if count > 1 else ""
+    gaps = int(np.any([np.isnan(x).any(1) for x in paths.values()], axis=0).sum())
+    if gaps:
         title += f" ({gaps:,} left out from where they have no value)"
     with canvas.styled(given), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN")
         right = 0.6 + canvas.label_width(labels) if len(labels) > 1 else 0.25
-        found, axes = canvas.figure_and_axes(title.strip(), right=right)
+        drawn, axes = canvas.figure_and_axes(title.strip(), right=right)
         # A second call on the same axes goes on to the next colours.
         styles = itertools.islice(itertools.cycle(canvas.LINES), len(axes.lines), None)
         for label, values, (colour, dash) in zip(labels, paths.values(), styles, strict=False):
             low, lower, median, upper, high = np.nanquantile(
                 values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
             )
-            for a, b, alpha in ((low, high, 0.15), (lower, upper, 0.3)) if count > 1 else ():
-                axes.fill_between(times, a, b, color=colour, alpha=alpha, linewidth=0)
+            if count > 1:
+                axes.fill_between(times, low, high, color=colour, alpha=0.15, linewidth=0)
+                axes.fill_between(times, lower, upper, color=colour, alpha=0.3, linewidth=0)
             axes.plot(times, median, dash, color=colour, label=label)
         axes.set(xlabel="time", ylabel=labels[0] if len(axes.lines) == 1 else "")
         if len(axes.lines) > 1:
-            axes.legend(**{} if given else {"loc": "upper left", "bbox_to_anchor": (1, 1)})
-        timeline.mark([axes], start, {})
-        fonts.apply(found)
-    return found
+            if given:
+                axes.legend()
+            else:
+                axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        timeline.mark([axes], start, firings={})
+        fonts.apply(drawn)
+    return drawn
