@@ -13,13 +13,17 @@ from ensemble.storage.saved_result import Saved
 LEADERS = 3  # the ranks that a sentence names
 ROUNDING = 1e-7  # a local index below this is the solver's error
 _FALSE_ALARM = 0.05  # the chance of naming any leader where no parameter matters
+_LEAD_RATIO = 100  # an effect this many times smaller than the largest is no leader
+_DEFAULT_MARGIN = 0.03  # of a first-order index that has no interval
+_MATTERS = 0.01  # the local or global share above which a mover comes before the others
 _SHARES = "sobol", "efast", "shapley"  # the first of these that a study has gives the global rank
 
 
 def shares(result: Saved, output: str) -> pd.DataFrame:
     """Each parameter's share of the variance, with `share`, `low` and `high` for any method."""
     for name in _SHARES:
-        if len(rows := part(result, name, output)):
+        rows = part(result, name, output)
+        if len(rows):
             key = share_column(rows)
             low, high = (rows[f"ST_{x}" if key == "ST" else x] for x in ("low", "high"))
             # Alone, a parameter cannot hold more than with its interactions: the rest is noise.
@@ -46,7 +50,11 @@ def ties(rows: pd.DataFrame) -> pd.DataFrame:
 
 def label(first: float, last: float) -> str:
     """A rank as text. A tie gives the places that it takes up, as in 3–5."""
-    return "–" if np.isnan(first) else f"{first:.0f}" + f"–{last:.0f}" * bool(last > first)
+    if np.isnan(first):
+        return "–"
+    if last > first:
+        return f"{first:.0f}–{last:.0f}"
+    return f"{first:.0f}"
 
 
 def compared(result: Saved, output: str) -> pd.DataFrame:
@@ -54,21 +62,21 @@ def compared(result: Saved, output: str) -> pd.DataFrame:
 
     Any leader by its local index that has no row there gets one, at the end.
     """
-    table, found, local = (
-        part(result, "comparison", output),
-        shares(result, output),
-        targets(result, output),
-    )
+    table = part(result, "comparison", output)
+    variance = shares(result, output)
+    local = targets(result, output)
     if not len(table):
         return table
     if "time" in table:
-        each = (_with_ties(own, found[found["time"] == t]) for t, own in table.groupby("time"))
+        each = (
+            _with_ties(at_time, variance[variance["time"] == t])
+            for t, at_time in table.groupby("time")
+        )
         table = pd.concat(each)
     else:
-        table = _with_ties(table, found)
+        table = _with_ties(table, variance)
     table = table.assign(is_group=~table["parameter"].isin(local["parameter"]))
-    lacking = leaders(local, "index")
-    lacking = local[local["parameter"].isin(set(lacking) - set(table["parameter"]))]
+    lacking = local[local["parameter"].isin(set(leaders(local, "index")) - set(table["parameter"]))]
     more = lacking.filter(["output", "parameter", "index", "time"]).rename(
         columns={"index": "local_index"}
     )
@@ -78,9 +86,9 @@ def compared(result: Saved, output: str) -> pd.DataFrame:
     return pd.concat([table, more], ignore_index=True) if len(more) else table
 
 
-def _with_ties(table: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
-    table = table.join(ties(found), on="parameter").join(
-        found.set_index("parameter")[["share", "alone"]], on="parameter"
+def _with_ties(table: pd.DataFrame, variance: pd.DataFrame) -> pd.DataFrame:
+    table = table.join(ties(variance), on="parameter").join(
+        variance.set_index("parameter")[["share", "alone"]], on="parameter"
     )
     first, last = table["local_rank"], ranks(table["local_index"].abs().to_numpy(), "max")
     moved = (last < table["first"]) | (first > table["last"])
@@ -98,7 +106,8 @@ def targets(result: Saved, output: str) -> pd.DataFrame:
     A joint factor only adds up its parameters' indices, so it is left out of a comparison that
     does not vary it.
     """
-    local, table = at_focus(result, "local", output), part(result, "comparison", output)
+    local = at_focus(result, "local", output)
+    table = part(result, "comparison", output)
     if not (len(local) and len(table)):
         return local
     sums = set(result.manifest["model"].get("joint", ())) - set(table["parameter"])
@@ -116,7 +125,7 @@ def leaders(rows: pd.DataFrame, column: str, most: int = LEADERS) -> list[str]:
     if column == "index" and size.max() < ROUNDING:
         return []
     rank = pd.Series(ranks(size.to_numpy()), rows["parameter"])
-    leads = (size > size.max() / 100) & _differs_from_zero(rows, column)
+    leads = (size > size.max() / _LEAD_RATIO) & _differs_from_zero(rows, column)
     return list(rank[(rank <= most) & leads.to_numpy()].sort_values(kind="stable").index)
 
 
@@ -139,13 +148,13 @@ def worth_measuring(result: Saved, output: str) -> pd.Series:
         return pd.Series([], dtype=float)
     rows = rows.sort_values("alone", ascending=False, kind="stable").set_index("parameter")
     top = rows.iloc[0]
-    margin = np.nan_to_num(top["S1"] - top.get("S1_low", np.nan), nan=0.03)
+    margin = np.nan_to_num(top["S1"] - top.get("S1_low", np.nan), nan=_DEFAULT_MARGIN)
     return rows["alone"][rows["alone"] >= top["alone"] - margin]
 
 
 def movers(table: pd.DataFrame) -> pd.DataFrame:
     """The rows of `compared` with a cause of their own, from those that matter and move far."""
     rows = table[~table["cause"].isin(["", "negligible", "others moved"])]
-    matters = rows[["local_share", f"{share_column(table)}_share"]].max(axis=1) > 0.01
+    matters = rows[["local_share", f"{share_column(table)}_share"]].max(axis=1) > _MATTERS
     distance = (rows["local_rank"] - rows["global_rank"]).abs() + len(table) * matters
     return rows.loc[distance.sort_values(ascending=False, kind="stable").index]

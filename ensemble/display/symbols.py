@@ -3,12 +3,20 @@
 from ensemble.display.tex import tex_text
 from ensemble.model.notation.names import GREEK, Names, Symbol
 
+_LONGEST_ITALIC = 3  # letters of a subscript; a longer one is set upright, as a word
+
 
 def _math(symbol: Symbol) -> str:
-    text = "\\" * (symbol.base in GREEK) + symbol.base
-    text = f"\\{symbol.accent}{{{text}}}" if symbol.accent else text
-    sub = f"\\mathrm{{{symbol.sub}}}" if len(symbol.sub) > 3 else symbol.sub
-    return f"${text}" + f"_{{{sub}}}" * bool(sub) + f"^{{{symbol.sup}}}" * bool(symbol.sup) + "$"
+    text = f"\\{symbol.base}" if symbol.base in GREEK else symbol.base
+    if symbol.accent:
+        text = f"\\{symbol.accent}{{{text}}}"
+    if len(symbol.sub) > _LONGEST_ITALIC:
+        text += f"_{{\\mathrm{{{symbol.sub}}}}}"
+    elif symbol.sub:
+        text += f"_{{{symbol.sub}}}"
+    if symbol.sup:
+        text += f"^{{{symbol.sup}}}"
+    return f"${text}$"
 
 
 def _without_maths(symbol: Symbol) -> str:
@@ -21,9 +29,8 @@ def figure_text(text: str) -> str:
     """The text, safe from matplotlib's mathematics. A letter in no font is given by number."""
     from ensemble.display.figures import fonts  # which imports matplotlib
 
-    return "".join(c if fonts.can_draw(c) else f"(U+{ord(c):04X})" for c in text).replace(
-        "$", r"\$"
-    )
+    drawable = "".join(c if fonts.can_draw(c) else f"(U+{ord(c):04X})" for c in text)
+    return drawable.replace("$", r"\$")
 
 
 class Symbols(Names):

@@ -83,7 +83,10 @@ def _accented(letter: str) -> str:
     """The letter by TeX's accents, or "" if TeX lacks it or one of those."""
     base, *marks = list(unicodedata.normalize("NFD", letter))
     is_maths = base in _MATHS or base == "="
-    commands = [_ACCENTS.get(mark, ("", ""))[is_maths] for mark in marks]
+    commands = []
+    for mark in marks:
+        in_text, in_maths = _ACCENTS.get(mark, ("", ""))
+        commands.append(in_maths if is_maths else in_text)
     if not (marks and all(commands) and (is_maths or (base.isascii() and base.isalpha()))):
         return ""
     text = _MATHS.get(base, base)

@@ -56,44 +56,53 @@ class _AsInModelFiles(_PlusFirst, StrPrinter):
     _print_Or = _print_And
 
 
-def _parts(found: Formulas, matrices: bool) -> Iterator[_Part]:
-    shown: list[Expr] = list(found.positive)
-    if found.r0 is not None:
+def _parts(formulas: Formulas, matrices: bool) -> Iterator[_Part]:
+    shown: list[Expr] = list(formulas.positive)
+    if formulas.r0 is not None:
         yield _Part(
-            "The basic reproduction number", [(Symbol("R0"), found.r0, number(found.value, 8))]
+            "The basic reproduction number",
+            [(Symbol("R0"), formulas.r0, number(formulas.value, 8))],
         )
-        shown.append(found.r0)
-    if matrices or found.r0 is None:
-        heading = f"R0 comes from F and V, over {', '.join(map(str, found.infected))}"
-        yield _Part(heading, [(Symbol("F"), found.f, ""), (Symbol("V"), found.v, "")])
-        shown += [*found.f, *found.v]
-    states = {name: x for name, x in (found.disease_free or {}).items() if x != 0}
-    inner = needed(indices := list((found.indices or {}).values()), found.inner)
-    where = needed([*shown, *states.values(), *indices, *inner.values()], found.where)
+        shown.append(formulas.r0)
+    if matrices or formulas.r0 is None:
+        heading = f"R0 comes from F and V, over {', '.join(map(str, formulas.infected))}"
+        yield _Part(heading, [(Symbol("F"), formulas.f, ""), (Symbol("V"), formulas.v, "")])
+        shown += [*formulas.f, *formulas.v]
+    states = {name: x for name, x in (formulas.disease_free or {}).items() if x != 0}
+    indices = list((formulas.indices or {}).values())
+    inner = needed(indices, formulas.inner)
+    where = needed([*shown, *states.values(), *indices, *inner.values()], formulas.where)
     where = {
-        name: x for name, x in (found.where | states).items() if name in where or name in states
+        name: x for name, x in (formulas.where | states).items() if name in where or name in states
     }
-    if own := [(name, x, "") for name, x in where.items() if name not in found.resting]:
-        yield _Part("where", own)
-    if own := [(name, x, "") for name, x in where.items() if name in found.resting]:
-        rest = len(states) < len(found.disease_free or ())
-        yield _Part("At the disease-free state" + ", where the other states are 0" * rest, own)
-    if found.indices:
+    general = [(name, x, "") for name, x in where.items() if name not in formulas.resting]
+    if general:
+        yield _Part("where", general)
+    resting = [(name, x, "") for name, x in where.items() if name in formulas.resting]
+    if resting:
+        heading = "At the disease-free state"
+        if len(states) < len(formulas.disease_free or ()):
+            heading += ", where the other states are 0"
+        yield _Part(heading, resting)
+    if formulas.indices:
         each = [
-            (index_of(Symbol("R0"), name), x, number(found.values[name], 4))
-            for name, x in found.indices.items()
+            (index_of(Symbol("R0"), name), x, number(formulas.values[name], 4))
+            for name, x in formulas.indices.items()
         ]
         yield _Part("The local index of R0 to each parameter", each)
     if inner:
         yield _Part("where, in the same way", [(name, x, "") for name, x in inner.items()])
 
 
-def _remarks(found: Formulas) -> list[str]:
-    missing = "R0" if found.r0 is None else "the indices"
-    return [f"There is no formula for {missing}: {found.why}."] * bool(found.why) + found.caveats
+def _remarks(formulas: Formulas) -> list[str]:
+    remarks = []
+    if formulas.why:
+        missing = "R0" if formulas.r0 is None else "the indices"
+        remarks.append(f"There is no formula for {missing}: {formulas.why}.")
+    return remarks + formulas.caveats
 
 
-def as_text(found: Formulas, width: int, matrices: bool = False) -> str:
+def as_text(formulas: Formulas, width: int, matrices: bool = False) -> str:
     """For a terminal of this width."""
     write = _AsInModelFiles().doprint
 
@@ -108,51 +117,52 @@ def as_text(found: Formulas, width: int, matrices: bool = False) -> str:
             lines[-1] += piece
         return "\n".join(line.rstrip() for line in lines)
 
-    blocks = [textwrap.fill(text, width) for text in _remarks(found)]
-    for heading, lines in _parts(found, matrices):
+    blocks = [textwrap.fill(text, width) for text in _remarks(formulas)]
+    for heading, lines in _parts(formulas, matrices):
         block = [textwrap.fill(heading, width)]
         for name, x, value in lines:
             if isinstance(x, sympy.Matrix):
                 each = (
-                    (found.infected[i], found.infected[j], y)
+                    (formulas.infected[i], formulas.infected[j], y)
                     for (i, j), y in sorted(x.todok().items())
                 )
                 block += [filled(f"{name}[{a}, {b}] = {write(y)}", "  ") for a, b, y in each]
             else:
-                worth = f" = {value}" * bool(value and x.free_symbols)
+                worth = f" = {value}" if value and x.free_symbols else ""
                 block.append(filled(f"{name} = {write(x)}{worth}", "  "))
         blocks.append("\n".join(block))
-    holds = " and ".join(f"{write(x)} > 0" for x in found.positive)
-    blocks += [filled(f"These hold where {holds}.")] * bool(holds)
-    return "\n\n".join([*blocks, textwrap.fill(_checked(found), width)])
+    holds = " and ".join(f"{write(x)} > 0" for x in formulas.positive)
+    if holds:
+        blocks.append(filled(f"These hold where {holds}."))
+    return "\n\n".join([*blocks, textwrap.fill(_checked(formulas), width)])
 
 
-def _checked(found: Formulas) -> str:
-    at = " Values are at the baseline." * (found.r0 is not None)
+def _checked(formulas: Formulas) -> str:
+    at = "" if formulas.r0 is None else " Values are at the baseline."
     return f"Each formula shown agrees with the numerical result.{at}"
 
 
-def as_latex(found: Formulas, symbols: Symbols, matrices: bool = False) -> str:
+def as_latex(formulas: Formulas, symbols: Symbols, matrices: bool = False) -> str:
     """For a document that uses amsmath. A star marks a value at the disease-free state."""
 
     def symbol(name: str) -> str:
         if index := re.fullmatch(r"index\((.*?), (.*)\)", name):
             return rf"{{\Upsilon^{symbol(index[1])}_{symbol(index[2])}}}"
         plain = f"{{{symbols.math(name)}}}"
-        return f"{{{plain}^*}}" if Symbol(name) in found.resting else plain
+        return f"{{{plain}^*}}" if Symbol(name) in formulas.resting else plain
 
     def write(x: Expr | sympy.Matrix) -> str:
         names = {s: symbol(s.name) for s in x.free_symbols}
         return str(_Latex({"symbol_names": names, "ln_notation": True}).doprint(x))
 
-    blocks = list(map(tex_text, _remarks(found)))
-    for heading, lines in _parts(found, matrices):
+    blocks = list(map(tex_text, _remarks(formulas)))
+    for heading, lines in _parts(formulas, matrices):
         rows = [f"{write(name)} &= {write(x)}" for name, x, _ in lines]
         blocks.append(
             f"{tex_text(heading)}:\n\\begin{{align*}}\n" + " \\\\\n".join(rows) + "\n\\end{align*}"
         )
-    if found.positive:
+    if formulas.positive:
         blocks.append(
-            f"These hold where {' and '.join(f'${write(x)} > 0$' for x in found.positive)}."
+            f"These hold where {' and '.join(f'${write(x)} > 0$' for x in formulas.positive)}."
         )
     return "\n\n".join(blocks)

@@ -1,7 +1,7 @@
 """The tables as a LaTeX document, from which any one can be lifted into a paper."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from ensemble.display import tables
 from ensemble.display.symbols import Symbols
@@ -25,7 +25,8 @@ def document(result: Saved) -> str:
     parts = [_PREAMBLE + f"\\section*{{{tex_text(result.name)}}}", *map(tex_text, result.notices)]
     parts += [_table(view, symbols) for view in (*_by_output(result), *tables.views(result))]
     text = "\n\n".join([*parts, "\\end{document}\n"])
-    if lacking := "".join(dict.fromkeys(chr(int(x, 16)) for x in UNKNOWN.findall(text))):
+    lacking = "".join(dict.fromkeys(chr(int(x, 16)) for x in UNKNOWN.findall(text)))
+    if lacking:
         notify(
             f"pdflatex has no letters for {shorten(lacking, 20)}, so each is written as its number "
             "in Unicode. The .md and .xlsx exports keep them."
@@ -41,15 +42,16 @@ def _by_output(result: Saved) -> Iterator[View]:
         ("shapley", "effect", "Shapley effects"),
         ("prcc", "prcc", "PRCC"),
     ):
-        if (table := result.tables.get(name)) is None:
+        table = result.tables.get(name)
+        if table is None:
             continue
         table = table[table["time"].isna()] if "time" in table else table
         grid = table.pivot(index="parameter", columns="output", values=column)
         grid = grid.loc[table["parameter"].unique(), table["output"].unique()]
         for start in range(0, grid.shape[1], _ACROSS):
-            own = grid.iloc[:, start : start + _ACROSS].reset_index()
+            part = grid.iloc[:, start : start + _ACROSS].reset_index()
             yield View(
-                name="by output", title=title, output="", frame=own, notes=tables.notes_of(table)
+                name="by output", title=title, output="", frame=part, notes=tables.notes_of(table)
             )
 
 
@@ -61,19 +63,22 @@ def _number(text: str) -> str:
 
 
 def _table(view: View, symbols: Symbols) -> str:
-    columns, numeric = list(view.frame.columns), view.numeric
+    columns = list(view.frame.columns)
     headings = [tex_text(heading) for heading in view.headings]
     if view.name in ("by output", "sweep"):
         headings = [symbols.tex(column) for column in columns]
-    writers = [
-        _number if right else symbols.tex if column in tables.NAMES else tex_text
-        for column, right in zip(columns, numeric, strict=True)
-    ]
-    layout = "".join(
-        "r" if right else "p{7cm}" if c in _PROSE else "l"
-        for c, right in zip(columns, numeric, strict=True)
-    )
-    caption = tex_text(view.title) + f": {symbols.tex(view.output)}" * bool(view.output)
+    writers: list[Callable[[str], str]] = []
+    layout = ""
+    for column, is_numeric in zip(columns, view.numeric, strict=True):
+        if is_numeric:
+            writers.append(_number)
+            layout += "r"
+        else:
+            writers.append(symbols.tex if column in tables.NAMES else tex_text)
+            layout += "p{7cm}" if column in _PROSE else "l"
+    caption = tex_text(view.title)
+    if view.output:
+        caption += f": {symbols.tex(view.output)}"
     caption += "".join(f". Note: {tex_text(note.rstrip('.'))}" for note in view.notes)
     rows = (
         " & ".join(w(x) for w, x in zip(writers, row, strict=True)) + r" \\" for row in view.cells()
