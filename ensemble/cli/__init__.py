@@ -12,6 +12,8 @@ import ensemble
 from ensemble.cli import fitting, modelling, questions, studies
 from ensemble.errors import InputError, Notice, RunError
 
+_INTERRUPTED = 130  # the exit status after Ctrl-C
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -44,7 +46,8 @@ def _about(
 
 def invoke(arguments: list[str]) -> int:
     """The exit status of running a command."""
-    told, original = set(), warnings.showwarning
+    told = set()
+    original = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
         if category is not Notice:
@@ -78,7 +81,7 @@ def main() -> None:
     gc.set_threshold(100_000, 50)
     status = invoke(sys.argv[1:])
     gc.freeze()
-    if status == 130:  # a solver's thread cannot be interrupted, and nothing of value is in it
+    if status == _INTERRUPTED:  # a solver's thread cannot be stopped, and nothing of value is in it
         sys.stderr.flush()
         os._exit(status)
     sys.exit(status)

@@ -46,7 +46,8 @@ def lines(columns: Sequence[PrintedColumn], width: int, keys: int = 1) -> Iterat
             parts.append(list(range(keys)))
         parts[-1].append(k)
     for number, part in enumerate(parts):
-        yield from [""] * bool(number)
+        if number > 0:
+            yield ""
         yield from _part([columns[k] for k in part], [least[k] for k in part], width, _GAP)
 
 
@@ -56,7 +57,8 @@ def _part(
     spare = max(0, width - sum(widths) - gap * (len(widths) - 1))
     wanted = [column.full - least for column, least in zip(columns, widths, strict=True)]
     for k in sorted(range(len(widths)), key=wanted.__getitem__):
-        widths[k] += (more := min(spare, wanted[k]))
+        more = min(spare, wanted[k])
+        widths[k] += more
         spare -= more
     rule = ["-" * x for x in widths]
     for row in ([x.heading for x in columns], rule, *zip(*(x.cells for x in columns), strict=True)):
@@ -66,7 +68,8 @@ def _part(
         )
         for line in itertools.zip_longest(*wrapped, fillvalue=""):
             cells = zip(line, widths, columns, strict=True)
-            yield (" " * gap).join(_padded(x, room, own) for x, room, own in cells).rstrip()
+            padded = [_padded(text, room, column) for text, room, column in cells]
+            yield (" " * gap).join(padded).rstrip()
 
 
 def _padded(text: str, width: int, column: PrintedColumn) -> str:

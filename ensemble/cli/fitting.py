@@ -45,14 +45,13 @@ def fit(
         if best or out:
             raise InputError("--likelihood fits nothing, so it takes neither --best nor --out.")
         value = ensemble.log_likelihood(experiment, **keys)
-        print(
-            f"log_likelihood\n{value!r}"
-            if format == o.Formats.csv
-            else f"The log-likelihood is {value:.6f}."
-        )
+        if format == o.Formats.csv:
+            print(f"log_likelihood\n{value!r}")
+        else:
+            print(f"The log-likelihood is {value:.6f}.")
         return
     try:
-        found = ensemble.fit(
+        fitted = ensemble.fit(
             experiment,
             out,
             samples=samples,
@@ -62,13 +61,13 @@ def fit(
             **keys,
         )
     except KeyboardInterrupt:
-        again = ", without --overwrite," * overwrite
+        again = ", without --overwrite," if overwrite else ""
         print(f"\nStopped. Give the same command{again} again to go on.", file=sys.stderr)
         raise
     if format == o.Formats.csv:
-        printing.table(found.table, format)
+        printing.table(fitted.table, format)
     else:
-        printing.fit(found.table, found.log_likelihood, found.converged)
+        printing.fit(fitted.table, fitted.log_likelihood, fitted.converged)
     if out:
         notify(f"Tables, figures and report: {out / 'report.html'}")
 

@@ -28,8 +28,8 @@ def models(
     from ensemble.formats.loading import builtin_names
 
     if model is None:
-        found = [ensemble.load_model(name) for name in builtin_names()]
-        rows = [(m.name, " ".join(m.scenarios), m.file.description) for m in found]
+        built_in = [ensemble.load_model(name) for name in builtin_names()]
+        rows = [(m.name, " ".join(m.scenarios), m.file.description) for m in built_in]
         printing.table(pd.DataFrame(rows, columns=["model", "scenarios", "description"]), format)
         return
     from ensemble.model.notation import overview
@@ -55,23 +55,24 @@ def _generations(model: "Model") -> None:
     from ensemble.cli import printing
     from ensemble.queries import r0_breakdown
 
-    found, caveat = r0_breakdown.at_baseline(model)
+    parts, caveat = r0_breakdown.at_baseline(model)
     print("\nDisease-free state")
     if len(model.states) <= r0_breakdown.SHOWN:
-        printing.table(pd.DataFrame(found.free, columns=model.states))
+        printing.table(pd.DataFrame(parts.free, columns=model.states))
     else:
         totals = {
-            f"sum({name})": found.free[:, rows].sum(1) for name, rows in model.system.spans.items()
+            f"sum({name})": parts.free[:, rows].sum(1) for name, rows in model.system.spans.items()
         }
         printing.table(pd.DataFrame(totals))
     infected = model.system.elements(model.system.infected)
-    for title, matrix in (("F: new infections", found.f[0]), ("V: all other changes", found.v[0])):
+    for title, matrix in (("F: new infections", parts.f[0]), ("V: all other changes", parts.v[0])):
         if not matrix.size:
             continue
         print(f"\n{title}, of each row's state, per member of each column's")
         rows = pd.Index(infected, name=" ")
         printing.table(pd.DataFrame(matrix, rows, infected).reset_index())
-    print(f"\nR0, the spectral radius of F V^-1: {found.r0[0]:.8g}" + f" ({caveat})" * bool(caveat))
+    remark = f" ({caveat})" if caveat else ""
+    print(f"\nR0, the spectral radius of F V^-1: {parts.r0[0]:.8g}{remark}")
 
 
 def _write_new(path: Path, text: str, overwrite: bool, then: str = "ensemble check") -> None:
@@ -80,7 +81,8 @@ def _write_new(path: Path, text: str, overwrite: bool, then: str = "ensemble che
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or replace it (--overwrite).")
     atomic_write.write(path, text)
-    print(f"Wrote {path}." + f" Next: {then} {path}" * bool(then))
+    advice = f" Next: {then} {path}" if then else ""
+    print(f"Wrote {path}.{advice}")
 
 
 def new(
@@ -158,11 +160,12 @@ def formula(
     from ensemble.queries.formula import formulas
     from ensemble.report.formulas import as_latex, as_text
 
-    found = formulas(loaded := o.model_of(model, scenario, set, parameters, infected), seconds)
+    loaded = o.model_of(model, scenario, set, parameters, infected)
+    closed_forms = formulas(loaded, seconds)
     if latex:
-        print(as_latex(found, Symbols.of(loaded.written()), matrices))
+        print(as_latex(closed_forms, Symbols.of(loaded.written()), matrices))
     else:
-        print(as_text(found, printing.width(), matrices))
+        print(as_text(closed_forms, printing.width(), matrices))
 
 
 def convert(

@@ -71,8 +71,11 @@ def names(given: list[str] | None) -> list[str]:
 
 def assigned(item: str) -> tuple[str, str, str]:
     """The name, the = and the value. A label within the name may hold an = too."""
-    found = re.fullmatch(r"((?:\[[^][]*\]|[^=])*)(=?)(.*)", item, re.DOTALL)
-    return (found[1].strip(), found[2], found[3].strip()) if found else (item, "", "")
+    match = re.fullmatch(r"((?:\[[^][]*\]|[^=])*)(=?)(.*)", item, re.DOTALL)
+    if not match:
+        return item, "", ""
+    name, sign, value = match.groups()
+    return name.strip(), sign, value.strip()
 
 
 def assignments(given: list[str] | None) -> dict[str, str]:

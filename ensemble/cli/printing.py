@@ -20,12 +20,17 @@ from ensemble.storage import table_files
 from ensemble.storage.saved_result import Saved
 
 _BRIEF = ["parameter", "local_index", "local_place", "ST", "effect", "global_place", "cause"]
-_LONGEST, _TIMES = 250, 4  # rows of a series, beyond which only so many times are shown
+_LONGEST = 250  # rows of a series, beyond which only some times are shown
+_TIMES = 4  # how many are shown then
+_MOST_KEYS = 3  # columns that name a row, unless more are asked for
+# The limits of a paragraph's width, whatever the terminal's.
+_NARROWEST = 40
+_WIDEST = 100
 
 
 def width() -> int:
     """The columns to fill with text: the terminal's, or 80 if there is none."""
-    return max(40, min(shutil.get_terminal_size().columns, 100))
+    return max(_NARROWEST, min(shutil.get_terminal_size().columns, _WIDEST))
 
 
 def aligned(
@@ -33,12 +38,15 @@ def aligned(
 ) -> None:
     """Print rows in columns. `keys` of them name a row: by default the text before any number."""
     rows = tables.grouped_alike(list(map(list, rows)), numeric)
-    own = [
+    printed = [
         columns.PrintedColumn(x, [row[k] for row in rows], numeric[k])
         for k, x in enumerate(headings)
     ]
-    keys = keys or max(1, min(3, [*numeric, True].index(True)))
-    print(*columns.lines(own, shutil.get_terminal_size().columns, min(keys, len(own))), sep="\n")
+    if not keys:
+        before_a_number = [*numeric, True].index(True)
+        keys = max(1, min(_MOST_KEYS, before_a_number))
+    room = shutil.get_terminal_size().columns
+    print(*columns.lines(printed, room, keys=min(keys, len(printed))), sep="\n")
 
 
 def by_time(frame: pd.DataFrame, keys: int, format: Formats) -> None:
@@ -46,20 +54,23 @@ def by_time(frame: pd.DataFrame, keys: int, format: Formats) -> None:
 
     Its first `keys` columns name a row. CSV keeps the columns, as the saved table has them.
     """
-    found = [x for x in map(re.compile(r"(.*@series.*)\[([^][]+)\]").fullmatch, frame) if x]
-    if format == Formats.csv or not found:
+    pattern = re.compile(r"(?P<output>.*@series.*)\[(?P<time>[^][]+)\]")
+    timed = [match for match in map(pattern.fullmatch, frame) if match]
+    if format == Formats.csv or not timed:
         return table(frame, format, keys)
-    plain = frame.drop(columns=[x[0] for x in found])
-    times = list(dict.fromkeys(x[2] for x in found))
-    if thinned := len(times) * len(frame) > _LONGEST and len(times) > _TIMES:
+    outputs = {match[0]: match["output"] for match in timed}  # by the heading with its time
+    plain = frame.drop(columns=list(outputs))
+    times = list(dict.fromkeys(match["time"] for match in timed))
+    thinned = len(times) * len(frame) > _LONGEST and len(times) > _TIMES
+    if thinned:
         times = [times[round(k * (len(times) - 1) / _TIMES)] for k in range(1, _TIMES + 1)]
+    time_heading = "time_" if "time" in frame else "time"
     each = []
     for time in times:
-        own = frame[[x[0] for x in found if x[2] == time]].rename(
-            columns={x[0]: x[1] for x in found}
-        )
-        when = pd.DataFrame({"time" + "_" * ("time" in frame): float(time)}, frame.index)
-        each.append(pd.concat([plain.iloc[:, :keys], when, own, plain.iloc[:, keys:]], axis=1))
+        headings = [match[0] for match in timed if match["time"] == time]
+        values = frame[headings].rename(columns=outputs)
+        when = pd.DataFrame({time_heading: float(time)}, frame.index)
+        each.append(pd.concat([plain.iloc[:, :keys], when, values, plain.iloc[:, keys:]], axis=1))
     table(pd.concat(each).sort_index(kind="stable"), format, keys + 1)
     if thinned:
         print(f"\nOnly {_TIMES} times are shown. --format csv gives them all.")
@@ -118,7 +129,8 @@ def doubts(result: Saved) -> None:
 
 def fit(frame: pd.DataFrame, log_likelihood: float, converged: bool) -> None:
     """Print a fit's table, and how to read it."""
-    view(shown := tables.view("fit", frame))
+    shown = tables.view("fit", frame)
+    view(shown)
     print()
     for note in shown.notes:
         paragraph(note, "! ")
@@ -132,23 +144,24 @@ def summary(result: Saved) -> None:
         fit(result.tables["fit"], about["log_likelihood"], about["converged"])
     for output in saved_rows.outputs_of(result):
         print(f"\n{output}\n{'=' * len(output)}")
-        present = {
-            n: rows
-            for n in result.tables
-            if n not in table_files.OF_STUDY and len(rows := tables.rows_to_show(result, n, output))
-        }
+        present = {}
+        for name in result.tables:
+            if name not in table_files.OF_STUDY:
+                rows = tables.rows_to_show(result, name, output)
+                if len(rows):
+                    present[name] = rows
         main = [n for n in ("comparison", *(t.name for t in GLOBAL), "local") if n in present]
-        for name in main[:1] + [
-            name for name in ("strata", "scenarios", "controls") if name in present
-        ]:
+        others = [n for n in ("strata", "scenarios", "controls") if n in present]
+        for name in main[:1] + others:
             if "time" not in present[name]:
                 shown = tables.view(name, present[name], output)
                 brief = shown._replace(frame=shown.frame.filter(_BRIEF))
                 view(brief if name == "comparison" else shown)
                 # A method's notes are among the cautions.
                 told = tables.notes_of(present[name]) if name in (*main, "controls") else []
-                for note in (note for note in shown.notes if note not in told):
-                    paragraph(note)
+                for note in shown.notes:
+                    if note not in told:
+                        paragraph(note)
                 print()
         for lead, sentences in (("- ", findings.findings), ("! ", cautions.cautions)):
             for sentence in sentences(result, output):

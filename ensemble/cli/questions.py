@@ -68,7 +68,9 @@ def simulate(
         engine=engine,
     )  # fmt: skip
     table = runs.to_frame().reset_index("time") if runs.events is None else runs.events
-    printing.table(table.drop(columns=["draw"] * events).reset_index(drop=True), format)
+    if events:
+        table = table.drop(columns="draw")
+    printing.table(table.reset_index(drop=True), format)
     printing.checked(runs.difference, format)
     if runs.status[0] != "ok":
         raise RunError(f"The run stopped early: {runs.reason[0]}.")
@@ -104,7 +106,7 @@ def evaluate(
     )  # fmt: skip
     # Rows need a name where a series or a wide table repeats them.
     named = draws and format == o.Formats.table and "draw" not in table
-    printing.by_time(table.reset_index(names="draw") if named else table, 1, format)
+    printing.by_time(table.reset_index(names="draw") if named else table, keys=1, format=format)
     printing.checked(table.attrs.get("difference"), format)
     for status, count in table["status"].value_counts().items():
         if status != "ok" and count:
@@ -133,9 +135,9 @@ def threshold(
     loaded = o.model_of(model, scenario, set, parameters, infected)
     if show:
         require("state or definition", show.partition("[")[0], loaded.system.observables)
-    found = ensemble.threshold(loaded, parameter, between)
-    printing.table(found.branches if branches else found.points, format)
-    if found.points.empty:
+    thresholds = ensemble.threshold(loaded, parameter, between)
+    printing.table(thresholds.branches if branches else thresholds.points, format)
+    if thresholds.points.empty:
         notify("No threshold was found in this interval.")
     if out:
-        notify(f"The branches and the diagram are in {found.save(out, show)}.")
+        notify(f"The branches and the diagram are in {thresholds.save(out, show)}.")
