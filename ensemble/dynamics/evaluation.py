@@ -1,4 +1,8 @@
-"""A system's expressions over lanes."""
+"""A system's expressions over lanes.
+
+Several draws are solved side by side, and each is a lane: the last axis of every array. So a
+`Scalar` is [lane], a `Vector` is [row, lane] and a `Matrix` is [row, column, lane].
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -39,19 +43,27 @@ def values_of(
     locks: Locks | None = None,
     known: Mapping[Node, Value] | None = None,
 ) -> Vector:
-    """The values of `wanted`, laid end to end. `y` is a vector, or a value for each state."""
+    """The values of `wanted`, laid end to end. `y` is a vector, or a value for each state.
+
+    `lagged` holds the delayed quantities, and `locks` keeps each switch in a given branch.
+    """
     width = jnp.shape(t)
     if y is not None and not isinstance(y, list):
-        width, y = y.shape[1:], system.split(y)
-    past = None if lagged is None else unflattened(lagged, (d.shape for d in system.delays))
-    values = system.compute(wanted, t, y, p, past, jnp, locks, known)
+        width = y.shape[1:]
+        y = system.split(y)
+    past = None
+    if lagged is not None:
+        past = unflattened(lagged, (delay.shape for delay in system.delays))
+    values = system.compute(wanted, t=t, y=y, p=p, lagged=past, xp=jnp, locks=locks, known=known)
     return _stacked(wanted, values, width)
 
 
 def _stacked(nodes: Sequence[Node], values: Sequence[Value], width: tuple[int, ...]) -> Vector:
+    """The nodes' values as [row, lane]. An array takes a row for each of its elements."""
     if not any(node.shape for node in nodes):
         return lanes.stack(values, width)
-    each = zip(nodes, values, strict=True)
-    return jnp.concatenate(
-        [jnp.broadcast_to(x, (*node.shape, *width)).reshape(-1, *width) for node, x in each]
-    )
+    blocks = [
+        jnp.broadcast_to(value, (*node.shape, *width)).reshape(-1, *width)
+        for node, value in zip(nodes, values, strict=True)
+    ]
+    return jnp.concatenate(blocks)
