@@ -14,9 +14,17 @@ from ensemble.model.equations.system import System
 from ensemble.numerics import linear_algebra, stability
 from ensemble.numerics.continuation import Branch, Linear
 
+_NUDGE = 1e-4  # of the place, to either side, for the slope of the inputs
+_NEGLIGIBLE = 1e-9  # of the largest infected state in a direction: any less is 0
+_SINGULAR = 1e-13  # of the fastest rate: a smaller singular value is 0
+_FIRST_STEP = 1e-5  # the largest share by which a state changes, from disease-free to endemic
+
 
 class RatesAlong:
-    """A subsystem's rates at a state and a place, which runs from 0 to LENGTH."""
+    """A subsystem's rates at a state and a place, which runs from 0 to LENGTH.
+
+    The place says how far along its range the parameter is, and `inputs` gives the inputs there.
+    """
 
     def __init__(
         self,
@@ -28,39 +36,46 @@ class RatesAlong:
         def linearise(
             x: Array, row: Array, slope: Array, data: Sequence[Array], conservation: Array | None
         ) -> tuple[Array, ...]:
+            """The rates, their slopes to the state and the place, and the matrix of stability.
+
+            `row` holds the inputs, and `slope` their slopes to the place.
+            """
+
             def at(row: Array) -> SubsystemRates:
-                return SubsystemRates(
-                    system,
-                    part._replace(conservation=conservation),
-                    *split_inputs(system, Inputs(rows=row[:, None], data=data)),
-                )
+                p, y0 = split_inputs(system, Inputs(rows=row[:, None], data=data))
+                return SubsystemRates(system, part._replace(conservation=conservation), p=p, y0=y0)
 
-            fixed = at(row)
-            x = x[:, None]
-            rate = stability.fastest(linear_algebra.jacobian(fixed.rates, x)[1])
-            rates, by_state = linear_algebra.jacobian(lambda x: fixed.rates(x, rate), x)
-            by_place = jax.jvp(lambda row: at(row).rates(x, rate), (row,), (slope,))[1]
-            found = rates, by_state, by_place, fixed.linearised(x, rate) / rate
-            return tuple(jnp.squeeze(array, -1) for array in found)
+            here = at(row)
+            x = x[:, None]  # one lane
+            _, without_pull = linear_algebra.jacobian(here.rates, x)
+            fastest = stability.fastest(without_pull)
+            rates, by_state = linear_algebra.jacobian(lambda x: here.rates(x, pull=fastest), x)
+            _, by_place = jax.jvp(lambda row: at(row).rates(x, pull=fastest), (row,), (slope,))
+            matrix = here.linearised(x, pull=fastest) / fastest
+            return tuple(jnp.squeeze(array, -1) for array in (rates, by_state, by_place, matrix))
 
-        self._linearise, self._inputs = jax.jit(linearise), inputs
-        self._shared = data, part.conservation
+        self._linearise = jax.jit(linearise)
+        self._inputs = inputs
+        self._data = data
+        self._conservation = part.conservation
 
     def __call__(self, x: np.ndarray, place: float, spectrum: bool = True) -> Linear:
         """The rates and their slopes. Without `spectrum`, no eigenvalue is sought."""
         # Inputs are linear in the parameter, so this only sets Newton's direction.
-        slope = (self._inputs(place + 1e-4) - self._inputs(place - 1e-4)) / 2e-4
+        slope = (self._inputs(place + _NUDGE) - self._inputs(place - _NUDGE)) / (2 * _NUDGE)
         with _settings.own_jax():
-            *found, matrix = map(
-                np.asarray, self._linearise(x, self._inputs(place), slope, *self._shared)
+            arrays = self._linearise(
+                x,
+                row=self._inputs(place),
+                slope=slope,
+                data=self._data,
+                conservation=self._conservation,
             )
-        roots = np.linalg.eigvals(matrix) if spectrum and np.isfinite(matrix).all() else [np.nan]
-        return Linear(
-            rates=found[0],
-            by_state=found[1],
-            by_place=found[2],
-            leading=complex(max(roots, key=np.real)),
-        )
+            rates, by_state, by_place, matrix = map(np.asarray, arrays)
+        leading = complex(np.nan)
+        if spectrum and np.isfinite(matrix).all():
+            leading = complex(max(np.linalg.eigvals(matrix), key=np.real))
+        return Linear(rates=rates, by_state=by_state, by_place=by_place, leading=leading)
 
 
 def endemic_branch(
@@ -69,25 +84,30 @@ def endemic_branch(
     """The endemic branch that leaves the disease-free state where R0 is 1, and its direction.
 
     None if there is none, as in a closed population without waning.
+
+    Where R0 is 1, some mix of the infected neither grows nor shrinks. The branch starts a small
+    step from `free` towards that mix, with the uninfected moved so that their rates stay 0.
     """
-    slopes, others = field(free, place).by_state, ~infected
-    mode = np.zeros(len(free))
-    mode[infected] = np.abs(np.linalg.svd(slopes[np.ix_(infected, infected)])[2][-1])
-    mode[mode < 1e-9 * mode.max()] = 0
+    slopes = field(free, place).by_state
+    uninfected = ~infected
+    direction = np.zeros(len(free))
+    _, _, right_vectors = np.linalg.svd(slopes[np.ix_(infected, infected)])
+    direction[infected] = np.abs(right_vectors[-1])  # that of the singular value 0
+    direction[direction < _NEGLIGIBLE * direction.max()] = 0
     try:
-        if others.any():
-            block = slopes[np.ix_(others, others)]
-            if (
-                np.linalg.svd(block)[1][-1] < 1e-13 * np.abs(np.diag(slopes)).max()
-                or not block.any()
-            ):
+        if uninfected.any():
+            block = slopes[np.ix_(uninfected, uninfected)]
+            _, singular_values, _ = np.linalg.svd(block)
+            fastest = np.abs(np.diag(slopes)).max()
+            if singular_values[-1] < _SINGULAR * fastest or not block.any():
                 return None
-            mode[others] = -np.linalg.solve(
-                block, slopes[np.ix_(others, infected)] @ mode[infected]
-            )
-        change = np.abs(mode[free > 0]) / free[free > 0]
-        branch = Branch(field, free + 1e-5 * mode / (change.max() if change.any() else 1), place)
-        growing = np.r_[infected[branch.alive], False].astype(float)
+            push = slopes[np.ix_(uninfected, infected)] @ direction[infected]
+            direction[uninfected] = -np.linalg.solve(block, push)
+        change = np.abs(direction[free > 0]) / free[free > 0]
+        largest_change = change.max() if change.any() else 1
+        branch = Branch(field, free + _FIRST_STEP * direction / largest_change, place)
+        # Along the branch the infected grow. The last coordinate is the place.
+        growing = np.append(infected[branch.alive], False).astype(float)
         branch.points[0] = branch.corrected(branch.points[0], growing)
     except np.linalg.LinAlgError:
         return None
