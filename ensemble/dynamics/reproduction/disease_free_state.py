@@ -23,14 +23,17 @@ Way = Literal["linear", "newton", "integration", "start"]  # the last lets nothi
 
 def never_infected(origins: Sequence[int], y0: Vector) -> Vector:
     """The start, with everyone ever infected back in the state that they came from."""
-    groups: dict[int, list[int]] = {}
+    rows_from: dict[int, list[int]] = {}
     for row, origin in enumerate(origins):
-        groups.setdefault(origin, []).append(row)
-    if not (kept := sorted(set(groups) - {ELIMINATED})):
+        rows_from.setdefault(origin, []).append(row)
+    kept = sorted(set(rows_from) - {ELIMINATED})
+    if not kept:
         return jnp.zeros_like(y0)
+    # A table with a column of rows for each origin. Short columns are filled with a row of 0.
     padded = jnp.concatenate([y0, jnp.zeros_like(y0[:1])])
-    turns = np.array(list(itertools.zip_longest(*map(groups.__getitem__, kept), fillvalue=len(y0))))
-    sums = lanes.take(padded, turns.ravel().tolist()).reshape(*turns.shape, -1).sum(0)
+    columns = [rows_from[origin] for origin in kept]
+    table = np.array(list(itertools.zip_longest(*columns, fillvalue=len(y0))))
+    sums = lanes.take(padded, table.ravel().tolist()).reshape(*table.shape, -1).sum(0)
     return lanes.embed(sums, kept, len(y0))
 
 
@@ -39,10 +42,11 @@ def disease_free(
 ) -> SteadyState:
     """Where the uninfected states settle from `start`."""
     if way == "start":
-        none = jnp.zeros(start.shape[1:], int)
-        return SteadyState(y=start, code=none, cost=none, most=start)
+        zero = jnp.zeros(start.shape[1:], int)
+        return SteadyState(y=start, code=zero, cost=zero, most=start)
     if way == "integration" and free.members:
-        return by_integration(system, free, p, start, control, held=True)[0]
+        steady, _ = by_integration(system, free, p=p, y0=start, control=control, held=True)
+        return steady
     if way == "linear" and free.members:
-        return by_one_solve(system, free, p, start)
-    return by_newton(system, free, p, start, control)
+        return by_one_solve(system, free, p=p, y0=start)
+    return by_newton(system, free, p=p, y0=start, control=control)

@@ -13,7 +13,9 @@ from jax import Array
 from ensemble.numerics.lanes import Scalar
 
 _FEW, _FEWER = 1e-8, 1e-16  # shares of the population, both far above a seed of infection
-_NEARER = 0.05  # what that step must leave of a distance. A cycle of five hosts leaves 0.025.
+# From few to fewer, the most that may be left of the distance to the number with nobody.
+# A cycle of five hosts leaves 0.025.
+_NEARER = 0.05
 _SAME = 1e-6  # relative; a periodic number is no more exact
 
 

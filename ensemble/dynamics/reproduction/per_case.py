@@ -2,6 +2,10 @@
 
 So beta S I / N gives beta S / N for each case, though N counts the infected too. The rule is
 applied to the traced flows, so it is the same for a model file and for a Python function.
+
+Tracing gives a jaxpr: a list of elementary operations, which JAX calls equations. These are run
+one by one. A value that is 0 without the infected counts cases, as I does and N does not. In a
+product or a quotient with such a value, the other operand is held, so it has no slope.
 """
 
 from __future__ import annotations
@@ -51,15 +55,21 @@ def per_case(flows: Callable[[Vector], Vector], infected: Vector) -> Matrix:
 
 
 def _part(value: Any, name: str) -> Any:
-    return getattr(value, name) if isinstance(value, _Dependent) else value
+    """This field of a `_Dependent`. Any other value is the same in all three."""
+    if isinstance(value, _Dependent):
+        return getattr(value, name)
+    return value
 
 
 def _run(traced: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
+    """The results of a traced function. Whatever is made from a `_Dependent` is one too."""
     jaxpr = traced.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
 
     def read(variable: Any) -> Any:
-        return variable.val if hasattr(variable, "val") else known[variable]
+        if hasattr(variable, "val"):  # a literal number
+            return variable.val
+        return known[variable]
 
     for equation in jaxpr.eqns:
         operands = [read(variable) for variable in equation.invars]
@@ -69,11 +79,10 @@ def _run(traced: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
         elif equation.primitive.name in _CALLS:
             results = _run(equation.params["jaxpr"], operands)
         else:
-            held, uninfected = (
-                apply([_part(x, name) for x in operands]) for name in ("held", "uninfected")
-            )
+            held = apply([_part(x, "held") for x in operands])
+            uninfected = apply([_part(x, "uninfected") for x in operands])
             moving = _moving(equation.primitive.name, apply, operands)
-            results = list(map(_Dependent, moving, held, uninfected))
+            results = [_Dependent(*parts) for parts in zip(moving, held, uninfected, strict=True)]
         known.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 
@@ -91,5 +100,5 @@ def _moving(
         # Where neither factor counts cases, the product keeps its whole slope.
         (rest,) = apply([jnp.where(x.vanishes, 0, x.moving) for x in operands])
         (rest_held,) = apply([jnp.where(x.vanishes, 0, x.held) for x in operands])
-        return [by_cases + (rest - rest_held)]
+        return [by_cases + (rest - rest_held)]  # the bracket is 0, but has that slope
     return apply([_part(x, "moving") for x in operands])
