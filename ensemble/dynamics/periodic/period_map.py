@@ -19,6 +19,9 @@ from ensemble.numerics.integration.step_size import DIRECTIONS, StepControl
 from ensemble.numerics.lanes import Matrix, Scalar, Tree, Vector
 from ensemble.numerics.solvers.interface import LaneSolver
 
+_PAST_THE_END = 1e-11  # relative: so that whatever happens as the period ends is part of it
+_IDLE = -1  # as a code: any but 0 keeps a lane from stepping
+
 
 class PeriodRun(NamedTuple):
     """What one period of a run gives."""
@@ -42,36 +45,51 @@ class PeriodMap:
     def __call__(
         self, p: Parameters, y0: Vector, wanted: Scalar, spanned: Sequence[Node] = ()
     ) -> PeriodRun:
-        """The period from y0, in the lanes that are `wanted`."""
-        system, zero = self.system.with_empty_groups, jnp.zeros(y0.shape[1:])
+        """The period from y0, in the lanes that are `wanted`, with statistics of `spanned`.
+
+        The period may depend on the inputs. The run has a fixed length, and the derivatives of
+        that length are added afterwards: a longer period moves the state along its last rates.
+        """
+        system = self.system.with_empty_groups
+        zero = jnp.zeros(y0.shape[1:])
         assert system.period
-        period = values_of(system, [system.period], zero, None, p)[0]
-        # A little more, so that whatever happens as the period ends is part of it.
-        end, longer = lax.stop_gradient(period) * (1 + 1e-11), lanes.slope_of(period)
+        period = values_of(system, [system.period], t=zero, y=None, p=p)[0]
+        end = lax.stop_gradient(period) * (1 + _PAST_THE_END)
+        longer = lanes.slope_of(period)  # 0, with the period's derivatives
         problem = OdeProblem(
-            system, p, self.control, end, spanned, handling=self.handling, cyclic=True
+            system,
+            p=p,
+            control=self.control,
+            end=end,
+            spanned=spanned,
+            handling=self.handling,
+            cyclic=True,
         )
-        integrator = Integrator(problem, self.solver, self.control, y0, end)
+        integrator = Integrator(problem, solver=self.solver, control=self.control, y0=y0, end=end)
         start = integrator.start(dense=False)
-        last = integrator.to(start._replace(code=jnp.where(wanted, 0, -1)), end)
-        rates, now = (
-            lax.stop_gradient(values_of(system, x, end, last.y1, p))
-            for x in (system.rates, spanned)
-        )
-        found = PeriodRun(
-            y=last.y1 + jnp.nan_to_num(rates) * longer,
-            code=jnp.maximum(last.code, 0),
+        last = integrator.to(start._replace(code=jnp.where(wanted, 0, _IDLE)), end)
+
+        def at_end(nodes: Sequence[Node]) -> Vector:
+            return lax.stop_gradient(values_of(system, nodes, t=end, y=last.y1, p=p))
+
+        last_rates = at_end(system.rates)
+        last_values = at_end(spanned)
+        run = PeriodRun(
+            y=last.y1 + jnp.nan_to_num(last_rates) * longer,
+            code=jnp.maximum(last.code, 0),  # an idle lane has not failed
             smooth=~last.memory.no_derivative,
         )
-        if (span := last.memory.span) is None:
-            return found
-        return found._replace(mean=(span.area + now * longer) / (end + longer), peak=span.peak)
+        span = last.memory.span
+        if span is None:
+            return run
+        mean = (span.area + last_values * longer) / (end + longer)
+        return run._replace(mean=mean, peak=span.peak)
 
 
 def with_slopes(
     f: Callable[[Vector], tuple[Vector, Tree]], x: Vector, scale: Vector
 ) -> tuple[Vector, Matrix, Tree]:
-    """f's two results at x, with the first one's slopes to x / scale between them.
+    """For an f that gives (value, extra): the value, its slopes to x / scale, and the extra.
 
     The solver controls the error of these slopes too.
     """
