@@ -2,6 +2,10 @@
 
 Bacaër and Guernaoui (2006); Wang and Zhao (2008). A trace of infection is put into each infected
 state in turn, and followed for a period along the disease-free cycle, for the monodromy matrix.
+
+The logarithm of that matrix's largest eigenvalue is the gain: above 0, infection grows. New
+infections are multiplied by a factor w, and the secant method seeks the w whose gain is 0.
+R0 is then 1 / w.
 """
 
 from dataclasses import replace
@@ -33,10 +37,30 @@ from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.perron_root import perron
 from ensemble.status import Code
 
-_SEED = SEEDS[0]
+_SEED = SEEDS[0]  # the size of the trace of infection
+_IMPORTED = 1e30  # times the seed: a trace that ends above this did not come from the seed
 _EXTREME = 1e13  # a factor beyond which R0 counts as 0, or as without bound
-_MOST = 40
+_MOST_TRIES = 40
 _ROUGH = 1e-3  # the tolerance of a first search, whose answer starts the real one
+
+# The most by which one try may multiply or divide w.
+_FIRST_REACH = 1.5
+_REACH = 8
+_FLAT_REACH = 1e3  # where the gain hardly changes
+_FLAT = 1e-5  # relative: such a change
+
+# The search ends at a step in w below this many tolerances.
+_CLOSE = 3
+_CLOSE_AT_FIRST = 0.01  # the first step's slope is from the rough search, and is trusted less
+
+
+def _sum_of_elements(nodes: list[Node]) -> Node:
+    """The sum of these nodes, each over all its strata."""
+    totals = []
+    for node in nodes:
+        axes = [Axis(k, length) for k, length in enumerate(reversed(node.shape))]
+        totals.append(total(node, axes))
+    return Sum(tuple(totals))
 
 
 def _renormalised(system: System) -> System:
@@ -44,27 +68,27 @@ def _renormalised(system: System) -> System:
 
     The logarithm of their growth is a last state, so that nothing overflows.
     """
-    strata, net = system.strata, {}
-
-    def summed(nodes: list[Node]) -> Node:
-        axes = ([Axis(k, n) for k, n in enumerate(x.shape[::-1])] for x in nodes)
-        return Sum(tuple(map(total, nodes, axes)))
-
+    strata = system.strata
+    scaled_rates: dict[str, Node] = {}  # each rate + (factor - 1) * its new infections
     for name, new in zip(system.infected, system.infections, strict=True):
-        strata = strata.with_array(factor := f"factor {name}", strata.axes.get(name, ()))
-        more = Product((difference(strata.node(factor), Number(1.0)), new))
-        net[name] = Sum((system.rates[system.states.index(name)], more))
-    everyone = summed([strata.node(name) for name in net])
-    growth = Conditional(
-        everyone, Product((summed(list(net.values())), Reciprocal(everyone))), ZERO
-    )
-    rates = {name: difference(x, Product((growth, strata.node(name)))) for name, x in net.items()}
+        factor = f"factor {name}"
+        strata = strata.with_array(factor, strata.axes.get(name, ()))
+        extra = Product((difference(strata.node(factor), Number(1.0)), new))
+        scaled_rates[name] = Sum((system.rates[system.states.index(name)], extra))
+
+    # The growth per head of all the infected together, or 0 if there are none.
+    everyone = _sum_of_elements([strata.node(name) for name in scaled_rates])
+    per_head = Product((_sum_of_elements(list(scaled_rates.values())), Reciprocal(everyone)))
+    growth = Conditional(everyone, per_head, ZERO)
+    rates = dict(zip(system.states, system.rates, strict=True))
+    for name, rate in scaled_rates.items():
+        rates[name] = difference(rate, Product((growth, strata.node(name))))
     return replace(
         system,
         states=(*system.states, "log growth"),
         hidden=(*system.hidden, "log growth"),
-        parameters=(*system.parameters, *(f"factor {name}" for name in net)),
-        rates=(*map(rates.get, system.states, system.rates), growth),
+        parameters=(*system.parameters, *(f"factor {name}" for name in scaled_rates)),
+        rates=(*rates.values(), growth),
         strata=strata,
     )
 
@@ -73,8 +97,8 @@ class Invasion(NamedTuple):
     """The factor on new infections at which they just persist, and their mix as a period begins."""
 
     factor: Scalar
-    left: Vector
-    right: Vector
+    left: Vector  # the monodromy matrix's left eigenvector: what a case in each state is worth
+    right: Vector  # its right eigenvector: the mix of cases
     code: Scalar
 
 
@@ -83,9 +107,9 @@ class _Search(NamedTuple):
 
     invasion: Invasion  # with the factor to try next
     w: Scalar  # the factor tried last
-    gain: Scalar
-    slope: Scalar
-    low: Scalar
+    gain: Scalar  # at that factor
+    slope: Scalar  # of the gain to the factor
+    low: Scalar  # the answer lies between these two
     high: Scalar
     busy: Scalar
 
@@ -94,7 +118,8 @@ class Floquet:
     """The growth of a trace of infection over one period."""
 
     def __init__(self, advance: PeriodMap) -> None:
-        self.system, self.rows = advance.system, advance.system.rows(advance.system.infected)
+        self.system = advance.system
+        self.rows = self.system.rows(self.system.infected)
         self.advance = replace(advance, system=_renormalised(advance.system))
 
     def grown(
@@ -106,72 +131,94 @@ class Floquet:
         wanted: Scalar,
         rtol: Array | None = None,
     ) -> tuple[Vector, Scalar, Vector, Scalar]:
-        """The trace a period on, the logarithm of its further growth, all states, and a code."""
-        each = unflattened(factors, map(self.system.strata.dims, self.system.infected))
-        y0 = jnp.concatenate(
-            [free + lanes.embed(_SEED * seed, self.rows, len(free)), jnp.ones_like(free[:1])]
-        )
-        control = self.advance.control
-        advance = replace(
-            self.advance, control=control if rtol is None else control._replace(rtol=rtol)
-        )
-        found = advance([*p, *each], y0, wanted)
-        trace = lanes.take(found.y, self.rows) / _SEED
-        code = jnp.where((found.code == 0) & (lanes.total(trace) > 1e30), Code.IMPORTED, found.code)
-        return trace, found.y[-1] - 1, found.y[:-1], code
+        """The trace a period on, the logarithm of its further growth, all states, and a code.
+
+        The run starts from the disease-free state `free`, with cases in the mix `seed`.
+        """
+        factor_of_state = unflattened(factors, map(self.system.strata.dims, self.system.infected))
+        seeded = free + lanes.embed(_SEED * seed, self.rows, len(free))
+        y0 = jnp.concatenate([seeded, jnp.ones_like(free[:1])])  # the logarithm counts from 1
+        advance = self.advance
+        if rtol is not None:
+            advance = replace(advance, control=advance.control._replace(rtol=rtol))
+        run = advance([*p, *factor_of_state], y0, wanted)
+        trace = lanes.take(run.y, self.rows) / _SEED
+        imported = (run.code == 0) & (lanes.total(trace) > _IMPORTED)
+        code = jnp.where(imported, Code.IMPORTED, run.code)
+        return trace, run.y[-1] - 1, run.y[:-1], code
 
     def threshold(
         self, p: Parameters, free: Vector, fixed: Vector, scaled: Vector, wanted: Scalar
     ) -> Invasion:
         """The w for which factors of fixed + w * scaled give no growth, by the secant method."""
-        k, width = len(self.rows), free.shape[1]
+        cases = len(self.rows)
+        width = free.shape[1]
 
+        # The lanes are repeated for each infected state, so one run follows a first case in each.
         def tiled(x: Array) -> Array:
-            return jnp.tile(x, k)
+            return jnp.tile(x, cases)
 
-        own = jax.tree.map(lambda x: x if x.shape[-1] == 1 else tiled(x), list(p))
-        seeds = jnp.repeat(jnp.eye(k), width, 1)
+        tiled_p = jax.tree.map(lambda x: x if x.shape[-1] == 1 else tiled(x), list(p))
+        seeds = jnp.repeat(jnp.eye(cases), width, axis=1)
 
-        def growth(w: Scalar, busy: Scalar, rtol: Array) -> tuple[Scalar, Invasion]:
+        def gain_at(w: Scalar, busy: Scalar, rtol: Array) -> tuple[Scalar, Invasion]:
             trace, logarithm, _, code = self.grown(
-                own, tiled(free), seeds, tiled(fixed + w * scaled), tiled(busy), rtol
+                tiled_p,
+                free=tiled(free),
+                seed=seeds,
+                factors=tiled(fixed + w * scaled),
+                wanted=tiled(busy),
+                rtol=rtol,
             )
-            trace, code = trace.reshape(k, k, width), code.reshape(k, width)
+            trace = trace.reshape(cases, cases, width)
+            code = code.reshape(cases, width)
             counts = _is_reached(trace, code)
-            logarithm = jnp.where(counts, logarithm.reshape(k, width), -jnp.inf)
+            logarithm = jnp.where(counts, logarithm.reshape(cases, width), -jnp.inf)
             trace = jnp.where(counts, jnp.maximum(trace, 0), 0)
-            found = perron(trace * jnp.exp(logarithm - logarithm.max(0)))
-            left, right = (x / lanes.total(x) for x in found.pairs[0])
-            gain = logarithm.max(0) + jnp.log(jnp.maximum(found.root, 1e-300))
-            return gain, Invasion(
-                factor=w, left=left, right=right, code=jnp.where(counts, code, 0).max(0)
-            )
+            # The monodromy matrix, divided by the greatest growth so that it cannot overflow.
+            dominant = perron(trace * jnp.exp(logarithm - logarithm.max(0)))
+            left, right = (vector / lanes.total(vector) for vector in dominant.pairs[0])
+            gain = logarithm.max(0) + jnp.log(jnp.maximum(dominant.root, 1e-300))
+            worst_code = jnp.where(counts, code, 0).max(0)
+            return gain, Invasion(factor=w, left=left, right=right, code=worst_code)
 
-        one, mix = jnp.ones(width), jnp.ones((k, width)) / k
-        blank = Invasion(factor=one, left=mix, right=mix, code=jnp.zeros(width, int))
-        start = _Search(
-            invasion=blank, w=one * np.nan, gain=one * np.nan, slope=one * np.nan,
-            low=0 * one, high=one * np.inf, busy=wanted,
-        )  # fmt: skip
+        one = jnp.ones(width)
+        even_mix = jnp.ones((cases, width)) / cases
+        blank = Invasion(factor=one, left=even_mix, right=even_mix, code=jnp.zeros(width, int))
+        cold_start = _Search(
+            invasion=blank,
+            w=one * np.nan,
+            gain=one * np.nan,
+            slope=one * np.nan,
+            low=0 * one,
+            high=one * np.inf,
+            busy=wanted,
+        )
 
         def search(stage: Array, before: _Search) -> _Search:
+            """Stage 0 is the rough search. Stage 1 starts from its answer, if it has one."""
             rtol = jnp.where(stage == 0, _ROUGH, self.advance.control.rtol)
-            near = (
-                (before.invasion.code == 0) & (before.slope > 0) & (before.invasion.factor < np.inf)
-            )
-            warm = start._replace(
-                invasion=blank._replace(factor=before.invasion.factor), slope=before.slope
+            rough = before.invasion
+            has_answer = (rough.code == 0) & (before.slope > 0) & (rough.factor < np.inf)
+            warm_start = cold_start._replace(
+                invasion=blank._replace(factor=rough.factor), slope=before.slope
             )
 
-            def step(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
+            def unfinished(carry: tuple[_Search, Array]) -> Array:
+                state, _ = carry
+                return state.busy.any()
+
+            def one_try(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
                 old, count = carry
-                found = growth(old.invasion.factor, old.busy, rtol)
-                return lanes.pick(old.busy, _secant(old, *found, count, rtol), old), count + 1
+                gain, invasion = gain_at(old.invasion.factor, old.busy, rtol)
+                new = _secant(old, gain=gain, tried=invasion, count=count, rtol=rtol)
+                return lanes.pick(old.busy, new, old), count + 1
 
-            first = lanes.pick(near, warm, start), jnp.array(0)
-            return lax.while_loop(lambda c: c[0].busy.any(), step, first)[0]
+            first = lanes.pick(has_answer, warm_start, cold_start)
+            last, _ = lax.while_loop(unfinished, one_try, (first, jnp.array(0)))
+            return last
 
-        return lax.fori_loop(0, 2, search, start).invasion
+        return lax.fori_loop(0, 2, search, cold_start).invasion
 
 
 def _is_reached(trace: Array, code: Vector) -> Vector:
@@ -185,30 +232,38 @@ def _is_reached(trace: Array, code: Vector) -> Vector:
     return ~jumps | follows | jumps.all(0)
 
 
-def _secant(old: _Search, gain: Scalar, new: Invasion, count: Array, rtol: Array) -> _Search:
-    """The search after a try that gave this gain. It widens until it has a bracket."""
-    w = new.factor
-    low, high = jnp.where(gain < 0, w, old.low), jnp.where(gain < 0, old.high, w)
+def _secant(old: _Search, gain: Scalar, tried: Invasion, count: Array, rtol: Array) -> _Search:
+    """The search after a try that gave this gain. It widens until it has a bracket.
+
+    The next w is the secant's guess, if that lies within the bracket and within reach. If not, it
+    is the bracket's geometric middle, or without a bracket, as far as the reach allows.
+    """
+    w = tried.factor
+    low = jnp.where(gain < 0, w, old.low)
+    high = jnp.where(gain < 0, old.high, w)
     slope = jnp.where(count == 0, old.slope, (gain - old.gain) / (w - old.w))
     guess = w - gain / slope
-    flat = jnp.abs(gain - old.gain) < 1e-5 * jnp.abs(gain)
-    reach = jnp.where(count == 0, 1.5, jnp.where(flat, 1e3, 8))
+
+    flat = jnp.abs(gain - old.gain) < _FLAT * jnp.abs(gain)
+    reach = jnp.where(count == 0, _FIRST_REACH, jnp.where(flat, _FLAT_REACH, _REACH))
     outward = jnp.where(gain < 0, w * reach, w / reach)
     within = (guess >= low) & (guess <= high) & (guess < w * reach) & (guess > w / reach)
     bracketed = (low > 0) & jnp.isfinite(high)
-    moved = jnp.where(within, guess, jnp.where(bracketed, jnp.sqrt(low * high), outward))
-    moved = jnp.where(gain == 0, w, moved)
-    # A slope from the rough search is trusted less.
-    done = (jnp.abs(moved - w) < jnp.where(count == 0, 0.01, 3) * rtol * w) | (new.code != 0)
-    code = jnp.where((moved < 1 / _EXTREME) | jnp.isnan(gain), Code.ASSUMPTIONS, 0)
-    code = jnp.where(~done & (count == _MOST), Code.TOO_MANY_STEPS, code)
-    code = jnp.where(new.code != 0, new.code, code)
+    fallback = jnp.where(bracketed, jnp.sqrt(low * high), outward)
+    next_w = jnp.where(within, guess, fallback)
+    next_w = jnp.where(gain == 0, w, next_w)
+
+    is_close = jnp.abs(next_w - w) < jnp.where(count == 0, _CLOSE_AT_FIRST, _CLOSE) * rtol * w
+    done = is_close | (tried.code != 0)
+    code = jnp.where((next_w < 1 / _EXTREME) | jnp.isnan(gain), Code.ASSUMPTIONS, 0)
+    code = jnp.where(~done & (count == _MOST_TRIES), Code.TOO_MANY_STEPS, code)
+    code = jnp.where(tried.code != 0, tried.code, code)
     return _Search(
-        invasion=new._replace(factor=jnp.where(moved > _EXTREME, jnp.inf, moved), code=code),
+        invasion=tried._replace(factor=jnp.where(next_w > _EXTREME, jnp.inf, next_w), code=code),
         w=w,
         gain=gain,
         slope=slope,
         low=low,
         high=high,
-        busy=~(done | (code != 0) | (moved > _EXTREME)),
+        busy=~(done | (code != 0) | (next_w > _EXTREME)),
     )
