@@ -1,4 +1,10 @@
-"""A model's rates, with its delays looked up and its switches held in their branches."""
+"""A model's rates, with its delays looked up and its switches held in their branches.
+
+A switch is a jump or a kink, as in `if(I > 100, a, b)`. Its gap is a smooth quantity, here I - 100,
+and its level is the sign or floor of that gap. A step keeps every level fixed, so that the solver
+sees smooth rates. Where both branches push the state back to the threshold, the switch holds the
+state there, and the rates are the blend of the two that keeps it so.
+"""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -13,10 +19,7 @@ from ensemble.expressions.branches import Level, Switch
 from ensemble.expressions.nodes import Node, Number
 from ensemble.model.equations import switches
 from ensemble.model.equations.system import System
-from ensemble.numerics.integration import (
-    delay_history,
-    sliding,
-)
+from ensemble.numerics.integration import delay_history, sliding
 from ensemble.numerics.integration.switching import Switches
 from ensemble.numerics.lanes import Scalar, Vector
 
@@ -31,17 +34,18 @@ class RightHandSide:
     def __init__(
         self, system: System, p: Parameters, also: Sequence[Node], handling: Handling
     ) -> None:
-        self.system, self.p, self.handling = system, list(p), handling
+        self.system = system
+        self.p = list(p)
+        self.handling = handling
         triggers = [event.trigger for event in system.events if event.trigger]
-        found = [
-            switch
-            for switch in switches.find(system, [*system.rates, *also, *triggers])
-            if switch.kind != "root" or handling != "quick"
-        ]
-        if system.events and not found:  # an event's time is carried as a switch's is
-            found = [Switch(Level("sign", Number(1.0)), kind="mark", on_state=False)]
-        self.switches = Switches(found, slides=handling != "quick")
-        self.gap_nodes = [switch.level.gap for switch in found]
+        followed = switches.find(system, [*system.rates, *also, *triggers])
+        if handling == "quick":
+            followed = [switch for switch in followed if switch.kind != "root"]
+        if system.events and not followed:
+            # An event's time is carried as a switch's is, so add one that never changes.
+            followed = [Switch(Level("sign", Number(1.0)), kind="mark", on_state=False)]
+        self.switches = Switches(followed, slides=handling != "quick")
+        self.gap_nodes = [switch.level.gap for switch in followed]
         self.delayed = system.delayed
         self.blocks = [
             delay_history.Block(rows=slice(rows.start, rows.stop), alike=not delay.length.shape)
@@ -50,22 +54,28 @@ class RightHandSide:
 
     def args(self, memory: Memory) -> Args:
         """The arguments for the step that the memory is of."""
-        return Args(self.p, memory.history, memory.now and memory.now.mode)
+        mode = None if memory.now is None else memory.now.mode
+        return Args(p=self.p, history=memory.history, mode=mode)
 
     def args_after(self, memory: Memory) -> Args:
         """The same once that step is taken, when a delay shorter than it reads the step itself."""
-        history = memory.history and delay_history.completed(memory.history)
-        return self.args(memory)._replace(history=history)
+        args = self.args(memory)
+        if memory.history is None:
+            return args
+        return args._replace(history=delay_history.completed(memory.history))
 
     def field(self, t: Scalar, y: Vector, args: Args) -> Vector:
         """The rate of change of each state."""
-        return self.values(self.system.rates, t, y, args)
+        return self.values(self.system.rates, t=t, y=y, args=args)
 
     def values(self, wanted: Sequence[Node], t: Scalar, y: Vector, args: Args) -> Vector:
         """`wanted` as [value, lane], in the branches of `args.mode` if there is one."""
-        if args.mode is None or not self.switches.holds.any():
-            return self.branch(wanted, args)(t, y, args.mode and args.mode.level)
-        return self._blend(wanted, t, y, args)[0][len(y) :]
+        if args.mode is None:
+            return self.branch(wanted, args)(t, y, None)
+        if not self.switches.holds.any():
+            return self.branch(wanted, args)(t, y, args.mode.level)
+        rates_and_wanted, _ = self._blend(wanted, t=t, y=y, args=args)
+        return rates_and_wanted[len(y) :]
 
     def gaps(self, t: Scalar, y: Vector, args: Args) -> Vector:
         """Each switch's gap or, where it holds the state, the weight of its other branch."""
@@ -73,32 +83,39 @@ class RightHandSide:
         gaps = self.branch(self.gap_nodes, args)(t, y, args.mode.level)
         if not self.switches.holds.any():
             return gaps
-        return jnp.where(args.mode.held, self._blend((), t, y, args)[1], gaps)
+        held = args.mode.held
+        _, weights = self._blend(wanted=(), t=t, y=y, args=args)
+        return jnp.where(held, weights, gaps)
 
     def lengths(self, t: Scalar, p: Parameters) -> Vector:
         """The length of each delay."""
-        return values_of(self.system, self.system.lags, t, None, p)
+        return values_of(self.system, self.system.lags, t=t, y=None, p=p)
 
     def branch(self, wanted: Sequence[Node], args: Args) -> sliding.Branch:
         """`wanted` as a function of the time, the state and the levels of the switches."""
 
         def values(t: Scalar, y: Vector, level: Vector | None) -> Vector:
-            locks, lagged = None if level is None else self.switches.locks(level), None
+            locks = None if level is None else self.switches.locks(level)
+            lagged = None
             if args.history is not None:
-                present = values_of(self.system, self.delayed, t, y, args.p, None, locks)
+                present = values_of(self.system, self.delayed, t=t, y=y, p=args.p, locks=locks)
+                lengths = self.lengths(t, args.p)
                 lagged = delay_history.lookup(
-                    args.history, t, self.lengths(t, args.p), present, self.blocks
+                    args.history, t=t, lengths=lengths, present=present, blocks=self.blocks
                 )
-            return values_of(self.system, wanted, t, y, args.p, lagged, locks)
+            return values_of(self.system, wanted, t=t, y=y, p=args.p, lagged=lagged, locks=locks)
 
         return values
 
     def _blend(
         self, wanted: Sequence[Node], t: Scalar, y: Vector, args: Args
     ) -> tuple[Array, Array]:
+        """The rates and then `wanted`, mixed so that held states stay; and each switch's weight."""
         assert args.mode is not None
         values = self.branch([*self.system.rates, *wanted], args)
         gaps = self.branch(self.gap_nodes, args)
         if self.handling == "averaged":
             gaps = sliding.indirect(self.branch(self.system.rates, args), gaps, args.mode.pull)
-        return sliding.blend(values, gaps, self.switches.holds, t, y, args.mode)
+        return sliding.blend(
+            values, surface=gaps, holds=self.switches.holds, t=t, y=y, mode=args.mode
+        )

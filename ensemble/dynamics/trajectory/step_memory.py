@@ -5,10 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from ensemble.dynamics.evaluation import Parameters
-from ensemble.numerics.integration import (
-    delay_history,
-    mean_and_maximum,
-)
+from ensemble.numerics.integration import delay_history, mean_and_maximum
 from ensemble.numerics.integration.switching import Mode
 from ensemble.numerics.lanes import Scalar, Vector
 
@@ -33,7 +30,7 @@ class Agenda(NamedTuple):
     """The events. Each has a row for each of its elements, and a layer for each waiting firing."""
 
     due: Array  # [layer, row, lane]: a time with its derivatives, or infinity
-    soonest: Scalar
+    soonest: Scalar  # the earliest of those times
     stored: tuple[Array | None, ...]  # for each event, any right sides as [layer, value, lane]
     armed: Vector  # whether a trigger is false
     spent: Vector  # whether it has fired for the last time
@@ -47,8 +44,8 @@ class Memory(NamedTuple):
 
     history: delay_history.History | None
     span: mean_and_maximum.Span | None
-    now: Switched | None
-    next: Switched | None
+    now: Switched | None  # through this step
+    next: Switched | None  # through the step after it
     no_derivative: Scalar  # whether a jump has passed whose time's derivative is unknown
     negative: Scalar  # the end of the step in which a state first fell below 0, or infinity
     lift: Vector | None  # the power of 2 by which each state is scaled up in a trough

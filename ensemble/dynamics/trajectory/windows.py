@@ -37,21 +37,21 @@ class Windows:
         """The accepted step, after which each total that dwarfs its window's count is 0."""
         history = step.memory.history
         assert history is not None and history.restart is not None
-        since, dropped = history.restart
-        before, total = (lanes.take(y, self.states) for y in (step.y0, step.y1))
-        window, took = lanes.take(lengths, self.delayed), step.resume - step.t0
-        dwarfed = jnp.abs(total - before) * window < _DWARFED * jnp.abs(total) * took
+        since, dropped = history.restart  # when each last started again, and from what
+        before = lanes.take(step.y0, self.states)
+        total = lanes.take(step.y1, self.states)
+        window = lanes.take(lengths, self.delayed)
+        duration = step.resume - step.t0
+        # At this step's pace, a window counts (total - before) * window / duration.
+        dwarfed = jnp.abs(total - before) * window < _DWARFED * jnp.abs(total) * duration
         # The past is lowered only for the latest restart, so a window may hold no other.
         due = mask & dwarfed & (step.t0 > lanes.take(since, self.delayed) + window)
-        among_delayed = lanes.embed(due * 1.0, self.delayed, len(since)) > 0
-        restart = lanes.pick(
-            among_delayed,
-            (
-                lax.stop_gradient(step.resume) + 0 * since,
-                lanes.embed(total, self.delayed, len(since)),
-            ),
-            (since, dropped),
-        )
+
+        # The history has a row for every delayed quantity, and not only for the totals.
+        due_in_history = lanes.embed(due * 1.0, self.delayed, len(since)) > 0
+        now = lax.stop_gradient(step.resume) + 0 * since  # the sum has every row
+        dropped_now = lanes.embed(total, self.delayed, len(since))
+        restart = lanes.pick(due_in_history, (now, dropped_now), (since, dropped))
         y1 = step.y1 - lanes.embed(jnp.where(due, total, 0), self.states, len(step.y1))
         history = history._replace(restart=restart)
         return step._replace(y1=y1, memory=step.memory._replace(history=history))
