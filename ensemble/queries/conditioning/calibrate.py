@@ -26,6 +26,7 @@ from ensemble.status import Code
 MAX_TARGETS = 8
 CHUNK = 2048  # draws that are searched together
 _UNRANGED = 1000  # times above and below its baseline, for a parameter that has no range
+_MOST_LISTED = 4  # solutions, in the reason of a draw that has several
 
 
 class Calibrated(NamedTuple):
@@ -40,25 +41,34 @@ def resolved(model: Model, targets: Mapping[str, Target]) -> dict[str, Target]:
     """The targets, each with the model's spelling of its parameter and where to seek its value."""
     if not 1 <= len(targets) <= MAX_TARGETS:
         raise InputError(f"Give from 1 to {MAX_TARGETS} targets.")
-    found: dict[str, Target] = {}
-    for output, own in targets.items():
-        if (name := model.known(own.adjust)) in model.system.strata.axes:
+    complete: dict[str, Target] = {}
+    for output, target in targets.items():
+        name = model.known(target.adjust)
+        if name in model.system.strata.axes:
             raise InputError(
                 f"{name} is an array. Adjust one element, or a factor on them all: [joint] with "
                 f'factor = {{ scales = "{name}" }}.'
             )
-        if name in (x.adjust for x in found.values()):
+        if any(earlier.adjust == name for earlier in complete.values()):
             raise InputError(f"{name} is adjusted twice. Each target needs a parameter of its own.")
-        quantity, ends = model.quantities[name], own.between
-        if ends is None and quantity.distribution:
-            ends = distributions.quantile(quantity.distribution, np.array([0.0, 1.0])).tolist()
-        ends = sorted(ends or [quantity.value / _UNRANGED, quantity.value * _UNRANGED])
-        if ends[0] == ends[1]:
-            raise InputError(
-                f"Say where to seek {name}: give it a range, or two ends as `between`."
-            )
-        found[output] = Target(value=own.value, adjust=name, between=ends)
-    return found
+        ends = _search_range(model, name, target.between)
+        complete[output] = Target(value=target.value, adjust=name, between=ends)
+    return complete
+
+
+def _search_range(model: Model, name: str, between: list[float] | None) -> list[float]:
+    """The ends that were given, or else the parameter's range, or else far about its baseline."""
+    quantity = model.quantities[name]
+    if between is not None:
+        ends = between
+    elif quantity.distribution:
+        ends = distributions.quantile(quantity.distribution, np.array([0.0, 1.0])).tolist()
+    else:
+        ends = [quantity.value / _UNRANGED, quantity.value * _UNRANGED]
+    low, high = sorted(ends)
+    if low == high:
+        raise InputError(f"Say where to seek {name}: give it a range, or two ends as `between`.")
+    return [low, high]
 
 
 def check(request: Request, targets: Mapping[str, Target]) -> None:
@@ -74,51 +84,74 @@ def solve(
     model: Model, request: Request, targets: Mapping[str, Target], columns: Columns, count: int
 ) -> Calibrated:
     """The adjusted parameters in draws that are the baseline but for `columns`."""
-    box = Box({x.adjust: (min(x.between or ()), max(x.between or ())) for x in targets.values()})
-    wanted = np.array([own.value for own in targets.values()])
-    scale = np.where(wanted, np.abs(wanted), 1)
+    ranges = {}
+    for target in targets.values():
+        assert target.between is not None  # `resolved` has seen to that
+        ranges[target.adjust] = (min(target.between), max(target.between))
+    box = Box(ranges)
+    wanted = np.array([target.value for target in targets.values()])
+    scale = np.where(wanted != 0, np.abs(wanted), 1)
     if count == 1:
         request = replace(request, solver=request.solver.unoptimised())
-    solved = entrance.Solving(model, request).outputs
-    columns = {name: x for name, x in columns.items() if name not in box.names}
+    solve_draws = entrance.Solving(model, request).outputs
+    columns = {name: column for name, column in columns.items() if name not in box.names}
 
     def miss(draw: np.ndarray, x: np.ndarray, gradient: bool) -> Solution:
-        own = {name: values[draw] for name, values in columns.items()} | box.columns(x)
-        value, code, slopes = solved(own, len(x), box.names * gradient)
+        """By what share each target is missed in these draws, at the points x of the box."""
+        inputs = {name: column[draw] for name, column in columns.items()} | box.columns(x)
+        value, code, slopes = solve_draws(inputs, len(x), box.names if gradient else [])
         if slopes is not None:
             slopes = slopes * box.slopes(x)[:, None] / scale[:, None]
         return Solution(value=(value - wanted) / scale, code=code, gradient=slopes)
 
     roots = search.roots(miss, count, len(wanted))
-    counts, each = np.bincount(roots.draw, minlength=count), box.values(roots.x)
-    values, alone = np.full((count, len(wanted)), np.nan), counts[roots.draw] == 1
-    values[roots.draw[alone]] = each[alone]
+    solutions = box.values(roots.x)  # of all draws; `roots.draw` says whose each is
+    counts = np.bincount(roots.draw, minlength=count)
+    is_only = counts[roots.draw] == 1
+    values = np.full((count, len(wanted)), np.nan)
+    values[roots.draw[is_only]] = solutions[is_only]
     codes = np.where(roots.failed, Code.SEARCH_FAILED, Code.NO_MATCH)
     codes = np.select([counts == 1, counts > 1], [Code.OK, Code.SEVERAL_MATCH], codes)
-    for x in columns.values():
-        codes[~np.isfinite(x)] = Code.BAD_INPUT
-    names, spans = " and ".join(box.names), zip(box.low, box.high, strict=True)
-    where = " and ".join(f"from {low:.4g} to {high:.4g}" for low, high in spans)
+    for column in columns.values():
+        codes[~np.isfinite(column)] = Code.BAD_INPUT
 
-    def reason(k: int) -> str:
-        if codes[k] == Code.SEVERAL_MATCH:
-            own = (" and ".join(f"{x:.6g}" for x in row) for row in each[roots.draw == k][:4])
-            return f"several values of {names} give the target: {', '.join(own)}" + ", ..." * int(
-                counts[k] > 4
-            )
-        if codes[k] != Code.NO_MATCH:
-            return status.reason(codes[k])
-        low, high = (x[k, 0] * scale[0] + wanted[0] for x in (roots.least, roots.most))
-        output, seen = request.outputs[0].text, f"goes from {low:.4g} to {high:.4g}"
-        if not (low > wanted[0] or high < wanted[0]):
-            seen = "has no value there" if np.isnan(low) else "jumps past it"
-        return f"no value of {names} {where} gives the target" + f": {output} {seen}" * (
-            len(wanted) == 1
-        )
+    def reason(draw: int) -> str:
+        if codes[draw] == Code.SEVERAL_MATCH:
+            return _several_match(box, solutions[roots.draw == draw])
+        if codes[draw] != Code.NO_MATCH:
+            return status.reason(codes[draw])
+        if len(wanted) > 1:
+            return _none_matches(box)
+        least = roots.least[draw, 0] * scale[0] + wanted[0]
+        most = roots.most[draw, 0] * scale[0] + wanted[0]
+        seen = _what_was_seen(least, most, wanted[0])
+        return f"{_none_matches(box)}: {request.outputs[0].text} {seen}"
 
-    return Calibrated(
-        values=values, codes=codes.astype(np.int8), reasons=list(map(reason, range(count)))
-    )
+    reasons = [reason(draw) for draw in range(count)]
+    return Calibrated(values=values, codes=codes.astype(np.int8), reasons=reasons)
+
+
+def _several_match(box: Box, solutions: np.ndarray) -> str:
+    """The reason of a draw that has all these solutions, given as [solution, parameter]."""
+    listed = [" and ".join(f"{x:.6g}" for x in row) for row in solutions[:_MOST_LISTED]]
+    if len(solutions) > _MOST_LISTED:
+        listed.append("...")
+    return f"several values of {' and '.join(box.names)} give the target: {', '.join(listed)}"
+
+
+def _none_matches(box: Box) -> str:
+    """The reason of a draw that has no solution in the box."""
+    ranges = [f"from {low:.4g} to {high:.4g}" for low, high in zip(box.low, box.high, strict=True)]
+    return f"no value of {' and '.join(box.names)} {' and '.join(ranges)} gives the target"
+
+
+def _what_was_seen(least: float, most: float, wanted: float) -> str:
+    """How an output that stayed between these two values missed the one that was wanted."""
+    if least > wanted or most < wanted:
+        return f"goes from {least:.4g} to {most:.4g}"
+    if np.isnan(least):
+        return "has no value there"
+    return "jumps past it"
 
 
 def unmatched_notice(codes: np.ndarray, names: Sequence[str]) -> list[str]:
@@ -129,14 +162,22 @@ def unmatched_notice(codes: np.ndarray, names: Sequence[str]) -> list[str]:
         Code.SEARCH_FAILED: "the solver failed",
         Code.BAD_INPUT: "an input is missing",
     }
-    parts = [f"in {n:,} {words}" for code, words in kinds.items() if (n := (codes == code).sum())]
+    parts = []
+    for code, words in kinds.items():
+        count = (codes == code).sum()
+        if count:
+            parts.append(f"in {count:,} {words}")
+    if not parts:
+        return []
     return [
         f"One value of {' and '.join(names)} gives the target in {(codes == 0).sum():,} of "
         f"{len(codes):,} draws; {', '.join(parts)}. Those keep their rows, with the reason."
-    ] * bool(parts)
+    ]
 
 
 class _TargetsSection(Strict):
+    """Checks the arguments of `calibrate` as an experiment's [targets] is checked."""
+
     targets: Targets
 
 
@@ -156,29 +197,32 @@ def calibrate(
     `targets` gives outputs their values, as in {"R0": 2}, and `adjust` a parameter for each. Values
     are sought within their ranges, or `between` two ends. `options` are as for `evaluate`.
     """
-    model, ends = load_model(model), None if between is None else list(between)
+    model = load_model(model)
+    ends = None if between is None else list(between)
     given = Document({"targets": {**targets, "adjust": adjust, "between": ends}})
-    own = resolved(model, given.validated(_TargetsSection).targets)
-    check(request := request_of(model, list(own), until=until, points=None, options=options), own)
+    complete = resolved(model, given.validated(_TargetsSection).targets)
+    request = request_of(model, list(complete), until=until, points=None, options=options)
+    check(request, complete)
     columns, index = columns_of(model, draws)
-    parts = [
-        solve(
-            model,
-            request,
-            own,
-            {k: x[at : at + CHUNK] for k, x in columns.items()},
-            min(CHUNK, len(index) - at),
-        )
-        for at in range(0, len(index), CHUNK)
-    ]
-    if not parts:
+    if not len(index):
         raise InputError("The draws have no rows.")
-    values, codes, reasons = map(np.concatenate, zip(*parts, strict=True))
-    table = pd.DataFrame(values, index, [x.adjust for x in own.values()])
-    for text in unmatched_notice(codes, list(table)) * (len(index) > 1):
-        notify(text)
-    table.insert(
-        0, "status", pd.Categorical.from_codes(status.severity(codes), status.STATUSES), True
-    )
-    table.insert(table.shape[1], "reason", reasons, True)
+
+    parts = []
+    for start in range(0, len(index), CHUNK):
+        chunk = {name: column[start : start + CHUNK] for name, column in columns.items()}
+        count = min(CHUNK, len(index) - start)
+        parts.append(solve(model, request, targets=complete, columns=chunk, count=count))
+    values = np.concatenate([part.values for part in parts])
+    codes = np.concatenate([part.codes for part in parts])
+    reasons = np.concatenate([part.reasons for part in parts])
+
+    names = [target.adjust for target in complete.values()]
+    if len(index) > 1:
+        for text in unmatched_notice(codes, names):
+            notify(text)
+    table = pd.DataFrame(values, index=index, columns=names)
+    statuses = pd.Categorical.from_codes(status.severity(codes), status.STATUSES)
+    # A parameter may itself be called status or reason.
+    table.insert(0, "status", statuses, allow_duplicates=True)
+    table.insert(len(table.columns), "reason", reasons, allow_duplicates=True)
     return table
