@@ -1,6 +1,9 @@
-"""A model fitted to the data of an experiment."""
+"""A model fitted to the data of an experiment.
 
-from collections.abc import Callable, Sequence
+A point x is the estimated parameters, each mapped from its prior's range to the unit cube.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -10,7 +13,7 @@ from ensemble import status
 from ensemble.arrays import Columns
 from ensemble.errors import InputError
 from ensemble.fitting import fit, scales, summary
-from ensemble.fitting.likelihood import Likelihood
+from ensemble.fitting.likelihood import Expected, Likelihood, Observed
 from ensemble.fitting.priors import Priors
 from ensemble.fitting.sampler import Chain
 from ensemble.fitting.summary import Fit
@@ -24,7 +27,11 @@ from ensemble.queries.solving.request import Solver
 from ensemble.sensitivity.parameter_space import Space
 
 _TRIED = 16  # draws of the posterior, at which the other parameters are moved
-_UNMOVED = 1e-6  # of a series' largest value
+_UNMOVED = 1e-6  # of a series' largest value: a smaller change is none
+_UNMOVED_OF_ALL = 1e-9  # of the largest value of any series, added to that
+_LARGEST_SHARE = 1.001  # a share may exceed 1 by this much, through the solver's error
+_IMPOSSIBLE = -20  # a log-density
+_DISTORTS = 0.05  # a spread in the log-likelihood's error that is worth a caution
 
 
 class Tell(Protocol):
@@ -39,131 +46,185 @@ class FitProblem:
 
     def __init__(self, model: Model, experiment: Experiment, device: str) -> None:
         assert experiment.fit is not None
-        self.keys, self.experiment, e = experiment.fit, experiment, experiment
-        self.solver = Solver.of(e, device)
-        self.space = Space(model, e.constraints)
+        self.keys = experiment.fit
+        self.experiment = experiment
+        self.solver = Solver.of(experiment, device)
+        self.space = Space(model, experiment.constraints)
         self.model, request, observed = observed_model.observing(model, self.keys, self.solver)
         checks.check(self.model, request)
         solve = entrance.Solving(self.model, request).outputs
-        self.solves = self.failures = 0
-        self._why = ""
+        self.solves = 0
+        self.failures = 0
+        self._why_failed = ""  # the latest reason
 
         def counted(columns: Columns, count: int, wrt: Sequence[str]) -> Solution:
-            found = solve(columns, count, wrt)
+            solution = solve(columns, count, wrt)
             self.solves += count
-            if len(lost := found.code[found.code.max(1) >= status.FIRST_UNDEFINED]):
-                self.failures, self._why = self.failures + len(lost), status.reason(lost.max())
-            return found
+            failed_codes = solution.code[solution.code.max(1) >= status.FIRST_UNDEFINED]
+            if len(failed_codes):
+                self.failures += len(failed_codes)
+                self._why_failed = status.reason(failed_codes.max())
+            return solution
 
         self.likelihood = Likelihood(
             priors=Priors(observed_model.estimated(model, self.keys)),
             observed=observed,
             solve=counted,
-            margins=self.space.margins if e.constraints else None,
+            margins=self.space.margins if experiment.constraints else None,
         )
-        self.strict_request = strict = replace(request, solver=self.solver.stricter())
-        self.strict = replace(self.likelihood, solve=entrance.Solving(self.model, strict).outputs)
+        # The same likelihood by a stricter solver.
+        self.strict_request = replace(request, solver=self.solver.stricter())
+        solve_strictly = entrance.Solving(self.model, self.strict_request).outputs
+        self.strict = replace(self.likelihood, solve=solve_strictly)
 
     def best_alone(self, tell: Tell) -> Fit:
         """The best fit with its limits, and no posterior."""
         starts = self._starts(tell)
-        best = fit.best_fit(self.likelihood, self.strict, starts, tell)
-        self._require_possible(x := best.optima[0].x)
-        found = summary.at_best(self.likelihood, best, self.experiment.seed)
-        return replace(found, held=self._held(np.tile(x, (_TRIED, 1))))
+        best = fit.best_fit(self.likelihood, strict=self.strict, starts=starts, tell=tell)
+        x = best.optima[0].x
+        self._require_possible(x)
+        result = summary.at_best(self.likelihood, best, self.experiment.seed)
+        return replace(result, held=self._held(np.tile(x, (_TRIED, 1))))
 
     def solve(self, state: fit.State, save: Callable[[fit.State], None], tell: Tell) -> Fit:
         """The fit, from a `state` that was given to `save` before, or from an empty one."""
-        keys, seed = self.keys, self.experiment.seed
         if "knees" in state:
             self._space_by(self.likelihood.priors.with_knees(state["knees"]))
-        starts = np.zeros(0) if state else self._starts(tell)
-        stages = fit.stages(self.likelihood, self.strict, lambda: starts, keys, seed, state, tell)
-        best = next(stages)[0]
+        starts = np.zeros(0) if state else self._starts(tell)  # a saved fit needs none
+        stages = fit.stages(
+            self.likelihood,
+            strict=self.strict,
+            starts=lambda: starts,
+            keys=self.keys,
+            seed=self.experiment.seed,
+            state=state,
+            tell=tell,
+        )
+        best, _, _ = next(stages)
         self._require_possible(best.optima[0].x)
         tell(self._in_words(best), keep=True)
-        self.solves = self.failures = 0
+
+        # From here on, the counts are of the sampler's solves alone.
+        self.solves = 0
+        self.failures = 0
         if "solves" in state:
-            (self.solves, self.failures), self._why = state["solves"].tolist(), str(state["why"])
-
-        def keep(best: fit.Best, chain: Chain | None) -> None:
-            counts = {"solves": np.array([self.solves, self.failures]), "why": np.array(self._why)}
-            save(fit.state_of(best, chain) | counts | {"knees": self.likelihood.priors.knees})
-
+            self.solves, self.failures = state["solves"].tolist()
+            self._why_failed = str(state["why"])
         if not state:
-            keep(best, None)
+            save(self._state(best, chain=None))
         for best, chain, diagnostics in stages:
-            if diagnostics is None:
-                keep(best, chain)
+            if diagnostics is None:  # only the last stage has them
+                save(self._state(best, chain))
         assert chain is not None and diagnostics is not None
-        cautions = [
-            f"In {self.failures:,} of the sampler's {self.solves:,} solves the model had no value "
-            f"({self._why}). The posterior leaves such values out."
-        ] * bool(self.failures)
-        samples = self.experiment.samples
-        found = summary.summarise(
-            self.likelihood, best, chain, diagnostics, keys.ess, samples, seed
+
+        cautions = []
+        if self.failures:
+            cautions.append(
+                f"In {self.failures:,} of the sampler's {self.solves:,} solves the model had no "
+                f"value ({self._why_failed}). The posterior leaves such values out."
+            )
+        result = summary.summarise(
+            self.likelihood,
+            best=best,
+            chain=chain,
+            diagnostics=diagnostics,
+            ess=self.keys.ess,
+            samples=self.experiment.samples,
+            seed=self.experiment.seed,
         )
-        some = chain.x[-1, :_TRIED]
-        cautions += self._self_check(np.vstack([best.optima[0].x, some]))
-        return replace(found, cautions=found.cautions + cautions, held=self._held(some))
+        some_draws = chain.x[-1, :_TRIED]
+        cautions += self._self_check(np.vstack([best.optima[0].x, some_draws]))
+        return replace(result, cautions=result.cautions + cautions, held=self._held(some_draws))
+
+    def _state(self, best: fit.Best, chain: Chain | None) -> fit.State:
+        """All that `solve` needs to go on from here."""
+        return fit.state_of(best, chain) | {
+            "solves": np.array([self.solves, self.failures]),
+            "why": np.array(self._why_failed),
+            "knees": self.likelihood.priors.knees,
+        }
 
     def _in_words(self, best: fit.Best) -> str:
-        priors, top = self.likelihood.priors, best.optima[0]
+        priors = self.likelihood.priors
+        top = best.optima[0]
         values = zip(priors.names, priors.values(top.x), strict=True)
         listed = ", ".join(f"{name} = {value:.6g}" for name, value in values)
         return f"The best fit is {listed}, with a log-likelihood of {top.value:.6f}"
 
     def _space_by(self, priors: Priors) -> None:
+        """Use these priors, which differ in how they map values to the cube, from now on."""
         self.likelihood = replace(self.likelihood, priors=priors)
         self.strict = replace(self.strict, priors=priors)
 
+    def _expected_at(self, x: np.ndarray) -> Iterator[Expected]:
+        """What the model says of each series, at this one point."""
+        return self.likelihood.expected(self.likelihood.solved(x[None]))
+
     def _starts(self, tell: Tell) -> np.ndarray:
         """Where to search from. The cube is first spaced to suit the scale of the answer."""
-        values = np.array([self.model.quantities[n].value for n in self.likelihood.priors.names])
+        names = self.likelihood.priors.names
+        values = np.array([self.model.quantities[name].value for name in names])
         baseline = self.likelihood.priors.place(values)
-        for own, _, _, raw in self.likelihood.expected(self.likelihood.solved(baseline[None])):
-            if own.noise.setting == "of" and (raw > 1.001).any():
+        for expected in self._expected_at(baseline):
+            series, raw = expected.series, expected.raw
+            if _is_binomial(series) and (raw > _LARGEST_SHARE).any():
                 raise InputError(
-                    f"The model of {own.name} reaches {np.nanmax(raw):.4g} at the baseline. For "
+                    f"The model of {series.name} reaches {np.nanmax(raw):.4g} at the baseline. For "
                     "binomial noise it must be a share, such as I / N."
                 )
         self.solves = 0
         tell("Seeking the scale of each parameter")
-        priors, x = scales.starts(self.likelihood, values, self.keys.starts, self.experiment.seed)
-        if not len(x):
+        priors, starts = scales.starts(
+            self.likelihood, baseline=values, count=self.keys.starts, seed=self.experiment.seed
+        )
+        if not len(starts):
             why = "The constraints rule them all out."
             if self.solves:
                 self._require_possible(baseline)
-                why = f"The model has no value: {self._why}."
+                why = f"The model has no value: {self._why_failed}."
             raise InputError(f"None of the values that were tried could give the data. {why}")
         self._space_by(priors)
-        return x
+        return starts
 
     def _require_possible(self, x: np.ndarray) -> None:
         """Refuse data that the model at this point could not give, whatever the noise."""
-        for own, value, setting, raw in self.likelihood.expected(self.likelihood.solved(x[None])):
+        for expected in self._expected_at(x):
+            series = expected.series
+            raw = expected.raw[0]
             with np.errstate(all="ignore"):
-                density = own.noise.log_density(own.values, value, setting)[0]
-            share = own.noise.setting == "of"
-            # Rounding may leave a value just outside, where the observation is at that end too.
-            beyond = (raw != value)[0] & ((density < -20) | (share & (raw[0] > 1.001)))
-            for k in np.flatnonzero(beyond | (~np.isfinite(density) & np.isfinite(raw[0]))):
-                why = f"the model gives {raw[0, k]:.4g}"
-                if not beyond[k]:
-                    why = f"its `{own.noise.setting}` is not above 0, or is less than the count"
-                raise InputError(
-                    f"{own.name} cannot be {own.values[k]:g} at "
-                    f"{dates.worded(own.times[k], self.model.file.start_date)}: even at best, "
-                    f"{why}. Check that row, the start values and what is observed."
-                )
+                density = series.noise.log_density(series.values, expected.value, expected.setting)
+            density = density[0]
+            # Rounding may leave a value just outside what the noise allows, where the observation
+            # is at that end too. So a value that was clipped is a fault only if it is far off.
+            was_clipped = raw != expected.value[0]
+            far_off = density < _IMPOSSIBLE
+            if _is_binomial(series):
+                far_off |= raw > _LARGEST_SHARE
+            out_of_range = was_clipped & far_off
+            has_no_density = ~np.isfinite(density) & np.isfinite(raw)
+            faults = np.flatnonzero(out_of_range | has_no_density)
+            if not len(faults):
+                continue
+            row = faults[0]
+            if out_of_range[row]:
+                why = f"the model gives {raw[row]:.4g}"
+            else:
+                why = f"its `{series.noise.setting}` is not above 0, or is less than the count"
+            raise InputError(
+                f"{series.name} cannot be {series.values[row]:g} at "
+                f"{dates.worded(series.times[row], self.model.file.start_date)}: even at best, "
+                f"{why}. Check that row, the start values and what is observed."
+            )
 
     def _self_check(self, x: np.ndarray) -> list[str]:
-        gap = np.ptp(self.likelihood(x) - self.strict(x))
+        """A caution, if the solver's error differs enough between these points to matter."""
+        spread = np.ptp(self.likelihood(x) - self.strict(x))
+        if spread < _DISTORTS:
+            return []
         return [
-            f"A stricter solve changes the log-likelihood by {gap:.2g} from one draw to another, "
-            f"which distorts the fit. {accuracy.advice(self.solver)}."
-        ] * (not gap < 0.05)
+            f"A stricter solve changes the log-likelihood by {spread:.2g} from one draw to "
+            f"another, which distorts the fit. {accuracy.advice(self.solver)}."
+        ]
 
     def _held(self, x: np.ndarray) -> list[str]:
         """The other uncertain numbers that move what is observed, at these posterior points.
@@ -171,26 +232,45 @@ class FitProblem:
         That is tried and not read from the equations, which cannot show that a campaign comes
         after the last observation.
         """
-        space, own = self.space, self.likelihood.priors.columns(x)
-        factors = [[space.names[i] for i in members] for members in space.factors.values()]
-        factors = [names for each in factors if (names := [n for n in each if n not in own])]
+        space = self.space
+        estimated = self.likelihood.priors.columns(x)
+        factors = []  # each is some numbers that vary together
+        for members in space.factors.values():
+            names = [space.names[i] for i in members if space.names[i] not in estimated]
+            if names:
+                factors.append(names)
         if not factors:
             return []
+
+        # A random value of each number for each point. The first two are near its range's ends.
         shares = np.random.default_rng(0).uniform(0.01, 0.99, (len(x), len(space.names)))
         shares[:2] = [[0.001], [0.999]]
         drawn = space.values(shares)
-        fixed = {n: np.full(len(x), self.model.quantities[n].value) for n in space.names} | own
+        baseline = {n: np.full(len(x), self.model.quantities[n].value) for n in space.names}
+        fixed = baseline | estimated
         before = self.strict.solve(fixed, len(x), ()).value
-        floor = _UNMOVED * np.nanmax(np.abs(before), axis=0) + 1e-9 * np.nanmax(np.abs(before))
+        size = np.abs(before)
+        floor = _UNMOVED * np.nanmax(size, axis=0) + _UNMOVED_OF_ALL * np.nanmax(size)
 
-        def moves(names: list[str]) -> bool:
+        def moves_observed(names: list[str]) -> bool:
             after = self.strict.solve(fixed | {n: drawn[n] for n in names}, len(x), ()).value
             return not (np.abs(after - before) <= floor).all()
 
-        held = {name for names in factors if moves(names) for name in names}
-        for tie in space.ties:  # the prior depends on these
-            if own.keys() & (tied := {space.names[i] for i in tie.members}):
-                held |= tied - own.keys()
+        held: set[str] = set()
+        for names in factors:
+            if moves_observed(names):
+                held.update(names)
+        for tie in space.ties:
+            tied = {space.names[i] for i in tie.members}
+            if estimated.keys() & tied:  # the prior depends on these
+                held |= tied - estimated.keys()
+        # Numbers that move nothing one at a time may still do so together.
         rest = [name for names in factors for name in names if name not in held]
-        held |= set(rest if len(rest) > 1 and moves(rest) else ())
+        if len(rest) > 1 and moves_observed(rest):
+            held.update(rest)
         return [name for name in space.names if name in held]
+
+
+def _is_binomial(series: Observed) -> bool:
+    """Whether the series counts so many `of` a sample, so that its model is a share."""
+    return series.noise.setting == "of"
