@@ -33,61 +33,91 @@ def sample(
 
     `method` is sobol, lhs, random or grid; a grid is the finest with at most `n` points.
     """
-    for name, number, least in (("n", n, 1), ("seed", seed, 0)):
-        if not hasattr(number, "__index__") or number < least:
-            raise InputError(f"`{name}` is a whole number from {least} on, not {number!r}.")
+    _require_whole("n", n, least=1)
+    _require_whole("seed", seed, least=0)
     listed = [constraints] if isinstance(constraints, str) else list(constraints)
     study = Document({"sampler": method, "constraints": listed}).validated(experiment_keys.Study)
-    model = with_ranges(load_model(model), None, distribution and distribution_kind(distribution))
+    model = load_model(model)
+    if distribution:
+        distribution = distribution_kind(distribution)
+    model = with_ranges(model, percent=None, distribution=distribution)
     space = Space(model, study.constraints)
-    design = plain_design(space, study.sampler or "sobol", int(n), int(seed))
-    columns = design.columns(pd.RangeIndex(design.count).to_numpy())
-    derived = dict(model.system.derived)
-    single = (name for name in model.system.parameters if name not in model.system.strata.axes)
-    fixed = {name: model.quantities[name].value for name in single if name not in derived}
-    return pd.DataFrame(fixed | columns)
+    design = plain_design(space, sampler=study.sampler or "sobol", count=int(n), seed=int(seed))
+    drawn = design.columns(pd.RangeIndex(design.count).to_numpy())
+
+    # Every parameter that is one given number has a column, whether it varies or not.
+    system = model.system
+    derived = dict(system.derived)
+    baseline = {
+        name: model.quantities[name].value
+        for name in system.parameters
+        if name not in system.strata.axes and name not in derived
+    }
+    return pd.DataFrame(baseline | drawn)
+
+
+def _require_whole(name: str, number: int, least: int) -> None:
+    """Refuse an argument that is not an integer, Python's or NumPy's, or that is too small."""
+    if not hasattr(number, "__index__") or number < least:
+        raise InputError(f"`{name}` is a whole number from {least} on, not {number!r}.")
 
 
 def with_ranges(
     model: Model, percent: float | None, distribution: str | None, kept: Sequence[str] = ()
 ) -> Model:
     """Apply a study's blanket settings to all but `kept`. A model with no ranges gets some."""
-    free = [name for name in _adjustable(model) if name not in kept]
-    if (
-        percent is None
-        and free
-        and not any(q.spread or getattr(q, "own", ()) for q in model.quantities.values())
-    ):
+    adjustable = [name for name in _adjustable(model) if name not in kept]
+    if percent is None and adjustable and not _has_a_range(model):
         notify(f"No ranges are given, so ±{ASSUMED_PERCENT} % about each baseline is assumed.")
         percent = ASSUMED_PERCENT
-        if large := [name for name in free if model.system.strata.size(name) > _ASSUMED_ELEMENTS]:
+        large = [name for name in adjustable if model.system.strata.size(name) > _ASSUMED_ELEMENTS]
+        if large:
             notify(f"{', '.join(large)} has too many elements for that, and stays fixed.")
-            free = [name for name in free if name not in large]
+            adjustable = [name for name in adjustable if name not in large]
     if percent is not None:
         entry = Entry(percent=percent, distribution="uniform", assumed=True)
-        model = model.updated(dict.fromkeys(free, entry))
+        model = model.updated(dict.fromkeys(adjustable, entry))
+    if distribution:
+        model = _with_distribution(model, distribution, by_percent=adjustable if percent else [])
+    return model
+
+
+def _has_a_range(model: Model) -> bool:
+    """Whether any quantity has a range, as a whole or for one of its elements."""
+    return any(
+        quantity.spread or getattr(quantity, "own", ()) for quantity in model.quantities.values()
+    )
+
+
+def _with_distribution(model: Model, distribution: str, by_percent: list[str]) -> Model:
+    """The model with this distribution for each range that names none, and for `by_percent`."""
     changes = {}
-    for name, marginal in model.quantities.uncertain().items() if distribution else ():
-        if "distribution" not in model.quantities[name].spread or (percent and base(name) in free):
-            if distribution == "loguniform" and marginal.fields["low"] <= 0:
-                notify(f"{name} stays uniform: its range reaches 0, so it cannot be log-uniform.")
-            else:
-                changes[name] = Entry(distribution=distribution)
+    for name, marginal in model.quantities.uncertain().items():
+        if "distribution" in model.quantities[name].spread and base(name) not in by_percent:
+            continue
+        if distribution == "loguniform" and marginal.fields["low"] <= 0:
+            notify(f"{name} stays uniform: its range reaches 0, so it cannot be log-uniform.")
+        else:
+            changes[name] = Entry(distribution=distribution)
     return model.updated(changes) if changes else model
 
 
 def _adjustable(model: Model) -> list[str]:
     """Parameters that a percentage can vary. One chosen by a switch counts; the switch does not."""
     system = model.system
-
-    def is_choice(node: Node) -> bool:
-        if isinstance(node, Conditional):
-            return is_choice(node.then) and is_choice(node.otherwise)
-        return isinstance(node, Number)
-
-    computed = {name: node for name, node in system.derived if not is_choice(node)}
+    computed = {name: node for name, node in system.derived if not _is_choice(node)}
     used = system.reads([*system.computed, *computed.values(), *dict(system.definitions).values()])
+    # A switch is read only to choose another parameter's value.
     switches = system.reads(node for _, node in system.derived) - used
     return [
-        n for n in system.parameters if model.array(n).any() and n not in {*computed, *switches}
+        name
+        for name in system.parameters
+        if model.array(name).any() and name not in computed and name not in switches
     ]
+
+
+def _is_choice(node: Node) -> bool:
+    """Whether this is a number, or only chooses between numbers."""
+    if isinstance(node, Conditional):
+        return _is_choice(node.then) and _is_choice(node.otherwise)
+    return isinstance(node, Number)
