@@ -18,7 +18,6 @@ from ensemble.numerics.lanes import Matrix, Scalar, Vector, largest, total
 
 LARGE = 40  # rows, beyond which a matrix is large
 _OWN_PRODUCT = 16  # rows, beyond which a matrix product is left to XLA
-_UNSHARED = 100_000  # multiplications in a batch: half of those at which JAX shares it out
 Result = TypeVar("Result")
 
 
@@ -94,11 +93,6 @@ def inverse(a: Matrix) -> Matrix:
 
     both = jnp.concatenate([a, jnp.broadcast_to(identity(n), a.shape)], axis=1)
     return lax.fori_loop(0, n, eliminate, both)[:, n:]
-
-
-def safe_lanes(wanted: int, rows: int, directions: int) -> int:
-    """The lanes for a kernel in which diffrax gives LAPACK the matrices of all at once."""
-    return wanted if wanted * rows**2 * (rows + directions) < _UNSHARED else 1
 
 
 def _one_at_a_time(routine: Callable[..., Result], *batches: Array) -> Result:

@@ -84,9 +84,8 @@ def with_ranges(
 
 def _has_a_range(model: Model) -> bool:
     """Whether any quantity has a range, as a whole or for one of its elements."""
-    return any(
-        quantity.spread or getattr(quantity, "own", ()) for quantity in model.quantities.values()
-    )
+    as_a_whole = any(quantity.spread for quantity in model.quantities.values())
+    return as_a_whole or any(array.apart for array in model.quantities.arrays().values())
 
 
 def _with_distribution(model: Model, distribution: str, by_percent: list[str]) -> Model:

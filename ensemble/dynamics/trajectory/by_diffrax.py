@@ -140,7 +140,7 @@ class DiffraxTrajectory:
             longest=end * jnp.minimum(control.longest, LONGEST if timed else 1),
             marks=levels if marks else None,
             spanned=spanned if self.spanned else None,
-            own=len(system.compartments) - len(system.rows(system.hidden)),
+            declared=len(system.compartments) - len(system.rows(system.hidden)),
         )
         solver = of_diffrax(self.solver, control.rtol, ()).solver
         if isinstance(self.solver, str):  # a solver that the user has built keeps its settings

@@ -36,7 +36,7 @@ class SmoothEquation(NamedTuple):
     longest: Array  # step
     marks: Function | None  # levels that change in the middle of each brief pulse
     spanned: Function | None  # quantities whose mean and maximum are wanted
-    own: int  # how many of the first states must not fall below 0
+    declared: int  # how many of the first states must not fall below 0
 
 
 class Seen(NamedTuple):
@@ -121,7 +121,7 @@ def _nothing_seen(problem: SmoothEquation) -> Seen:
         peak=lax.stop_gradient(jnp.abs(y0)),
         steps=jnp.zeros(1, int),
         code=jnp.zeros(1, int),
-        negative=jnp.where((y0[: problem.own] < 0).any(0), 0, jnp.full(1, jnp.inf, float)),
+        negative=jnp.where((y0[: problem.declared] < 0).any(0), 0, jnp.full(1, jnp.inf, float)),
         span=span,
     )
 
@@ -161,7 +161,7 @@ def _after_step(
     y1, returns = step_size.above_noise(control, *states, seen.peak)
     spent = seen.steps > control.allowance + control.budget * t0 / problem.end
     below = y1 < -control.rtol * (seen.peak + _NOISE_FLOORS * _floor(problem, seen))
-    negative = jnp.where(below[: problem.own].any(0), lax.stop_gradient(t1), jnp.inf)
+    negative = jnp.where(below[: problem.declared].any(0), lax.stop_gradient(t1), jnp.inf)
     span = seen.span
     spanned = problem.spanned
     if span is not None and spanned:
