@@ -8,9 +8,13 @@ from ensemble.display.sentences import Sentence, unnamed
 from ensemble.display.tables import number
 from ensemble.sensitivity.method import CONSTANT
 from ensemble.sensitivity.methods import GLOBAL
+from ensemble.storage import migrations
+from ensemble.storage.manifest import Role
 from ensemble.storage.saved_result import Saved
 
 _GRAVE = "stricter solve", "converged", "goes negative", "is not met", "heavy tail", "it failed"
+_PROBLEMS, _NOTES = 4, 2  # that are told of one output, and of each of its tables
+_REDRAWN = "tied", "shapley"  # designs made from the main one's draws, which have its problems
 _OUTCOMES = {"ok": "has a caveat", "undefined": "is undefined", "failed": "failed"}
 
 
@@ -66,39 +70,38 @@ def cautions(result: Saved, output: str) -> Iterator[Sentence]:
 
 def _cautions(result: Saved, output: str) -> Iterator[Sentence]:
     yield from inaccuracies(result, output)
-    problems = saved_rows.part(result, "problems", output)
-    if len(problems):
-        # What goes wrong in a scenario is told under what that scenario averts.
-        problems = problems[~problems["design"].str.startswith("scenario-")]
-        worst = problems.sort_values("draws", ascending=False, kind="stable")
-        worst = worst.drop_duplicates(["design", "reason"])
-        repeats = worst["design"].str.startswith("control-") & worst.duplicated(["draws", "reason"])
-        worst = worst[~repeats]
-        for p in (
-            worst[~worst["design"].isin(["gradients", "tied", "shapley"])].head(4).itertuples()
-        ):
-            where = (
-                "At the baseline" if p.design == "baseline" else f"In {p.draws:,} of {p.of:,} draws"
-            )
-            if p.design not in ("baseline", "draws"):
-                where += " " + _controls(result).get(p.design, f"of {p.design}")
-            yield unnamed(f"{where} it {_OUTCOMES[p.status]}: {p.reason}.")
+    yield from _problems(result, output)
     told = set()
     for name in (*(table.name for table in GLOBAL), "controls"):
-        for note in tables.notes_of(saved_rows.part(result, name, output))[:2]:
+        for note in tables.notes_of(saved_rows.part(result, name, output))[:_NOTES]:
             if note not in told:
                 told.add(note)
                 yield unnamed(f"{name}: {note}")
 
 
-def _controls(result: Saved) -> dict[str, str]:
-    """In words, what each control's job stands for. Strategies that move alike share one."""
-    study = result.manifest["experiment"]
-    known = result.manifest["model"].get("controls", {}) | study.get("controls", {})
-    names = list(known) if study.get("strategies") == ["all"] else study.get("strategies", [])
-    return {"control-0": "without control"} | {
-        f"control-{k}": f"under {name}" for k, name in enumerate(names, 1)
-    }
+def _problems(result: Saved, output: str) -> Iterator[Sentence]:
+    """The reasons for which most draws have no plain value."""
+    problems = saved_rows.part(result, "problems", output)
+    if not len(problems):
+        return
+    jobs = migrations.jobs_of(result.manifest)
+    # What goes wrong in a scenario is told under what that scenario averts.
+    problems = problems[["scenario" not in jobs[name] for name in problems["design"]]]
+    worst = problems.sort_values("draws", ascending=False, kind="stable")
+    worst = worst.drop_duplicates(["design", "reason"])
+    roles = worst["design"].map(lambda name: jobs[name]["role"])
+    repeats = (roles == Role.CONTROL) & worst.duplicated(["draws", "reason"])
+    echoes = (roles == Role.GRADIENTS) | worst["design"].isin(_REDRAWN)
+    for row in worst[~repeats & ~echoes].head(_PROBLEMS).itertuples():
+        job = jobs[row.design]
+        where = f"In {row.draws:,} of {row.of:,} draws"
+        if job["role"] == Role.BASELINE:
+            where = "At the baseline"
+        elif job["role"] == Role.CONTROL:
+            where += f" under {job['strategy']}" if "strategy" in job else " without control"
+        elif row.design != "draws":
+            where += f" of {row.design}"
+        yield unnamed(f"{where} it {_OUTCOMES[row.status]}: {row.reason}.")
 
 
 def by_gravity(result: Saved, outputs: list[str]) -> list[Sentence]:

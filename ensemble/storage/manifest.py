@@ -1,6 +1,7 @@
 """manifest.json: what a result folder holds, and how it was made."""
 
 import json
+from enum import StrEnum
 from pathlib import Path
 from typing import NotRequired, TypedDict
 
@@ -13,11 +14,25 @@ FORMAT = 1
 MANIFEST = "manifest.json"
 
 
+class Role(StrEnum):
+    """What a job is for."""
+
+    BASELINE = "baseline"  # the local indices
+    SAMPLE = "sample"  # the design of a global method, or the study's plain sample
+    GRADIENTS = "gradients"  # derivatives at the independent draws
+    CONTROL = "control"  # the baseline and the independent draws, under a strategy or under none
+    CONTACTS = "contacts"  # the local indices to the elements of matrices
+    SWEEP = "sweep"
+
+
 class JobEntry(TypedDict):
     """One list of draws."""
 
     draws: int
     chunk: int  # draws in each file
+    role: NotRequired[str]  # a `Role`; `migrations.jobs_of` gives it for folders that lack it
+    scenario: NotRequired[str]  # the compared scenario that it is solved in
+    strategy: NotRequired[str]  # the control that it is solved under
     counts: NotRequired[dict[str, int]]  # by status, once the study is finished
 
 

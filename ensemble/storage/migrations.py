@@ -1,5 +1,6 @@
 """What it takes to open a folder that an earlier release saved."""
 
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeAlias
@@ -10,7 +11,7 @@ from ensemble.arrays import Columns
 from ensemble.errors import notify
 from ensemble.model.layout.document import Sections
 from ensemble.storage.chunks import Chunks
-from ensemble.storage.manifest import Manifest
+from ensemble.storage.manifest import JobEntry, Manifest, Role
 
 Inputs: TypeAlias = Callable[[np.ndarray], Columns]  # of some rows of a job
 # What a study did that was saved before it had these keys.
@@ -20,6 +21,29 @@ _FORMER = {"replicates": 1}
 def experiment_of(manifest: Manifest) -> Sections:
     """The saved experiment, with the keys that it lacks set to what it then did."""
     return _FORMER | manifest["experiment"]
+
+
+def jobs_of(manifest: Manifest) -> dict[str, JobEntry]:
+    """The jobs, each with its role. Earlier releases told that only by a job's name."""
+    experiment = manifest["experiment"]
+    strategies = experiment.get("strategies", [])
+    if strategies == ["all"]:
+        strategies = list(manifest["model"].get("controls", {}) | experiment.get("controls", {}))
+    jobs = {}
+    for name, saved in manifest["jobs"].items():
+        entry = jobs[name] = saved.copy()
+        if "role" in entry:
+            continue
+        if repeat := re.fullmatch(r"scenario-(\d+)-(.+)", name):
+            entry["scenario"] = list(experiment["compare"])[int(repeat[1]) - 1]
+            name = repeat[2]
+        if control := re.fullmatch(r"control-(\d+)", name):
+            entry["role"] = Role.CONTROL
+            if number := int(control[1]):
+                entry["strategy"] = strategies[number - 1]
+        else:
+            entry["role"] = name if name in list(Role) else Role.SAMPLE
+    return jobs
 
 
 def is_unfinished_version_of(saved: Manifest, fresh: Manifest) -> bool:

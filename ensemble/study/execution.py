@@ -10,7 +10,8 @@ from ensemble.engine.cluster import Workers
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.event_times import event_times
 from ensemble.queries.solving import entrance
-from ensemble.study.plan import Plan, Task
+from ensemble.study.jobs import Task
+from ensemble.study.plan import Plan
 
 
 def solve(

@@ -50,7 +50,7 @@ def describe(
     experiment = Experiment(**{"name": stem, **dict(default), **given})
 
     if isinstance(experiment.compare, list) and experiment.scenario is None:
-        model = scenarios.without_scenario(model, not isinstance(source, Model))
+        model = scenarios.without_scenario(model, reloadable=not isinstance(source, Model))
     model = noise_parameters.added(model, experiment.fit, own.parameters | extra.parameters)
     if experiment.parameter_table:
         beside = Path(document.origin).parent / experiment.parameter_table

@@ -1,75 +1,29 @@
-"""A study as jobs: lists of draws, each with what is to be computed for them."""
+"""A study as jobs, made from its model and its experiment."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+import functools
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ensemble.arrays import Columns
-from ensemble.errors import InputError, notify, require
-from ensemble.model.equations.strata import base
-from ensemble.model.layout.schema import Control
+from ensemble.errors import InputError, notify
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
-from ensemble.model.outputs.solution import Solution
-from ensemble.model.values import inputs
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.queries.solving.request import Request, Solver
 from ensemble.sensitivity.method import Method, Sampling
 from ensemble.sensitivity.methods import METHODS
 from ensemble.sensitivity.parameter_space import GivenDraws, Space
 from ensemble.sensitivity.sampling import Design, plain_design
-from ensemble.study import scenarios, sweep
-from ensemble.study.analyses import contacts
+from ensemble.storage.manifest import Role
+from ensemble.study import contact_matrices, scenarios, sweep
+from ensemble.study.interventions import NOTHING, Intervention
+from ensemble.study.jobs import DrawList, Job
 
 MAX_WIDTH = 200_000  # columns of a chunk
-
-
-@dataclass(frozen=True)
-class Job:
-    """A list of draws, and what is to be computed for each."""
-
-    name: str
-    request: Request
-    count: int
-    columns: Callable[[np.ndarray], Columns]  # the inputs of some rows
-    wrt: tuple[str, ...] = ()
-    codes: np.ndarray | None = None  # [row]: why it meets no target, or 0
-
-    def marked(self, rows: np.ndarray, found: Solution) -> Solution:
-        """The solution of these rows, in which one that meets no target has no value."""
-        if self.codes is None:
-            return found
-        codes = self.codes[rows, None]
-        return found._replace(code=np.where(codes, codes, found.code)).transformed(())
-
-    @property
-    def width(self) -> int:
-        """The numbers that each draw gives, derivatives included."""
-        return len(self.request.columns) * (1 + len(self.wrt))
-
-
-class Task(NamedTuple):
-    """One chunk of one job."""
-
-    job: Job
-    number: int
-    rows: np.ndarray
-
-
-def _given(model: Model, e: Experiment) -> GivenDraws | None:
-    """The draws that the experiment brings, with stand-ins for those that it is yet to find."""
-    columns: Columns = {}
-    if isinstance(e.draws, dict):
-        columns = {
-            k: np.array([np.nan if x == "" else x for x in own]) for k, own in e.draws.items()
-        }
-    for target in (e.targets or {}).values():
-        low, high = target.between or (0, 1)
-        columns[target.adjust] = np.linspace(low, high, e.samples)
-    source = "[fit]" if e.fit else "[targets]" if e.targets else "`draws`"
-    return GivenDraws(source=source, columns=columns) if columns or e.fit else None
+_TRIAL_DRAWS = 1024  # at which the start values are checked
+_SURELY_POSITIVE = 4  # standard deviations above 0, for the mean of a normal distribution
 
 
 class Plan:
@@ -84,104 +38,33 @@ class Plan:
         doublings: int = 0,
     ) -> None:
         """`given` are the draws that a fit or targets gave. Until then, the ranges stand in."""
-        self.model, self.experiment, e = model, experiment, experiment
-        solver = Solver.of(e, device)
-        self.request = Request.of(model, e.outputs, e.until, e.points, solver)
-        elements = model.elements(e.elements or ())
-        self.space = Space(
-            model, e.constraints, e.groups, elements, e.correlations, given or _given(model, e)
-        )
-        self.targeted = e.targets and Request.of(model, list(e.targets), e.until, e.points, solver)
-        preferred = (m.sampler for m in METHODS if m.sampler and m.name in e.methods)
-        sampler = e.sampler or next(preferred, "sobol")
-        self.sampling = Sampling(
-            space=self.space, sampler=sampler, samples=e.samples, seed=e.seed, doublings=doublings
-        )
-        self.methods = self.methods_named(e.methods)
-        self.strategies = self._strategies()
-        self.compare = e.compare if isinstance(e.compare, dict) else {}
-        self.request = replace(self.request, settable=self._settable())
-        self.designs: dict[str, Design] = {}
-        self.jobs: dict[str, Job] = {}
-        self.sampler: str | None = None
-        for method in self.methods:
-            method.refuse_dependence()
-            method.check()
-            self.experiment = self.experiment.model_copy(update=method.defaults())
+        self.model, self.experiment = model, experiment
+        self._solver = Solver.of(experiment, device)
+        asked = self._request_for(experiment.outputs)
+        self.sampling = _sampling(model, experiment, given, doublings)
+        self.space = self.sampling.space
+        self.targeted = self._request_for(list(experiment.targets)) if experiment.targets else None
+        self.methods = self.methods_named(experiment.methods)
+
+        self.strategies = scenarios.strategies(model, experiment)
+        self.compare = scenarios.compared(model, experiment)
+        self.request = replace(asked, settable=self._settable())
+        self.wrt = self._with_a_local_index()
+
+        self._check_methods()
         self._check_ranges()
-        trial = np.random.default_rng(0).uniform(0.001, 0.999, (1024, len(self.space.names)))
-        unsure = self.space.ties or self.space.given
-        model.check_start({} if unsure else self.space.values(trial), len(trial))
-        moved = {model.known(name) for c in self.strategies.values() for name in c.directions}
-        named = dict.fromkeys([*self.space.factors, *sorted(moved), *elements])
-        whole = [n for n in model.quantities if n not in model.system.states or n in named]
-        self.wrt = tuple(dict.fromkeys([*whole, *named]))  # what gets a local index
-        self.compared = "local" in e.methods and any(m.shares_variance for m in self.methods)
-        if self.methods or self.strategies or e.compare:
-            self._add(
-                Job(
-                    name="baseline",
-                    request=self.request,
-                    count=1,
-                    columns=lambda rows: {},
-                    wrt=self._with_elements(self.compared),
-                )
-            )
-        if any(method.needs_sample for method in self.methods) or self.space.names:
-            self._add_samples()
-        self._add_scenarios()
-        self._add_controls()
-        if "local" in e.methods and (outputs := contacts.outputs(model, self.request)):
-            request, wrt = replace(self.request, outputs=outputs), contacts.elements(model)
-            self._add(
-                Job(name="contacts", request=request, count=1, columns=lambda rows: {}, wrt=wrt)
-            )
-        if e.sweep:
-            grid, request = sweep.grid(self.space, e.sweep), self._also(self.request, ["R0"])
-            count = len(next(iter(grid.values())))
-            self._add(
-                Job(
-                    name="sweep",
-                    request=request,
-                    count=count,
-                    columns=lambda rows: {name: x[rows] for name, x in grid.items()},
-                )
-            )
-        if not self.jobs:
-            raise InputError("There is nothing to do: give a range, a method or a sweep.")
+        self.designs = self._designs()
+        self.jobs = {job.name: job for job in self._jobs()}
+        self._check_jobs()
 
     def methods_named(self, names: Collection[str]) -> list[Method]:
         """These methods, set up for this study, in the order of their tables."""
-        return [m(self.sampling, self.experiment) for m in METHODS if m.name in names]
+        return [kind(self.sampling, self.experiment) for kind in METHODS if kind.name in names]
 
-    def _add(self, job: Job) -> None:
-        if job.wrt and job.width > MAX_WIDTH and self.model.strata:
-            raise InputError(
-                f"This study has {job.width:,} local indices, and the limit is {MAX_WIDTH:,}. "
-                "Ask for fewer outputs, `points` or `elements`, or give fewer arrays a range."
-            )
-        codes = self.space.given.codes if self.space.given else None
-        if codes is not None and job.name in ("draws", "gradients"):
-            job = replace(job, codes=codes)
-        elif codes is not None and job.name.startswith("control-"):
-            job = replace(job, codes=np.insert(codes, 0, 0))
-        self.jobs[job.name] = job
-
-    def _with_elements(self, wanted: bool) -> tuple[str, ...]:
-        """`wrt`, and then if `wanted` every other number that varies."""
-        return tuple(dict.fromkeys([*self.wrt, *self.space.names * wanted]))
-
-    def _check_ranges(self) -> None:
-        e, own = self.experiment, self.space.distributions
-        found = self.space.given.columns if self.space.given and (e.fit or e.targets) else {}
-        for name, marginal in ((k, x) for k, x in own.items() if k not in found):
-            value, f = self.model.quantities[name].value, marginal.fields
-            if not f.get("low", value) <= value <= f.get("high", value):
-                notify(f"The baseline of {name}, {value:g}, lies outside its range ({marginal}).")
-            if marginal.kind == "normal" and 0 < f["mean"] < 4 * f["sd"]:
-                notify(
-                    f"Some draws of {name} will be negative. truncnormal or lognormal avoid that."
-                )
+    @property
+    def sampler(self) -> str | None:
+        """The name of the sampler, if anything is drawn."""
+        return self.sampling.sampler if self.designs else None
 
     @property
     def base(self) -> int:
@@ -189,103 +72,240 @@ class Plan:
         main = self.designs.get("draws")
         return main.count // main.stride if main else 0
 
-    def _base_columns(self, rows: np.ndarray) -> Columns:
-        return self.designs["draws"].columns(rows * self.designs["draws"].stride)
+    @property
+    def infected_at_rest(self) -> list[str]:
+        """The outputs that are all 0 once the disease has died out."""
+        return [f"{state}@equilibrium" for state in self.model.system.infected]
 
-    def _add_samples(self) -> None:
-        e, methods, self.sampler = self.experiment, self.methods, self.sampling.sampler
-        self.designs["draws"] = plain_design(self.space, self.sampler, e.samples, e.seed)
-        for method in methods:
-            self.designs |= method.designs()
-        for name, design in self.designs.items():
-            if design.count and (
-                methods or e.compare or e.targets or not (e.sweep or self.strategies)
-            ):
-                self._add(
-                    Job(name=name, request=self.request, count=design.count, columns=design.columns)
-                )
-        if (each := any(method.needs_gradients for method in methods)) or self.compared:
-            self._add(
-                Job(
-                    name="gradients",
-                    request=self.request,
-                    count=self.base,
-                    columns=self._base_columns,
-                    wrt=self._with_elements(each),
-                )
-            )
+    def repeat_of(self, job: Job, scenario: str) -> Job:
+        """The job that repeats `job` in a scenario. One that changes nothing needs no other."""
+        if not self.compare[scenario]:
+            return job
+        return replace(
+            job,
+            name=f"scenario-{list(self.compare).index(scenario) + 1}-{job.name}",
+            intervention=job.intervention.crossed_with(self.compare[scenario]),
+            scenario=scenario,
+        )
 
-    def _add_scenarios(self) -> None:
-        """Each job so far, again in each scenario that changes something."""
-        for job in list(self.jobs.values()):
-            for scenario, changes in ((k, x) for k, x in self.compare.items() if x):
-                name = scenarios.job_name(self.compare, scenario, job.name)
-                self._add(replace(job, name=name, columns=scenarios.applied(job.columns, changes)))
+    def job_under(self, control: Intervention) -> Job:
+        """The job of a strategy, or of NOTHING. Strategies that move alike share one."""
+        controls = (job for job in self.jobs.values() if job.role == Role.CONTROL)
+        return next(job for job in controls if job.intervention == control)
 
-    def _strategies(self) -> dict[str, Control]:
-        e = self.experiment
-        known = self.model.file.controls | e.controls
-        if e.strategies == ["all"] and not known:
-            raise InputError('There are no strategies. Add [controls] with nets = { lower = "a" }.')
-        names = list(known) if e.strategies == ["all"] else e.strategies
-        chosen = {require("strategy", name, known): known[name] for name in names}
-        if e.strength > 1 and any(control.lower for control in chosen.values()):
-            raise InputError("`strength` is a share, at most 1: 0.1 changes parameters by 10 %.")
-        return chosen
+    # What the jobs share.
+
+    def _request_for(self, outputs: list[str] | None) -> Request:
+        until, points = self.experiment.until, self.experiment.points
+        return Request.of(self.model, outputs, until=until, points=points, solver=self._solver)
+
+    def _interventions(self) -> list[Intervention]:
+        return [*self.strategies.values(), *self.compare.values()]
 
     def _settable(self) -> tuple[str, ...]:
-        """What the scenarios and controls set. A control on a whole array only scales it."""
-        moved = (self.model.known(n) for c in self.strategies.values() for n in c.directions)
-        names = [name for name in moved if name not in self.model.system.strata.axes]
-        names += [name for changes in self.compare.values() for name in changes]
+        names = (name for change in self._interventions() for name in change.settable(self.model))
         return tuple(dict.fromkeys(names))
 
-    def _also(self, request: Request, wanted: list[str]) -> Request:
-        """`request` with these outputs too, if the model has an R0."""
-        system = self.model.system
-        if not system.has_r0 or system.period or system.events:
-            return request
-        outputs = dict.fromkeys([*request.outputs, *parse_outputs(wanted, system)])
-        return replace(request, outputs=tuple(outputs))
+    def _with_a_local_index(self) -> tuple[str, ...]:
+        """Every parameter, and the start values and elements that the study is about."""
+        scaled = {name for change in self._interventions() for name in change.scales}
+        elements = self.model.elements(self.experiment.elements or ())
+        named = dict.fromkeys([*self.space.factors, *sorted(scaled), *elements])
+        states = self.model.system.states
+        whole = [name for name in self.model.quantities if name not in states or name in named]
+        return tuple(dict.fromkeys([*whole, *named]))
 
-    def control_job(self, control: Control) -> str:
-        """The name of a strategy's job. Those that move the same parameters share one."""
-        moves = [other.directions for other in self.strategies.values()]
-        return f"control-{moves.index(control.directions) + 1}"
+    def _designs(self) -> dict[str, Design]:
+        """The plain sample, and the designs that the methods add or put in its place."""
+        if not self.space.names and not any(method.needs_sample for method in self.methods):
+            return {}
+        sampling = self.sampling
+        plain = plain_design(self.space, sampling.sampler, sampling.samples, sampling.seed)
+        designs = {"draws": plain}
+        for method in self.methods:
+            designs |= method.designs()
+        return designs
 
-    def _add_controls(self) -> None:
+    # The jobs.
+
+    def _jobs(self) -> Iterator[Job]:
+        for_the_methods = list(self._jobs_for_the_methods())
+        yield from for_the_methods
+        for job in for_the_methods:
+            yield from self._in_each_scenario(job)
+        yield from self._control_jobs()
+        yield from self._contact_jobs()
+        yield from self._sweep_jobs()
+
+    def _in_each_scenario(self, job: Job) -> Iterator[Job]:
+        for scenario, intervention in self.compare.items():
+            if intervention:
+                yield self.repeat_of(job, scenario)
+
+    def _jobs_for_the_methods(self) -> Iterator[Job]:
+        """The baseline, each design, and the derivatives at the independent draws."""
+        experiment, methods = self.experiment, self.methods
+        job = functools.partial(Job, model=self.model, request=self.request)
+        compares_rankings = "local" in experiment.methods and any(
+            method.shares_variance for method in methods
+        )
+        with_elements = tuple(dict.fromkeys([*self.wrt, *self.space.names]))
+        if methods or self.strategies or self.compare:
+            wrt = with_elements if compares_rankings else self.wrt
+            yield job(name="baseline", role=Role.BASELINE, draws=DrawList.at_baseline(), wrt=wrt)
+        if not self.designs:
+            return
+        # A study of nothing but controls or a sweep has no use for the sample itself.
+        reads_the_sample = methods or self.compare or experiment.targets
+        if reads_the_sample or not (experiment.sweep or self.strategies):
+            for name, design in self.designs.items():
+                unmatched = self._unmatched() if name == "draws" else None
+                if design.count:
+                    draws = DrawList(design.count, design.columns, unmatched)
+                    yield job(name=name, role=Role.SAMPLE, draws=draws)
+        needs_elements = any(method.needs_gradients for method in methods)
+        if needs_elements or compares_rankings:
+            wrt = with_elements if needs_elements else self.wrt
+            yield job(name="gradients", role=Role.GRADIENTS, draws=self._independent(), wrt=wrt)
+
+    def _control_jobs(self) -> Iterator[Job]:
+        """Job 0 has no control, and job k the k-th strategy, unless an earlier one is the same."""
         if not self.strategies:
             return
-        self.extinction = [f"{state}@equilibrium" for state in self.model.system.infected]
-        request = self._also(self.request, ["R0", *self.extinction])
-        for name, directions in [("control-0", {})] + [
-            (self.control_job(control), control.directions) for control in self.strategies.values()
-        ]:
-            self._add(
-                Job(
-                    name=name,
+        draws = self._independent().after_the_baseline(self.model)
+        request = self._with_outputs(["R0", *self.infected_at_rest])
+        done: list[Intervention] = []
+        for number, (strategy, control) in enumerate([(None, NOTHING), *self.strategies.items()]):
+            if control not in done:
+                done.append(control)
+                yield Job(
+                    name=f"control-{number}",
+                    role=Role.CONTROL,
+                    model=self.model,
+                    draws=draws,
                     request=request,
-                    count=1 + self.base,
-                    columns=self._controlled(directions),
+                    intervention=control,
+                    strategy=strategy,
                 )
+
+    def _contact_jobs(self) -> Iterator[Job]:
+        outputs = contact_matrices.outputs(self.model, self.request)
+        if outputs and "local" in self.experiment.methods:
+            yield Job(
+                name="contacts",
+                role=Role.CONTACTS,
+                model=self.model,
+                draws=DrawList.at_baseline(),
+                request=replace(self.request, outputs=outputs),
+                wrt=self.model.system.elements(contact_matrices.names(self.model)),
             )
 
-    def _controlled(self, directions: dict[str, int]) -> Callable[[np.ndarray], Columns]:
-        """Row 0 is the baseline, and the independent draws follow."""
-        model = self.model
-        signs = {model.known(name): sign for name, sign in directions.items()}
-        derived = [name for name, _ in model.system.derived]
-        order = sorted(signs, key=lambda n: derived.index(base(n)) if base(n) in derived else -1)
+    def _sweep_jobs(self) -> Iterator[Job]:
+        if not self.experiment.sweep:
+            return
+        grid = sweep.grid(self.space, self.experiment.sweep)
+        job = Job(
+            name="sweep",
+            role=Role.SWEEP,
+            model=self.model,
+            draws=DrawList.at_baseline(count=len(next(iter(grid.values())))),
+            request=self._with_outputs(["R0"]),
+            intervention=Intervention(sets=grid),
+        )
+        yield job
 
-        def columns(rows: np.ndarray) -> Columns:
-            drawn = self._base_columns(np.maximum(rows - 1, 0)) if self.base else {}
-            found = {n: np.where(rows, x, model.quantities[n].value) for n, x in drawn.items()}
-            for name in order:
-                factor = 1 + signs[name] * self.experiment.strength
-                if name in model.system.strata.axes:
-                    found[inputs.factor(name)] = np.full(len(rows), factor)
-                else:
-                    found[name] = model.resolved(found, len(rows))[name] * factor
-            return found
+    def _independent(self) -> DrawList:
+        """The independent draws of the main design, which are none if nothing varies."""
+        if not self.designs:
+            return DrawList.at_baseline(count=0)
+        main = self.designs["draws"]
+        return DrawList(self.base, lambda rows: main.columns(rows * main.stride), self._unmatched())
 
-        return columns
+    def _unmatched(self) -> np.ndarray | None:
+        return self.space.given.codes if self.space.given else None
+
+    def _with_outputs(self, more: list[str]) -> Request:
+        """The study's request with these outputs too, if the model has a plain R0."""
+        system = self.model.system
+        if not system.has_r0 or system.period or system.events:
+            return self.request
+        outputs = dict.fromkeys([*self.request.outputs, *parse_outputs(more, system)])
+        return replace(self.request, outputs=tuple(outputs))
+
+    # Checks.
+
+    def _check_methods(self) -> None:
+        """Refuse a method that does not suit, and record the defaults that each one chooses."""
+        for method in self.methods:
+            method.refuse_dependence()
+            method.check()
+            self.experiment = self.experiment.model_copy(update=method.defaults())
+
+    def _check_ranges(self) -> None:
+        """Give a notice on ranges that are unlikely to be meant."""
+        space, experiment = self.space, self.experiment
+        sought = experiment.fit or experiment.targets
+        not_drawn = space.given.columns if space.given and sought else {}
+        for name, marginal in space.distributions.items():
+            if name in not_drawn:
+                continue
+            value, fields = self.model.quantities[name].value, marginal.fields
+            if not fields.get("low", value) <= value <= fields.get("high", value):
+                notify(f"The baseline of {name}, {value:g}, lies outside its range ({marginal}).")
+            if marginal.kind == "normal" and 0 < fields["mean"] < _SURELY_POSITIVE * fields["sd"]:
+                notify(
+                    f"Some draws of {name} will be negative. truncnormal or lognormal avoid that."
+                )
+        columns: Columns = {}
+        if not space.ties and not space.given:  # or else a point of the ranges need be no draw
+            shape = _TRIAL_DRAWS, len(space.names)
+            columns = space.values(np.random.default_rng(0).uniform(0.001, 0.999, shape))
+        self.model.check_start(columns, _TRIAL_DRAWS)
+
+    def _check_jobs(self) -> None:
+        if not self.jobs:
+            raise InputError("There is nothing to do: give a range, a method or a sweep.")
+        for job in self.jobs.values():
+            if job.wrt and job.width > MAX_WIDTH and self.model.strata:
+                raise InputError(
+                    f"This study has {job.width:,} local indices, and the limit is {MAX_WIDTH:,}. "
+                    "Ask for fewer outputs, `points` or `elements`, or give fewer arrays a range."
+                )
+
+
+def _sampling(
+    model: Model, experiment: Experiment, given: GivenDraws | None, doublings: int
+) -> Sampling:
+    space = Space(
+        model,
+        constraints=experiment.constraints,
+        groups=experiment.groups,
+        elements=model.elements(experiment.elements or ()),
+        correlations=experiment.correlations,
+        given=given or _brought(experiment),
+    )
+    chosen = (kind for kind in METHODS if kind.name in experiment.methods)
+    preferred = next((kind.sampler for kind in chosen if kind.sampler), "sobol")
+    return Sampling(
+        space=space,
+        sampler=experiment.sampler or preferred,
+        samples=experiment.samples,
+        seed=experiment.seed,
+        doublings=doublings,
+    )
+
+
+def _brought(experiment: Experiment) -> GivenDraws | None:
+    """The draws that the experiment brings, with stand-ins for those that it is yet to find."""
+    columns: Columns = {}
+    if isinstance(experiment.draws, dict):
+        for name, cells in experiment.draws.items():
+            columns[name] = np.array([np.nan if cell == "" else cell for cell in cells])
+    for target in (experiment.targets or {}).values():
+        low, high = target.between or (0, 1)
+        columns[target.adjust] = np.linspace(low, high, experiment.samples)
+    if experiment.fit:
+        return GivenDraws(source="[fit]", columns=columns)
+    if experiment.targets:
+        return GivenDraws(source="[targets]", columns=columns)
+    return GivenDraws(source="`draws`", columns=columns) if columns else None

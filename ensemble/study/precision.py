@@ -10,7 +10,7 @@ from ensemble.errors import InputError, Notice
 from ensemble.model.layout.document import Sections
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.sensitivity.methods.sobol import half_widths, too_few
-from ensemble.storage.manifest import JobEntry, Manifest, write_manifest
+from ensemble.storage.manifest import Manifest, write_manifest
 from ensemble.study import budget
 from ensemble.study.plan import Plan
 
@@ -63,8 +63,9 @@ def next_plan(
     except InputError:
         return None
     manifest["doublings"], manifest["complete"] = larger.sampling.doublings, False
-    for name, job in manifest["jobs"].items():
-        manifest["jobs"][name] = JobEntry(draws=larger.jobs[name].count, chunk=job["chunk"])
+    for name, entry in manifest["jobs"].items():
+        entry["draws"] = larger.jobs[name].count
+        entry.pop("counts", None)
     manifest.pop("accuracy", None)
     write_manifest(root, manifest)
     return larger

@@ -22,6 +22,7 @@ from ensemble.queries.experiment_keys import Experiment
 from ensemble.storage import migrations, resuming
 from ensemble.storage.manifest import FORMAT, MANIFEST, JobEntry, KernelEntry, Manifest
 from ensemble.storage.saved_model import model_of
+from ensemble.study.jobs import Job
 from ensemble.study.plan import Plan
 
 if TYPE_CHECKING:
@@ -89,18 +90,24 @@ def manifest_of(plan: Plan, hardware: "Hardware | None", notices: list[str]) -> 
         },
         "counts": {},
         "notices": list(dict.fromkeys([*plan.model.notes, *notices])),
-        "jobs": {
-            name: JobEntry(
-                draws=job.count, chunk=max(1, min(chunk, _CELLS // (job.width + elements)))
-            )
-            for name, job in plan.jobs.items()
-        },
+        "jobs": {name: _entry(job, chunk, elements) for name, job in plan.jobs.items()},
         "sampler": plan.sampler,
         "outputs": [output.text for output in plan.request.outputs],
         "tables": {},
         "experiment": experiment,
         "model": model,
     }
+
+
+def _entry(job: Job, most_draws: int, elements: int) -> JobEntry:
+    """What a manifest says of a job, each of whose draws also has so many elements as inputs."""
+    fitting = max(1, _CELLS // (job.width + elements))
+    entry = JobEntry(draws=job.count, chunk=min(most_draws, fitting), role=job.role.value)
+    if job.scenario is not None:
+        entry["scenario"] = job.scenario
+    if job.strategy is not None:
+        entry["strategy"] = job.strategy
+    return entry
 
 
 def note_builds(manifest: Manifest, ledger: Ledger) -> None:

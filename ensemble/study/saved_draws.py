@@ -14,7 +14,8 @@ from ensemble.model.outputs.solution import Column, Solution
 from ensemble.sensitivity.method import Response
 from ensemble.storage.chunks import Chunks
 from ensemble.storage.manifest import Manifest
-from ensemble.study.plan import Plan, Task
+from ensemble.study.jobs import Task
+from ensemble.study.plan import Plan
 
 
 def _kind(output: Output) -> tuple[type, str, float]:

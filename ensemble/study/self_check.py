@@ -16,7 +16,8 @@ from ensemble.sensitivity.comparison import ranks
 from ensemble.status import FIRST_FAILED, Code
 from ensemble.storage.chunks import Chunks
 from ensemble.storage.manifest import Accuracy, OutputAccuracy
-from ensemble.study.plan import Job, Plan
+from ensemble.study.jobs import Job
+from ensemble.study.plan import Plan
 from ensemble.study.saved_draws import SavedDraws
 
 _RANDOM, _CORNERS = 16, 8  # draws of each job, beside those with an extreme output

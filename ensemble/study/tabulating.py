@@ -1,20 +1,19 @@
 """From a study's saved draws to its tables. Nothing is solved here."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
 from ensemble.errors import InputError
-from ensemble.model.layout.document import Sections
 from ensemble.model.notation import overview
 from ensemble.model.outputs.output import Output
 from ensemble.model.outputs.solution import Column
 from ensemble.sensitivity import comparison, summary_statistics
 from ensemble.sensitivity.method import Method, Response, Rows
 from ensemble.storage import table_files
-from ensemble.study import scenarios
-from ensemble.study.analyses import by_stratum, contacts, controls
+from ensemble.study.analyses import averted, by_stratum, contacts, controls
+from ensemble.study.plan import Plan
 from ensemble.study.saved_draws import SavedDraws
 
 
@@ -42,7 +41,7 @@ def tables(
                 found.append(controls.effects(plan, response.solutions, eliminated))
             for rows in found:
                 parts[rows.table].append(_frame(response.column, rows))
-            for column, rows in _compared(plan.compare, chosen, response) if plan.compare else ():
+            for column, rows in _compared(plan, chosen, response) if plan.compare else ():
                 parts[rows.table].append(_frame(column, rows))
     joined = {name: _joined(frames) for name, frames in parts.items()}
     joined["parameters"] = overview.quantities(plan.model, plan.wrt)
@@ -54,16 +53,16 @@ def tables(
 
 
 def _compared(
-    compare: Mapping[str, Sections], methods: Sequence[Method], response: Response
+    plan: Plan, methods: Sequence[Method], response: Response
 ) -> Iterator[tuple[Column, Rows]]:
     """What each scenario averts, analysed as any output is, and then all side by side."""
-    each = scenarios.averted(compare, response)
+    each = averted.averted(plan, response)
     for own in each.values():
         found = [*summary_statistics.problems(own), *_sensitivity(methods, own)]
         found += summary_statistics.summarise(own, False) if "draws" in own.solutions else []
         yield from ((own.column, rows) for rows in found)
     column = response.column._replace(output=f"averted({response.column.output})")
-    yield column, scenarios.side_by_side(compare, response, each)
+    yield column, averted.side_by_side(plan, response, each)
 
 
 def _sensitivity(methods: Sequence[Method], response: Response) -> Iterator[Rows]:

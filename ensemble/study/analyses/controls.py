@@ -9,6 +9,7 @@ from ensemble.model.outputs.solution import Solution
 from ensemble.sensitivity import comparison, summary_statistics
 from ensemble.sensitivity.method import Rows
 from ensemble.storage.chunks import Chunks
+from ensemble.storage.manifest import Role
 from ensemble.study.plan import Plan
 
 
@@ -19,8 +20,8 @@ def eliminated(plan: Plan, stores: Mapping[str, Chunks]) -> dict[str, np.ndarray
     """
     found = {}
     for name, store in stores.items():
-        if name.startswith("control-") and "code:R0" in store.names:
-            r0, *infected = store.read(["R0", *plan.extinction]).T
+        if plan.jobs[name].role == Role.CONTROL and "code:R0" in store.names:
+            r0, *infected = store.read(["R0", *plan.infected_at_rest]).T
             left = np.sum(infected, axis=0)
             persists = (r0 >= 1) | (left > 0)
             found[name] = np.where(persists, 0, np.where(np.isnan(r0 + left), np.nan, 1))
@@ -39,10 +40,10 @@ def effects(plan: Plan, found: Mapping[str, Solution], gone: Mapping[str, np.nda
     gone = {job: own[matched] for job, own in gone.items()}
     rows, notes = [], []
     for name, control in plan.strategies.items():
-        job = plan.control_job(control)
+        job = plan.job_under(control).name
         after = found[job].value[:, 0]
         change = (after - before) / size
-        moves = {model.known(p): sign * strength for p, sign in control.directions.items()}
+        moves = {name: factor - 1 for name, factor in control.scales.items()}
         linear = sum(slopes[p] * model.quantities[p].value * move for p, move in moves.items())
         spread = summary_statistics.describe(change[1:])
         rows.append(
