@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from ensemble import waiting
+from ensemble.display.precision import shortfalls
 from ensemble.display.progress import progress, stages
 from ensemble.engine import builds
 from ensemble.errors import InputError, collected_notices, notify, require
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.layout.document import Sections
 from ensemble.model.outputs import parse_outputs
-from ensemble.report.precision import shortfalls
 from ensemble.sensitivity.methods import NAMES
 from ensemble.sensitivity.methods.sobol import half_widths
 from ensemble.storage import folder, resuming

@@ -11,10 +11,10 @@ import pandas as pd
 
 from ensemble.cli import columns
 from ensemble.cli.options import Formats
-from ensemble.display import saved_rows, tables
+from ensemble.display import precision, saved_rows, tables
 from ensemble.display.sentences import unbroken, worded
 from ensemble.errors import notify
-from ensemble.report import cautions, findings, precision
+from ensemble.report import cautions, findings
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage import table_files
 from ensemble.storage.saved_result import Saved

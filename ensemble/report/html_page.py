@@ -9,12 +9,12 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from ensemble.display import saved_rows, tables
+from ensemble.display import precision, saved_rows, tables
 from ensemble.display.sentences import unbroken, worded
 from ensemble.errors import shorten
 from ensemble.model.notation.diagram import diagram
 from ensemble.model.notation.names import Names
-from ensemble.report import cautions, findings, methods_paragraph, pictures, precision
+from ensemble.report import cautions, findings, methods_paragraph, pictures
 from ensemble.report.answer import answer, in_brief
 from ensemble.storage import atomic_write
 from ensemble.storage.saved_model import model_of

@@ -1,6 +1,6 @@
 """The paragraph on methods, for a paper."""
 
-from ensemble.report import precision
+from ensemble.display import precision
 from ensemble.sensitivity.methods import TABLES
 from ensemble.storage.manifest import samples_of
 from ensemble.storage.saved_result import Saved
