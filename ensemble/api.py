@@ -1,10 +1,7 @@
-"""Studies from Python: run one, load one, and hand it on."""
+"""Studies from Python. Each function hands over to `study/` or `report/`."""
 
-import shutil
-import tempfile
 import weakref
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,31 +11,19 @@ import pandas as pd
 
 from ensemble import waiting
 from ensemble.display.precision import shortfalls
-from ensemble.display.progress import progress, stages
-from ensemble.engine import builds
-from ensemble.errors import InputError, collected_notices, notify, require
+from ensemble.errors import InputError
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.layout.document import Sections
-from ensemble.model.outputs import parse_outputs
-from ensemble.sensitivity.methods import NAMES
-from ensemble.sensitivity.methods.sobol import half_widths
-from ensemble.storage import folder, resuming
 from ensemble.storage.atomic_write import write
-from ensemble.storage.locking import locked
-from ensemble.storage.manifest import Added, read_manifest, samples_of
 from ensemble.storage.saved_result import Saved
 from ensemble.storage.table_files import to_csv
-from ensemble.study import budget, conditioning, likelihood, precision, provenance, tabulating
-from ensemble.study.experiment import describe
-from ensemble.study.plan import Plan
-from ensemble.study.saved_draws import SavedDraws
+from ensemble.study import conditioning, finished, likelihood
 
 if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ensemble.engine.cluster import Workers
     from ensemble.fitting.summary import Fit
 
 Place: TypeAlias = str | PathLike[str]
@@ -77,20 +62,8 @@ class Result(Saved):
         target = Path(path).expanduser()
         if target.resolve() == self.path.resolve():
             return self.report().parent
-        now = read_manifest(self.path)
-        if now["identity"] != self.manifest["identity"] or samples_of(now) != samples_of(
-            self.manifest
-        ):
-            raise InputError(f"{self.path} has since been overwritten by another study.")
-        with locked(target):
-            if saved := resuming.existing(target, overwrite):
-                resuming.require_same(target, saved, self.manifest)
-                if samples_of(saved) > samples_of(self.manifest):
-                    raise InputError(
-                        f"{target} holds this study with more samples. Choose another folder, or "
-                        "overwrite it."
-                    )
-            if not folder.copy(self.path, target, self.manifest):
+        with finished.copied(self, target, overwrite=overwrite) as has_its_report:
+            if not has_its_report:
                 Result(target).report()
         return target
 
@@ -132,111 +105,22 @@ def run(
     folder and can be resumed; without, it lives in a temporary one until it is saved.
     `scheduler` is a dask scheduler's address, `client` a dask `Client`.
     """
-    from ensemble.engine import cluster, devices
-    from ensemble.study import dry_run, execution, self_check
+    from ensemble.study import running
 
-    scheduler = client or scheduler
-    with ExitStack() as held:
-        held.enter_context(waiting.watched(quiet))
-        ledger = held.enter_context(builds.recorded())
-
-        # Describe and plan. Whatever can be seen to be wrong is refused before a file is touched.
-        with collected_notices() as notices:
-            model, settings = describe(experiment, keys, set)
-            plan = Plan(model, settings, device)
-        root = _folder_for(out, settings.name, cleanup := held.enter_context(ExitStack()))
-        budget.check(budget.estimate(plan), root)
-        dry_run.check_requests(plan, here=scheduler is None)
-        fresh = provenance.manifest_of(plan, None if scheduler else devices.find(device), notices)
-
-        workers = held.enter_context(cluster.connect(scheduler))
-        held.enter_context(locked(root))
-        inputs = {name: job.columns for name, job in plan.jobs.items()}
-        manifest = resuming.resume_or_start(root, fresh, inputs, overwrite)
-        if not provenance.from_function(manifest):
-            folder.write_sources(root, manifest)
-
-        # Fit the model, or meet its targets, if that is what decides the draws.
-        saved = conditioning.checkpoint_of(root, manifest)
-        with stages(quiet) as say:
-            conditioning.solve(plan, saved, workers, "auto" if scheduler else device, say)
-        known = conditioning.finished(plan, saved)
-        plan = precision.doubled(known.plan, manifest.get("doublings", 0))
-        draws = SavedDraws(plan, root, manifest)
-        conditioning.record(known, draws, manifest)
-
-        # Solve and analyse: once, or with twice the samples until the precision is met.
-        heading, checked = model.label, "accuracy" in manifest
-        if not checked:
-            self_check.prepare(plan, workers)
-        while True:
-            _solve(draws, workers, heading, quiet)
-            if "accuracy" not in manifest:
-                with waiting.doing("Checking some draws by a stricter solve"):
-                    manifest["accuracy"], checked = self_check.check(draws, workers), False
-            provenance.note_builds(manifest, ledger)
-            tables = _tables(draws, manifest.get("added"))
-            if not (larger := precision.next_plan(draws.plan, tables, root, manifest)):
-                break
-            heading = (
-                f"±{half_widths(tables).max():.3f} so far. With {larger.base:,} samples".replace(
-                    "±nan", "No indices"
-                )
-            )
-            draws = SavedDraws(larger, root, manifest)
-        if not checked:
-            manifest["notices"] = self_check.with_negative_states(
-                manifest["notices"], draws, workers
-            )
-            if firings := execution.baseline_events(plan, workers):
-                manifest["events"] = firings
-        provenance.note_builds(manifest, ledger)
-        folder.finish(root, manifest, tables | known.tables)
-
-        # Report.
+    launch = running.Launch(
+        out=None if out is None else Path(out).expanduser(),
+        scheduler=client or scheduler,
+        device=device,
+        overwrite=overwrite,
+        quiet=quiet,
+    )
+    with running.run(experiment, keys, set, launch=launch) as (root, cleanup):
         result = Result(root)
-        for notice in shortfalls(manifest, tables):
-            notify(notice)
         if report and out is not None:
             result.report()
+        # A temporary folder lasts for as long as its result does.
         weakref.finalize(result, cleanup.pop_all().close)
     return result
-
-
-def _solve(draws: SavedDraws, workers: "Workers", heading: str, quiet: bool) -> None:
-    """Solve what the folder lacks, and store each chunk as it arrives."""
-    from ensemble.study import execution
-
-    needs = budget.estimate(draws.plan)
-    with progress(f"{heading}: {needs}.", needs.solves, quiet) as tell:
-        tasks = draws.missing()
-        tell(done := needs.solves - sum(len(task.rows) for task in tasks))
-        with closing(execution.solve(draws.plan, tasks, workers)) as solved:
-            for task, drawn, solution in solved:
-                draws.store(task, drawn, solution)
-                tell(done := done + len(task.rows))
-
-
-def _folder_for(out: Place | None, name: str, cleanup: ExitStack) -> Path:
-    """`out` with the study's name for any {name}, or a temporary folder that `cleanup` removes."""
-    if out is None:
-        root = Path(tempfile.mkdtemp(prefix="ensemble-"))
-        cleanup.callback(shutil.rmtree, root, ignore_errors=True)
-        return root
-    root, safe = (
-        Path(out).expanduser(),
-        "".join(c if c.isalnum() or c in "-_" else "_" for c in name),
-    )
-    return (
-        root.with_name(root.name.replace("{name}", safe[:100])) if "{name}" in root.name else root
-    )
-
-
-def _tables(draws: SavedDraws, added: Added | None) -> dict[str, pd.DataFrame]:
-    outputs, methods = (added["outputs"], added["methods"]) if added else ([], [])
-    parsed = parse_outputs(outputs, draws.plan.model.system) if outputs else ()
-    with waiting.watched(), waiting.doing("Working out the indices and tables"):
-        return tabulating.tables(draws, parsed, methods)
 
 
 def analyse(path: Place, outputs: Names = (), methods: Names = ()) -> Result:
@@ -244,20 +128,15 @@ def analyse(path: Place, outputs: Names = (), methods: Names = ()) -> Result:
 
     `outputs` adds logarithms and thresholds of saved outputs; `methods` adds prcc, dgsm or shapley.
     """
-    outputs, methods = ([x] if isinstance(x, str) else x for x in (outputs, methods))
-    read_manifest(root := Path(path).expanduser())  # locking would make a folder that is not there
-    with locked(root):
-        manifest = read_manifest(root)
-        added = manifest.setdefault("added", Added(outputs=[], methods=[]))
-        added["outputs"] = list(dict.fromkeys([*added["outputs"], *outputs]))
-        more = (require("method", method, NAMES) for method in methods)
-        added["methods"] = list(dict.fromkeys([*added["methods"], *more]))
-        known = conditioning.of_folder(root, manifest)
-        draws = SavedDraws(known.plan, root, manifest)
-        folder.finish(root, manifest, _tables(draws, added) | known.tables)
+    root = Path(path).expanduser()
+    with finished.analysed(root, _listed(outputs), _listed(methods)):
         result = Result(root)
         result.report()
     return result
+
+
+def _listed(names: Names) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names
 
 
 def fit(
@@ -278,21 +157,14 @@ def fit(
     """
     keys = likelihood.ONLY_THE_FIT | keys
     model, settings = likelihood.described(experiment, keys, set)
-    if out is not None:
-        if not posterior:
-            raise InputError("A result folder holds the posterior, and not the best fit alone.")
-        result = run(
-            experiment, out, set=set, device=device, overwrite=overwrite, quiet=quiet, **keys
-        )
-        found = conditioning.of_folder(result.path, result.manifest).fit
-        assert found is not None
-        return found
-    with stages(quiet) as say, waiting.watched(quiet), builds.recorded():
-        seek = conditioning.fit_alone if posterior else likelihood.best_fit
-        found = seek(model, settings, device, say)
-    for notice in [*model.notes, *found.notices]:
-        notify(notice)
-    return found
+    if out is None:
+        return likelihood.fit(model, settings, device=device, quiet=quiet, posterior=posterior)
+    if not posterior:
+        raise InputError("A result folder holds the posterior, and not the best fit alone.")
+    result = run(experiment, out, set=set, device=device, overwrite=overwrite, quiet=quiet, **keys)
+    fitted = conditioning.of_folder(result.path, result.manifest).fit
+    assert fitted is not None
+    return fitted
 
 
 def controls(
@@ -345,7 +217,8 @@ def threshold(model: Source, parameter: str, between: Sequence[float]) -> Thresh
 
     model = load_model(model)
     with asking(f"Following the model along {parameter}"):
-        scan = (PeriodicScan if model.system.period else Scan)(model, parameter, between)
+        kind = PeriodicScan if model.system.period else Scan
+        scan = kind(model, parameter, between)
     symbol = model.quantities[scan.name].symbol
     return Thresholds(
         points=scan.points,

@@ -48,11 +48,6 @@ class Conditioned(NamedTuple):
     notices: list[str]
     fit: "Fit | None" = None
 
-    @property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The fit's tables, if there is one."""
-        return {k: getattr(self.fit, x) for k, x in FIT_TABLES.items()} if self.fit else {}
-
 
 def checkpoint_of(root: Path, manifest: Manifest) -> Checkpoint:
     """Where a result folder keeps its fit or its calibrated draws."""

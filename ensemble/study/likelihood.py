@@ -1,21 +1,23 @@
-"""An experiment's data without sampling: the log-likelihood at given values, and its maximum."""
+"""An experiment's data with no study of it: the fit alone, and the log-likelihood."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble import status
+from ensemble import status, waiting
+from ensemble.display.progress import stages
+from ensemble.engine import builds
 from ensemble.errors import InputError, notify
 from ensemble.formats.loading import Source
 from ensemble.model.layout.document import Sections
 from ensemble.model.model import Model
 from ensemble.queries.experiment_keys import Experiment
+from ensemble.study import conditioning
 from ensemble.study.experiment import describe
 
 if TYPE_CHECKING:
     from ensemble.fitting.summary import Fit
-    from ensemble.queries.conditioning.fit import Tell
     from ensemble.queries.solving.question import Draws
 
 ONLY_THE_FIT: Sections = {"methods": [], "strategies": [], "sweep": {}}
@@ -31,11 +33,20 @@ def described(
     return model, settings
 
 
-def best_fit(model: Model, experiment: Experiment, device: str, tell: "Tell") -> "Fit":
-    """The maximum of the likelihood, with its limits."""
+def fit(
+    model: Model, experiment: Experiment, *, device: str, quiet: bool, posterior: bool
+) -> "Fit":
+    """The best fit with its limits, and the `posterior` if that is wanted."""
     from ensemble.queries.conditioning.fit import FitProblem
 
-    return FitProblem(model, experiment, device).best_alone(tell)
+    with stages(quiet) as tell, waiting.watched(quiet), builds.recorded():
+        if posterior:
+            fitted = conditioning.fit_alone(model, experiment, device=device, tell=tell)
+        else:
+            fitted = FitProblem(model, experiment, device).best_alone(tell)
+    for notice in [*model.notes, *fitted.notices]:
+        notify(notice)
+    return fitted
 
 
 def log_likelihood(
@@ -59,12 +70,14 @@ def log_likelihood(
         problem = FitProblem(model, settings, device)
         columns, index = question.columns_of(model, values)
         solved = entrance.solve(problem.model, problem.strict_request, columns, len(index))
-    found, code = problem.likelihood.total(solved), solved.code.max(1)
-    if (lost := code >= status.FIRST_UNDEFINED).any():
-        found[lost] = np.nan
+    totals = problem.likelihood.total(solved)
+    code = solved.code.max(1)  # the worst of each draw
+    lost = code >= status.FIRST_UNDEFINED
+    if lost.any():
+        totals[lost] = np.nan
         why = status.reason(int(code.max()))
         notify(f"The model has no result in {lost.sum():,} of {len(lost):,} draws: {why}.")
-    single = values is None or (
-        isinstance(values, Mapping) and not any(map(np.ndim, values.values()))
-    )
-    return float(found[0]) if single else found
+    has_only_numbers = isinstance(values, Mapping) and not any(map(np.ndim, values.values()))
+    if values is None or has_only_numbers:
+        return float(totals[0])
+    return totals

@@ -2,25 +2,43 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ensemble import waiting
 from ensemble.errors import InputError
 from ensemble.model.notation import overview
+from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.output import Output
 from ensemble.model.outputs.solution import Column
 from ensemble.sensitivity import comparison, summary_statistics
 from ensemble.sensitivity.method import Method, Response, Rows
 from ensemble.storage import table_files
+from ensemble.storage.manifest import Added
 from ensemble.study.analyses import averted, by_stratum, contacts, controls
+from ensemble.study.conditioning import FIT_TABLES
 from ensemble.study.plan import Plan
 from ensemble.study.saved_draws import SavedDraws
 
+if TYPE_CHECKING:
+    from ensemble.fitting.summary import Fit
 
-def tables(
-    saved: SavedDraws, outputs: Sequence[Output] = (), methods: Sequence[str] = ()
+
+def tables(saved: SavedDraws, fit: "Fit | None", added: Added | None) -> dict[str, pd.DataFrame]:
+    """The study's tables by name, with whatever was `added` to it later."""
+    added = added or Added(outputs=[], methods=[])
+    outputs = parse_outputs(added["outputs"], saved.plan.model.system) if added["outputs"] else ()
+    with waiting.watched(), waiting.doing("Working out the indices and tables"):
+        made = _tables(saved, outputs, added["methods"])
+    if fit:
+        made |= {name: getattr(fit, field) for name, field in FIT_TABLES.items()}
+    return made
+
+
+def _tables(
+    saved: SavedDraws, outputs: Sequence[Output], methods: Sequence[str]
 ) -> dict[str, pd.DataFrame]:
-    """The study's tables by name. `outputs` and `methods` are added, as far as its draws allow."""
     plan, stores = saved.plan, saved.stores
     chosen = plan.methods_named({*plan.experiment.methods, *methods})
     saved_jobs = {name: plan.jobs[name].wrt for name in stores}

@@ -1,0 +1,198 @@
+"""A whole study, from its description to its finished folder. Start reading here."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ensemble import waiting
+from ensemble.display.precision import shortfalls
+from ensemble.display.progress import progress, stages
+from ensemble.engine import builds, cluster, devices
+from ensemble.engine.cluster import Workers
+from ensemble.errors import collected_notices, notify
+from ensemble.formats.loading import Source
+from ensemble.model.layout.document import Sections
+from ensemble.sensitivity.methods.sobol import half_widths
+from ensemble.storage import folder, resuming
+from ensemble.storage.locking import locked
+from ensemble.storage.manifest import Manifest
+from ensemble.study import (
+    budget,
+    conditioning,
+    dry_run,
+    execution,
+    precision,
+    provenance,
+    self_check,
+    tabulating,
+)
+from ensemble.study.conditioning import Conditioned
+from ensemble.study.experiment import describe
+from ensemble.study.plan import Plan
+from ensemble.study.saved_draws import SavedDraws
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_LONGEST_NAME = 100  # characters of a study's name, in that of its folder
+
+
+@dataclass(frozen=True, kw_only=True)
+class Launch:
+    """Where a study is to run, and where it is to be kept."""
+
+    out: Path | None  # or else a temporary folder
+    scheduler: "str | Client | None"  # of a dask cluster, or else this machine
+    device: str
+    overwrite: bool
+    quiet: bool
+
+
+class Finished(NamedTuple):
+    """The folder of a finished study."""
+
+    root: Path
+    cleanup: ExitStack  # which removes a temporary folder, unless its callbacks are taken over
+
+
+@contextmanager
+def run(
+    experiment: Source | Sections,
+    keys: Sections,
+    values: Mapping[str, object] | None,
+    *,
+    launch: Launch,
+) -> Iterator[Finished]:
+    """Run the study, or go on with it. Its folder stays locked until the block ends.
+
+    `keys` override the experiment's, and `values` the model's.
+    """
+    with ExitStack() as held:
+        held.enter_context(waiting.watched(launch.quiet))
+        ledger = held.enter_context(builds.recorded())
+        cleanup = held.enter_context(ExitStack())
+
+        # Describe and plan. Whatever can be seen to be wrong is refused before a file is touched.
+        with collected_notices() as notices:
+            plan = Plan(*describe(experiment, keys, values), device=launch.device)
+        root = _folder_for(launch.out, plan.experiment.name, cleanup)
+        budget.check(budget.estimate(plan), root)
+        here = launch.scheduler is None
+        dry_run.check_requests(plan, here=here)
+        fresh = provenance.manifest_of(plan, devices.find(launch.device) if here else None, notices)
+
+        workers = held.enter_context(cluster.connect(launch.scheduler))
+        held.enter_context(locked(root))
+        manifest = _open(root, plan, fresh, overwrite=launch.overwrite)
+        study = _Study(root, manifest, workers=workers, ledger=ledger, launch=launch)
+        study.finish(study.find_the_draws(plan))
+        yield Finished(root, cleanup)
+
+
+def _folder_for(out: Path | None, name: str, cleanup: ExitStack) -> Path:
+    """`out` with the study's name for any {name}, or a temporary folder that `cleanup` removes."""
+    if out is None:
+        root = Path(tempfile.mkdtemp(prefix="ensemble-"))
+        cleanup.callback(shutil.rmtree, root, ignore_errors=True)
+        return root
+    if "{name}" not in out.name:
+        return out
+    safe = "".join(letter if letter.isalnum() or letter in "-_" else "_" for letter in name)
+    return out.with_name(out.name.replace("{name}", safe[:_LONGEST_NAME]))
+
+
+def _open(root: Path, plan: Plan, fresh: Manifest, *, overwrite: bool) -> Manifest:
+    """The manifest to go on with: the folder's own if it holds this study, or else `fresh`."""
+    inputs = {name: job.columns for name, job in plan.jobs.items()}
+    manifest = resuming.resume_or_start(root, fresh, inputs, overwrite=overwrite)
+    if not provenance.from_function(manifest):
+        folder.write_sources(root, manifest)
+    return manifest
+
+
+class _Study:
+    """A study whose folder is open. Each step enters what it learns in the manifest."""
+
+    def __init__(
+        self,
+        root: Path,
+        manifest: Manifest,
+        *,
+        workers: Workers,
+        ledger: builds.Ledger,
+        launch: Launch,
+    ) -> None:
+        self.root, self.manifest = root, manifest
+        self.workers, self.ledger, self.launch = workers, ledger, launch
+
+    def find_the_draws(self, plan: Plan) -> Conditioned:
+        """Fit the model, or meet its targets, if that is what decides the draws."""
+        checkpoint = conditioning.checkpoint_of(self.root, self.manifest)
+        # A fit runs on this machine, and the device was chosen for the cluster's.
+        device = "auto" if self.launch.scheduler else self.launch.device
+        with stages(self.launch.quiet) as tell:
+            conditioning.solve(plan, checkpoint, workers=self.workers, device=device, tell=tell)
+        return conditioning.finished(plan, checkpoint)
+
+    def finish(self, conditioned: Conditioned) -> None:
+        """Solve and analyse: once, or with twice the samples until the precision is met."""
+        manifest = self.manifest
+        plan = precision.doubled(conditioned.plan, manifest.get("doublings", 0))
+        draws = SavedDraws(plan, self.root, manifest)
+        conditioning.record(conditioned, draws, manifest)
+        if "accuracy" not in manifest:
+            self_check.prepare(plan, self.workers)
+
+        heading, newly_checked = plan.model.label, False
+        while True:
+            self._solve(draws, heading)
+            if "accuracy" not in manifest:
+                with waiting.doing("Checking some draws by a stricter solve"):
+                    manifest["accuracy"] = self_check.check(draws, self.workers)
+                newly_checked = True
+            provenance.note_builds(manifest, self.ledger)
+            tables = tabulating.tables(draws, conditioned.fit, manifest.get("added"))
+            larger = precision.next_plan(draws.plan, tables, root=self.root, manifest=manifest)
+            if larger is None:
+                break
+            heading = f"{_precision_so_far(tables)} so far. With {larger.base:,} samples"
+            draws = SavedDraws(larger, self.root, manifest)
+
+        if newly_checked:  # or else an earlier run has done this too
+            self._explain(draws)
+        provenance.note_builds(manifest, self.ledger)
+        folder.finish(self.root, manifest, tables)
+        for notice in shortfalls(manifest, tables):
+            notify(notice)
+
+    def _solve(self, draws: SavedDraws, heading: str) -> None:
+        """Solve what the folder lacks, and store each chunk as it arrives."""
+        needs = budget.estimate(draws.plan)
+        with progress(f"{heading}: {needs}.", needs.solves, self.launch.quiet) as tell:
+            tasks = draws.missing()
+            done = needs.solves - sum(len(task.rows) for task in tasks)
+            tell(done)
+            with closing(execution.solve(draws.plan, tasks, self.workers)) as solved:
+                for task, inputs, solution in solved:
+                    draws.store(task, inputs, solution)
+                    done += len(task.rows)
+                    tell(done)
+
+    def _explain(self, draws: SavedDraws) -> None:
+        """Find out why any state went negative, and when the baseline's events fire."""
+        manifest, workers = self.manifest, self.workers
+        manifest["notices"] = self_check.with_negative_states(manifest["notices"], draws, workers)
+        if firings := execution.baseline_events(draws.plan, workers):
+            manifest["events"] = firings
+
+
+def _precision_so_far(tables: Mapping[str, pd.DataFrame]) -> str:
+    widest = half_widths(tables).max()
+    return "No indices" if np.isnan(widest) else f"±{widest:.3f}"
