@@ -18,8 +18,10 @@ from ensemble.report import cautions, findings
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage import table_files
 from ensemble.storage.saved_result import Saved
+from ensemble.study.analyses.fit import FIT, how_to_read
 
 _BRIEF = ["parameter", "local_index", "local_place", "ST", "effect", "global_place", "cause"]
+_OF_INDICES = "comparison", *(table.name for table in GLOBAL), "local"  # the best first
 _LONGEST = 250  # rows of a series, beyond which only some times are shown
 _TIMES = 4  # how many are shown then
 _MOST_KEYS = 3  # columns that name a row, unless more are asked for
@@ -129,12 +131,31 @@ def doubts(result: Saved) -> None:
 
 def fit(frame: pd.DataFrame, log_likelihood: float, converged: bool) -> None:
     """Print a fit's table, and how to read it."""
-    shown = tables.view("fit", frame)
+    shown = FIT.view(frame)
     view(shown)
     print()
     for note in shown.notes:
         paragraph(note, "! ")
-    paragraph(findings.fit(log_likelihood, converged, sampled="mean" in frame))
+    paragraph(how_to_read(log_likelihood, converged, sampled="mean" in frame))
+
+
+def _main_tables(result: Saved, output: str) -> None:
+    """Print an output's best table of indices, and then those of the other analyses."""
+    views = {shown.name: shown for shown in findings.views_of(result, output)}
+    of_indices = [name for name in _OF_INDICES if name in views]
+    others = [name for name in views if views[name].table.is_main and name not in of_indices]
+    for name in of_indices[:1] + others:
+        shown = views[name]
+        if "time" in shown.frame:
+            continue
+        view(shown._replace(frame=shown.frame.filter(_BRIEF)) if name == "comparison" else shown)
+        told_elsewhere = []  # among the cautions
+        if name in of_indices or shown.table.warns:
+            told_elsewhere = tables.notes_of(saved_rows.part(result, name, output))
+        for note in shown.notes:
+            if note not in told_elsewhere:
+                paragraph(note)
+        print()
 
 
 def summary(result: Saved) -> None:
@@ -142,27 +163,9 @@ def summary(result: Saved) -> None:
     if about := result.manifest.get("fit"):
         print("\nFit\n===")
         fit(result.tables["fit"], about["log_likelihood"], about["converged"])
-    for output in saved_rows.outputs_of(result):
+    for output in findings.outputs_of(result):
         print(f"\n{output}\n{'=' * len(output)}")
-        present = {}
-        for name in result.tables:
-            if name not in table_files.OF_STUDY:
-                rows = tables.rows_to_show(result, name, output)
-                if len(rows):
-                    present[name] = rows
-        main = [n for n in ("comparison", *(t.name for t in GLOBAL), "local") if n in present]
-        others = [n for n in ("strata", "scenarios", "controls") if n in present]
-        for name in main[:1] + others:
-            if "time" not in present[name]:
-                shown = tables.view(name, present[name], output)
-                brief = shown._replace(frame=shown.frame.filter(_BRIEF))
-                view(brief if name == "comparison" else shown)
-                # A method's notes are among the cautions.
-                told = tables.notes_of(present[name]) if name in (*main, "controls") else []
-                for note in shown.notes:
-                    if note not in told:
-                        paragraph(note)
-                print()
+        _main_tables(result, output)
         for lead, sentences in (("- ", findings.findings), ("! ", cautions.cautions)):
             for sentence in sentences(result, output):
                 paragraph(worded(sentence), lead)

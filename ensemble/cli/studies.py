@@ -25,13 +25,11 @@ def _study(source: str, out: Path | None, **keys: Any) -> "ensemble.Result":
     try:
         result = ensemble.run(source, out, **keys)
     except KeyboardInterrupt:
-        kept = " Finished chunks are saved: give the same command again to go on." * bool(out)
-        print(
-            f"\nStopped.{kept}".replace(
-                "command", "command, without --overwrite,", keys.get("overwrite", False)
-            ),
-            file=sys.stderr,
-        )
+        advice = ""
+        if out:
+            without = ", without --overwrite," if keys.get("overwrite") else ""
+            advice = f" Finished chunks are saved: give the same command{without} again to go on."
+        print(f"\nStopped.{advice}", file=sys.stderr)
         raise
     for notice in result.notices:
         notify(notice)
@@ -104,7 +102,7 @@ def controls(
 ) -> None:
     """Rank control strategies: by the local index, exactly, and over the ranges."""
     from ensemble.cli import printing
-    from ensemble.display import tables
+    from ensemble.report import findings
 
     result = _study(
         source, out, outputs=output, strength=strength, strategies=o.names(strategy) or "all",
@@ -113,12 +111,12 @@ def controls(
     )  # fmt: skip
     if format == o.Formats.csv:
         printing.table(result.tables["controls"], format)
-    for view in tables.views(result) if format == o.Formats.table else ():
-        if view.name == "controls":
-            print(
-                f"\n{view.output}: change at strength {result.manifest['experiment']['strength']:g}"
-            )
-            printing.view(view)
+    else:
+        strength = result.manifest["experiment"]["strength"]
+        for view in findings.views(result):
+            if view.name == "controls":
+                print(f"\n{view.output}: change at strength {strength:g}")
+                printing.view(view)
     printing.notes(result.tables["controls"])
     printing.doubts(result)
 
@@ -195,8 +193,9 @@ def reproduce(
     from ensemble.storage import atomic_write, table_files
 
     table = published.compare(models or ())
-    for name, rows in table.groupby("model") if out else ():
-        atomic_write.write(Path(out or "") / f"{name}.csv", table_files.to_csv(rows))
+    if out:
+        for name, rows in table.groupby("model"):
+            atomic_write.write(out / f"{name}.csv", table_files.to_csv(rows))
     printing.table(table, format)
     counts = ", ".join(f"{k}: {n}" for k, n in table["verdict"].value_counts().items())
     print(f"\n{len(table)} printed numbers. {counts}.", file=sys.stderr)

@@ -3,7 +3,6 @@
 import pandas as pd
 
 from ensemble.storage.saved_result import Saved
-from ensemble.storage.table_files import OF_STUDY
 
 _APART = 3  # members of an output by stratum, up to which each has a section of its own
 _DIED_AWAY = 0.05  # of its peak
@@ -17,18 +16,7 @@ def folded(result: Saved) -> dict[str, list[str]]:
         if kind in result.tables
         for name, x in result.tables[kind].groupby("output", sort=False)["member"]
     }
-    return {name: own for name, own in members.items() if len(own) > _APART}
-
-
-def outputs_of(result: Saved, every: bool = False) -> list[str]:
-    """The outputs to show: those that the tables have rows for or, with `every`, the others too."""
-    tables = (table for name, table in result.tables.items() if name not in OF_STUDY)
-    named = [
-        *result.manifest["outputs"] * every,
-        *(x for t in tables for x in t["output"].unique()),
-    ]
-    hidden = {member for members in folded(result).values() for member in members}
-    return [name for name in dict.fromkeys(named) if name not in hidden]
+    return {name: members[name] for name in members if len(members[name]) > _APART}
 
 
 def part(result: Saved, name: str, output: str) -> pd.DataFrame:
@@ -49,8 +37,29 @@ def at_one_time(result: Saved, rows: pd.DataFrame, output: str) -> pd.DataFrame:
         return rows
     time = rows["time"].max()
     for name, column in (("summary", "median"), ("local", "value")):
-        if "time" in (own := part(result, name, output)):
-            path = own.groupby("time")[column].first().abs()
+        over_time = part(result, name, output)
+        if "time" in over_time:
+            path = over_time.groupby("time")[column].first().abs()
             if path.iloc[-1] < _DIED_AWAY * path.max() and path.idxmax() > path.index[0]:
                 time = path.idxmax()
     return rows[rows["time"] == time]
+
+
+def time_in_focus(result: Saved, output: str) -> float | None:
+    """The time that a series' findings are for, or None for any other output."""
+    for name in ("local", "summary"):
+        rows = at_focus(result, name, output)
+        if "time" in rows and len(rows):
+            return float(rows["time"].iloc[0])
+    return None
+
+
+def at_its_time(result: Saved, output: str) -> str:
+    """The output's name; for a series, that of its value at the time in focus."""
+    time = time_in_focus(result, output)
+    return output if time is None else output.replace("@series", f"@{time:g}")
+
+
+def has(rows: pd.DataFrame, *columns: str) -> bool:
+    """Whether any of these rows has a value in all of these columns."""
+    return bool(len(rows)) and bool(rows[list(columns)].notna().all(axis=1).any())

@@ -21,7 +21,9 @@ def worded(
 
 def listed(count: int, last: str = "and") -> str:
     """The places for so many names, as a list in words."""
-    return ", ".join([NAME] * (count - 1)) + f" {last} " * (count > 1) + NAME
+    if count == 1:
+        return NAME
+    return ", ".join([NAME] * (count - 1)) + f" {last} {NAME}"
 
 
 def unnamed(text: str) -> Sentence:

@@ -1,119 +1,24 @@
-"""The saved tables as they are read: fewer columns, few digits, and notes said once."""
+"""A saved table as it is read: fewer columns, few digits, and notes said once."""
 
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ensemble.display import ranking
-from ensemble.display.saved_rows import outputs_of, part
 from ensemble.display.symbols import Symbols
-from ensemble.expressions.parser import plain
 from ensemble.model.equations.strata import base
 from ensemble.model.notation.names import labels
-from ensemble.sensitivity.comparison import percent
-from ensemble.sensitivity.methods import TABLES
 from ensemble.storage.saved_result import Saved
-from ensemble.storage.table_files import OF_STUDY
 
-_TITLES = {
-    "comparison": "Local against global",
-    "agreement": "Rank agreement with the global ranking",
-    **{name: table.title for name, table in TABLES.items() if table.title},
-    "controls": "Control strategies: relative change in the output",
-    "contacts": "The elements of matrices that matter most",
-    "strata": "By stratum",
-    "scenarios": "Averted by each scenario",
-    "summary": "The output over all draws",
-    "problems": "Draws without a plain result",
-    "sweep": "Sweep",
-    "fit": "The best fit and the posterior, with 95 % limits",
-    "parameters": "Parameters",
-}
-# The columns to show, if not all.
-_COLUMNS = {
-    "comparison": "parameter local_index local_place S1 ST effect global_place cause",
-    "sobol": "parameter S1 S1_low S1_high ST ST_low ST_high",
-    "controls": "strategy rank linear exact q025 median q975 eliminated eliminated_without",
-    "strata": "label value q025 median q975",
-    "scenarios": "label value q025 median q975 median_share best",
-    "summary": "mean sd q025 median q975 draws zeros undefined failed",
-    "parameters": "parameter value low high distribution range unit description",
-}
-_HEADINGS = {
-    "q025": "2.5 %", "q975": "97.5 %", "local_place": "local rank", "global_place": "global rank",
-    "p_value": "p", "eliminated_without": "without control", "best": "best in",
-    "effect": "Shapley", "ess": "ESS", "rhat": "R-hat",
-}  # fmt: skip
-_OWN_HEADINGS = {
-    "fit": {"best": "best", "best_low": "from", "best_high": "to", "low": "2.5 %", "high": "97.5 %"}
-}
-_ORDER = {name: t.order for name, t in TABLES.items() if t.order}
+NAMES = ("output", "parameter", "partner")  # the columns whose cells are shown as symbols
+_HEADINGS = {"q025": "2.5 %", "q975": "97.5 %", "p_value": "p"}  # in any table
 _TIMES = 4  # of a series, in a table to be read
-_CONTACTS, _LABELS = 10, 20  # rows to show
+_NOTES = 4  # under a table
 _BRIEF = 56  # characters of a description
-_ACROSS = 4  # outputs of a sweep side by side
-_TIED = "A span such as 3–5 is a tie: these draws cannot tell those ranks apart."
-_NOT_VARIED = "A parameter without ranks is not varied on its own."
-NAMES = ("output", "parameter", "partner")
-
-
-class View(NamedTuple):
-    """A table as it is shown."""
-
-    name: str
-    title: str
-    output: str
-    frame: pd.DataFrame  # numbers are still numbers
-    notes: list[str]
-
-    @property
-    def headings(self) -> list[str]:
-        """The columns' headings, in words."""
-        literal, words = self.name == "sweep", _HEADINGS | _OWN_HEADINGS.get(self.name, {})
-        return [c if literal else words.get(c, c.replace("_", " ")) for c in self.frame.columns]
-
-    @property
-    def numeric(self) -> list[bool]:
-        """Whether each column holds numbers."""
-        return [
-            pd.api.types.is_numeric_dtype(kind)
-            or (self.name == "comparison" and name.endswith("_place"))
-            for name, kind in self.frame.dtypes.items()
-        ]
-
-    def cells(self) -> list[list[str]]:
-        """The rows, as text."""
-
-        def shown(column: str, x: str | float) -> str:
-            if isinstance(x, str):
-                return x
-            if self.name == "controls" and column not in ("rank", "time") and np.isfinite(x):
-                return percent(x) if "eliminated" in column else change(x)
-            if self.name == "scenarios" and column in ("median_share", "best") and np.isfinite(x):
-                return percent(x) if column == "best" else change(x).lstrip("+")
-            share = column.startswith(("S1", "S2", "ST", "effect")) or self.name == "shapley"
-            if (
-                (share or column == "rhat")
-                and "rank" not in column
-                and column != "time"
-                and abs(x) < 10
-            ):
-                tiny = 0 < abs(x) < 5e-4 and column in ("S1", "S2", "ST", "effect")
-                return "<0.001" if tiny else f"{round(x, 3) + 0.0:.3f}"
-            if self.name == "fit" and column != "sd":
-                return number(x, 3 if column == "ess" else 4)
-            return number(x, 6 if column in ("value", "time") or self.name == "sweep" else 3)
-
-        columns = list(self.frame.columns)
-        rows = [
-            [shown(c, x) for c, x in zip(columns, row, strict=True)]
-            for row in self.frame.itertuples(index=False)
-        ]
-        return grouped_alike(rows, self.numeric)
 
 
 def number(x: float, digits: int = 3) -> str:
@@ -125,14 +30,98 @@ def number(x: float, digits: int = 3) -> str:
     return f"{x + 0.0:.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
 
 
+def plain_cell(column: str, x: float) -> str:
+    """A number in a table: with six digits if it is a value or a time, and otherwise three."""
+    return number(x, 6 if column in ("value", "time") else 3)
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A table of a result, and how it is shown."""
+
+    name: str  # of its file, and its key in `result.tables`
+    title: str = ""  # without one, it is saved but not shown
+    by_output: bool = True  # whether each row is for an output, or the table for the whole study
+    columns: str = ""  # those to show, if not all, with spaces between
+    headings: Mapping[str, str] = field(default_factory=dict)  # that are not a column's own name
+    order: str = ""  # the column to sort by, largest first
+    cell: Callable[[str, float], str] = plain_cell
+    # What picks the rows to show, and gives any notes on that.
+    trim: Callable[[pd.DataFrame], tuple[pd.DataFrame, list[str]]] | None = None
+    is_main: bool = False  # whether it is unfolded in a report, and printed on a terminal
+    warns: bool = False  # whether its notes are among the cautions
+
+    def view(self, rows: pd.DataFrame, output: str = "") -> "View":
+        """These rows of the table, as they are shown."""
+        notes = notes_of(rows)
+        if self.order:
+            rows = rows.sort_values(self.order, ascending=False, kind="stable")
+        if self.trim:
+            rows, on_trimming = self.trim(rows)
+            notes += on_trimming
+        kept = [column for column in self.columns.split() if column in rows]
+        if not kept:
+            kept = [column for column in rows if column not in ("output", "note", "time")]
+        if output and "time" in rows:
+            times, on_thinning = thinned(self.name, np.unique(rows["time"]))
+            notes += on_thinning
+            rows = rows[rows["time"].isin(times)].sort_values("time", kind="stable")
+            kept = ["time", *kept]
+        return View(table=self, output=output, frame=rows[kept], notes=notes)
+
+
+class View(NamedTuple):
+    """Some rows of a table, as they are shown."""
+
+    table: Shown
+    output: str  # or "" for the whole study
+    frame: pd.DataFrame  # numbers are still numbers
+    notes: list[str]
+
+    @property
+    def name(self) -> str:
+        """The table's name."""
+        return self.table.name
+
+    @property
+    def title(self) -> str:
+        """The table's title."""
+        return self.table.title
+
+    @property
+    def headings(self) -> list[str]:
+        """The columns' headings, in words."""
+        words = {**_HEADINGS, **self.table.headings}
+        return [words.get(column, column.replace("_", " ")) for column in self.frame.columns]
+
+    @property
+    def numeric(self) -> list[bool]:
+        """Whether each column holds numbers. A place, such as 3–5, is lined up as one."""
+        return [
+            pd.api.types.is_numeric_dtype(kind) or name.endswith("_place")
+            for name, kind in self.frame.dtypes.items()
+        ]
+
+    def cells(self) -> list[list[str]]:
+        """The rows, as text."""
+        rows = [
+            [
+                x if isinstance(x, str) else self.table.cell(column, x)
+                for column, x in zip(self.frame.columns, row, strict=True)
+            ]
+            for row in self.frame.itertuples(index=False)
+        ]
+        return grouped_alike(rows, self.numeric)
+
+
 def grouped_alike(rows: list[list[str]], numeric: Sequence[bool]) -> list[list[str]]:
     """The rows, in which a column of numbers parts all its thousands if it parts any."""
 
     def grouped(cell: str) -> str:
         return re.sub(r"^-?\d{4,}", lambda whole: f"{int(whole[0]):,}", cell)
 
-    parted = [own and any("," in row[k] for row in rows) for k, own in enumerate(numeric)]
-    return [[grouped(x) if own else x for x, own in zip(row, parted, strict=True)] for row in rows]
+    parted = [numeric[k] and any("," in row[k] for row in rows) for k in range(len(numeric))]
+    return [[grouped(cell) if parted[k] else cell for k, cell in enumerate(row)] for row in rows]
 
 
 def change(x: float) -> str:
@@ -140,14 +129,18 @@ def change(x: float) -> str:
     return "0 %" if abs(x) < 1e-10 else f"{100 * x:+.3g} %"
 
 
+def three_decimals(x: float) -> str:
+    """A share, or another number that lies near 1, so that its decimals line up."""
+    return f"{round(x, 3) + 0.0:.3f}" if abs(x) < 10 else number(x)  # + 0.0 drops the sign of -0
+
+
 def symbols_of(result: Saved) -> Symbols:
     """The symbols of the result's model."""
-    table, states = result.tables["parameters"], labels(result.manifest["model"], "symbol")
-    return Symbols(
-        states | dict(zip(table["parameter"], table["symbol"], strict=True))
-        if len(table)
-        else states
-    )
+    symbols = labels(result.manifest["model"], "symbol")
+    table = result.tables["parameters"]
+    if len(table):
+        symbols |= dict(zip(table["parameter"], table["symbol"], strict=True))
+    return Symbols(symbols)
 
 
 def descriptions_of(result: Saved) -> dict[str, str]:
@@ -157,105 +150,35 @@ def descriptions_of(result: Saved) -> dict[str, str]:
         text = text.partition(", ")[0] if len(text) > _BRIEF else text
         return textwrap.shorten(text.rstrip("."), _BRIEF, placeholder="…")
 
-    found = {k: brief(x) for k, x in labels(result.manifest["model"], "description").items()}
+    words = {k: brief(x) for k, x in labels(result.manifest["model"], "description").items()}
     names = result.tables["parameters"].get("parameter", ())
-    return {name: found[base(name)] for name in names if base(name) in found} | found
+    return {name: words[base(name)] for name in names if base(name) in words} | words
 
 
 def notes_of(rows: pd.DataFrame) -> list[str]:
     """Each distinct note, with whom it is about unless that is everyone."""
-    about = next((c for c in ("parameter", "strategy") if c in rows), None)
+    if "note" not in rows:
+        return []
+    about = next((column for column in ("parameter", "strategy") if column in rows), None)
     notes = []
-    for note, own in rows[rows["note"] != ""].groupby("note", sort=False) if "note" in rows else ():
-        who = own[about].unique() if about and own[about].nunique() < rows[about].nunique() else []
-        times = own["time"].dropna().unique() if "time" in own else []
-        later = f" and {len(times) - 1} more" * (len(times) > 1)
-        when = f" (at time {times[0]:g}{later})" if len(times) else ""
-        notes.append(f"{', '.join(who)}: " * bool(len(who)) + f"{note}{when}.")
-    return notes[:4] + [f"{len(notes) - 4} more notes are in the table's CSV."] * (len(notes) > 4)
+    for note, having in rows[rows["note"] != ""].groupby("note", sort=False):
+        text = str(note)
+        if about and having[about].nunique() < rows[about].nunique():
+            text = f"{', '.join(having[about].unique())}: {text}"
+        times = having["time"].dropna().unique() if "time" in having else []
+        if len(times) == 1:
+            text += f" (at time {times[0]:g})"
+        elif len(times) > 1:
+            text += f" (at time {times[0]:g} and {len(times) - 1} more)"
+        notes.append(f"{text}.")
+    if len(notes) > _NOTES:
+        return [*notes[:_NOTES], f"{len(notes) - _NOTES} more notes are in the table's CSV."]
+    return notes
 
 
-def _thinned(name: str, times: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def thinned(name: str, times: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The times of a series to show, and a note if those are not all."""
     if len(times) <= _TIMES + 1:
         return times, []
     shown = times[np.linspace(0, len(times) - 1, _TIMES + 1).round().astype(int)[1:]]
     return shown, [f"Only {_TIMES} times are shown; {name}.csv has them all."]
-
-
-def swept(result: Saved) -> dict[str, bool]:
-    """The sweep table's input columns, and whether each is spaced logarithmically."""
-    given, table = result.manifest["experiment"]["sweep"], result.tables["sweep"]
-    over = {plain(name).removesuffix("(0)"): sweep["log"] for name, sweep in given.items()}
-    return {f"input:{n}" if f"input:{n}" in table else n: log for n, log in over.items()}
-
-
-def series_columns(table: pd.DataFrame, output: str) -> dict[str, float]:
-    """The columns of a wide table that hold a series, with their times."""
-    return {c: float(c[len(output) + 1 : -1]) for c in table if c.startswith(f"{output}[")}
-
-
-def _sweeps(result: Saved) -> Iterator[View]:
-    """The sweep in parts narrow enough for a page."""
-    table, inputs = result.tables["sweep"], list(swept(result))
-    notes: list[str] = []
-    for output in result.manifest["outputs"]:
-        if columns := list(series_columns(table, output)):
-            shown, notes = _thinned("sweep", np.array(columns))
-            table = table.drop(columns=np.setdiff1d(columns, shown))
-    outputs = [c for c in table if c not in (*inputs, "status", "reason")]
-    remarks = ["status", "reason"] * bool(table["reason"].ne("").any())
-    for start in range(0, len(outputs), _ACROSS):
-        own = table[[*inputs, *outputs[start : start + _ACROSS], *remarks]]
-        yield View(name="sweep", title=_TITLES["sweep"], output="", frame=own, notes=notes)
-
-
-def rows_to_show(result: Saved, name: str, output: str) -> pd.DataFrame:
-    """One output's rows of a table, as `view` takes them."""
-    return ranking.compared(result, output) if name == "comparison" else part(result, name, output)
-
-
-def view(name: str, rows: pd.DataFrame, output: str = "") -> View:
-    """These rows of a table, as they are shown."""
-    title, columns = _TITLES[name], _COLUMNS.get(name, "")
-    notes = notes_of(rows)
-    if name in _ORDER:
-        rows = rows.sort_values(_ORDER[name], ascending=False, kind="stable")
-    if name == "comparison":
-        notes += [_TIED] * bool(rows["global_place"].str.contains(r"\d–").any())
-        notes += [_NOT_VARIED] * bool(
-            (
-                rows["global_rank"].isna() & rows["local_rank"].isna() & rows["local_index"].notna()
-            ).any()
-        )
-    if name == "contacts":
-        notes += [f"contacts.csv has all {len(rows):,}."] * (len(rows) > _CONTACTS)
-        rows = rows.loc[rows["index"].abs().nlargest(_CONTACTS).index]
-    if name == "strata" and (count := rows["label"].nunique()) > _LABELS:
-        notes.append(f"Only some of the {count:,} labels are shown; strata.csv has them all.")
-        rows = rows[rows["label"].isin(rows["label"].unique()[:: -(-count // _LABELS)])]
-    kept = [c for c in columns.split() if c in rows] or [
-        c for c in rows if c not in ("output", "note", "time")
-    ]
-    if output and "time" in rows:
-        times, said = _thinned(name, np.unique(rows["time"]))
-        notes += said
-        rows, kept = (
-            rows[rows["time"].isin(times)].sort_values("time", kind="stable"),
-            ["time", *kept],
-        )
-    return View(name=name, title=title, output=output, frame=rows[kept], notes=notes)
-
-
-def views(result: Saved) -> Iterator[View]:
-    """Any fit, each output's tables, then those of the whole study."""
-    if "fit" in result.tables:
-        yield view("fit", result.tables["fit"])
-    for output in outputs_of(result):
-        for name in (name for name in _TITLES if name not in OF_STUDY):
-            if len(rows := rows_to_show(result, name, output)):
-                yield view(name, rows, output)
-    if "sweep" in result.tables:
-        yield from _sweeps(result)
-    if len(result.tables["parameters"]):
-        yield view("parameters", result.tables["parameters"])

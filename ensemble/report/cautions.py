@@ -7,10 +7,10 @@ from ensemble.display import saved_rows, tables
 from ensemble.display.sentences import Sentence, unnamed
 from ensemble.display.tables import number
 from ensemble.sensitivity.method import CONSTANT
-from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage import migrations
 from ensemble.storage.manifest import Role
 from ensemble.storage.saved_result import Saved
+from ensemble.study.analyses import TABLES
 
 _GRAVE = "stricter solve", "converged", "goes negative", "is not met", "heavy tail", "it failed"
 _PROBLEMS, _NOTES = 4, 2  # that are told of one output, and of each of its tables
@@ -34,19 +34,18 @@ def self_check(result: Saved) -> str:
 def inaccuracies(result: Saved, output: str) -> Iterator[Sentence]:
     """What the self-check found wrong with one output."""
     checked = result.manifest.get("accuracy")
-    if not checked or not (own := checked["outputs"].get(output)):
+    if not checked or output not in checked["outputs"]:
         return
-    if own["changes"]:
-        yield (
-            f"A stricter solve differs by up to a relative {number(own['difference'], 2)}, which "
-            f"changes {', and '.join(own['changes'])}. {checked['advice']}.",
-            [],
+    seen = checked["outputs"][output]
+    if seen["changes"]:
+        yield unnamed(
+            f"A stricter solve differs by up to a relative {number(seen['difference'], 2)}, which "
+            f"changes {', and '.join(seen['changes'])}. {checked['advice']}."
         )
-    if own["unconfirmed"]:
-        yield (
-            f"In {own['unconfirmed']:,} of the {checked['draws']:,} draws that were checked, a "
-            "stricter solve gives it no value. Treat it with care.",
-            [],
+    if seen["unconfirmed"]:
+        yield unnamed(
+            f"In {seen['unconfirmed']:,} of the {checked['draws']:,} draws that were checked, a "
+            "stricter solve gives it no value. Treat it with care."
         )
 
 
@@ -58,7 +57,9 @@ def _of_members(result: Saved, members: list[str]) -> Iterator[Sentence]:
             kind = re.sub(r"[\d\0][\d\0.,]*|\[[^]]*\]| and ", "", text).replace(" ", "")
             kinds.setdefault(kind, []).append((f"\0: {text}", [member, *names]))
     for (text, names), *others in kinds.values():
-        yield text + f" The like holds for {len(others):,} more." * bool(others), names
+        if others:
+            text += f" The like holds for {len(others):,} more."
+        yield text, names
 
 
 def cautions(result: Saved, output: str) -> Iterator[Sentence]:
@@ -72,7 +73,7 @@ def _cautions(result: Saved, output: str) -> Iterator[Sentence]:
     yield from inaccuracies(result, output)
     yield from _problems(result, output)
     told = set()
-    for name in (*(table.name for table in GLOBAL), "controls"):
+    for name in (table.name for table in TABLES.values() if table.warns):
         for note in tables.notes_of(saved_rows.part(result, name, output))[:_NOTES]:
             if note not in told:
                 told.add(note)
@@ -106,8 +107,15 @@ def _problems(result: Saved, output: str) -> Iterator[Sentence]:
 
 def by_gravity(result: Saved, outputs: list[str]) -> list[Sentence]:
     """The study's notices and these outputs' cautions, from those that put an answer in doubt."""
-    found = [unnamed(notice) for notice in result.notices]
+    doubts = [unnamed(notice) for notice in result.notices]
     for output in outputs:
-        own = (x for x in cautions(result, output) if not x[0].endswith(f"{CONSTANT} (at time 0)."))
-        found += [(f"\0: {text}", [output, *names]) for text, names in own]
-    return sorted(found, key=lambda x: [*(word in x[0] for word in _GRAVE), True].index(True))
+        for text, names in cautions(result, output):
+            if not text.endswith(f"{CONSTANT} (at time 0)."):  # as every series is
+                doubts.append((f"\0: {text}", [output, *names]))
+    return sorted(doubts, key=_gravity)
+
+
+def _gravity(caution: Sentence) -> int:
+    """The place of the first of the grave words that it holds."""
+    text, _ = caution
+    return next((k for k, word in enumerate(_GRAVE) if word in text), len(_GRAVE))

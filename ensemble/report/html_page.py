@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from ensemble.display import precision, saved_rows, tables
+from ensemble.display import precision, tables
 from ensemble.display.sentences import unbroken, worded
 from ensemble.errors import shorten
 from ensemble.model.notation.diagram import diagram
@@ -19,6 +19,7 @@ from ensemble.report.answer import answer, in_brief
 from ensemble.storage import atomic_write
 from ensemble.storage.saved_model import model_of
 from ensemble.storage.saved_result import Saved
+from ensemble.study.analyses.fit import how_to_read
 
 _ROWS = 300
 _WRITTEN = {"flows": ":", "equations": "′ =", "definitions": " ="}  # each section, with its sign
@@ -29,7 +30,7 @@ def write(result: Saved) -> Path:
     every, about = pictures.write(result), result.manifest
     drawn = {(p.output, p.kind): p for p in every}
     outputs = list(
-        dict.fromkeys([*saved_rows.outputs_of(result), *(p.output for p in every if p.output)])
+        dict.fromkeys([*findings.outputs_of(result), *(p.output for p in every if p.output)])
     )
     fit = about.get("fit")
     text = _rendered(
@@ -48,9 +49,9 @@ def write(result: Saved) -> Path:
         findings={output: list(findings.findings(result, output)) for output in outputs},
         briefs={output: in_brief(result, output) for output in outputs},
         cautions={output: list(cautions.cautions(result, output)) for output in outputs},
-        fit=fit and findings.fit(fit["log_likelihood"], fit["converged"]),
+        fit=fit and how_to_read(fit["log_likelihood"], fit["converged"]),
         pictures=every,
-        views=list(tables.views(result)),
+        views=list(findings.views(result)),
         methods=methods_paragraph.describe(result),
         repeatable=(result.path / "experiment.toml").exists(),
     )
@@ -61,17 +62,14 @@ def write(result: Saved) -> Path:
 def card(result: Saved) -> str:
     """The report's answer and its main table, for a notebook."""
     outputs = answer(result).outputs
-    views = [view for view in tables.views(result) if view.output in (*outputs, "")]
-    return _rendered("card.html", result, views=views[: 1 + ("fit" in result.tables)])
+    views = [view for view in findings.views(result) if view.output in (*outputs, "")]
+    count = 2 if "fit" in result.tables else 1
+    return _rendered("card.html", result, views=views[:count])
 
 
 def _rendered(template: str, result: Saved, **values: Any) -> str:
-    symbols, words, opening = (
-        tables.symbols_of(result),
-        tables.descriptions_of(result),
-        answer(result),
-    )
-
+    symbols, words = tables.symbols_of(result), tables.descriptions_of(result)
+    opening = answer(result)
     told: set[str] = set()
 
     def in_words(name: str) -> Markup:
@@ -81,8 +79,10 @@ def _rendered(template: str, result: Saved, **values: Any) -> str:
         told.add(name)
         subject = re.fullmatch(r"([^@(\[]+)(\[[^]]*\])?@.*", name)
         about = words.get(name) or words.get(subject[1] if subject else "", "")
-        about = about[:1].lower() + about[1:] if not about[1:2].isupper() else about
-        about = "the basic reproduction number" if name == "R0" and not about else about
+        if not about[1:2].isupper():  # an abbreviation keeps its capitals
+            about = about[:1].lower() + about[1:]
+        if name == "R0" and not about:
+            about = "the basic reproduction number"
         if not about:
             return Markup("<b>{}</b>").format(symbols.html(name))
         return Markup("<b>{}</b> ({})").format(about, symbols.html(name))

@@ -36,6 +36,7 @@ class Table(NamedTuple):
     title: str = ""  # without one, the table is saved but not shown
     order: str = ""  # the column to sort by, largest first
     measure: Measure | None = None
+    columns: str = ""  # those to show, if not all, with spaces between
     sentence: str = ""  # for the paragraph on methods
     reference: str = ""
 
@@ -70,6 +71,8 @@ class Response:
     listed: Sequence[str]  # those that get a local index, which come first
     inputs: Callable[[str], np.ndarray]  # of a design's independent draws, as [draw, parameter]
     noise: Callable[[np.ndarray], float]  # how much solver error alone could make values vary by
+    has_threshold: bool = False  # whether 1 parts an outbreak from none
+    is_derived: bool = False  # whether it follows from others, as what a scenario averts does
 
     def is_constant(self, y: np.ndarray) -> bool:
         """Whether these values vary by no more than the solver's error."""
@@ -77,7 +80,8 @@ class Response:
 
     def complete(self, design: str) -> tuple[np.ndarray | None, str]:
         """A design's values as [draw], or None if some lack or none vary; and any caveat."""
-        y, code = (x[:, 0] for x in self.solutions[design][:2])
+        solution = self.solutions[design]
+        y, code = solution.value[:, 0], solution.code[:, 0]
         if missing := int(np.isnan(y).sum()):
             why = status.reason(int(np.bincount(code[np.isnan(y)]).argmax()))
             return None, (
@@ -113,9 +117,7 @@ class Method:
     sampler: ClassVar[str] = ""  # the one that it prefers
     needs_sample: ClassVar[bool] = True
     needs_gradients: ClassVar[bool] = False  # at the independent draws, to each number that varies
-    shares_variance: ClassVar[bool] = (
-        False  # whether its measure is such a share, with S1 beside it
-    )
+    shares_variance: ClassVar[bool] = False  # whether its measure is a share of it, beside S1
     takes_dependence: ClassVar[bool] = False  # whether the draws may be dependent
 
     def __init__(self, sampling: Sampling, keys: Strict) -> None:

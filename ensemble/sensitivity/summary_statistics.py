@@ -24,7 +24,7 @@ def problems(response: Response) -> Iterator[Rows]:
         yield Rows(table="problems", columns=dict(zip(names, columns, strict=True)))
 
 
-def summarise(response: Response, has_threshold: bool) -> Iterator[Rows]:
+def summarise(response: Response) -> Iterator[Rows]:
     """The rows of `summary` and `distribution`, over the main design."""
     solution = response.solutions["draws"]
     y = solution.value[:, 0]
@@ -35,7 +35,7 @@ def summarise(response: Response, has_threshold: bool) -> Iterator[Rows]:
         "zeros": (y == 0).sum(),
         "undefined": (severity == 1).sum(),
         "failed": (severity == 2).sum(),
-        "share_above_1": (known > 1).mean() if has_threshold and len(known) else np.nan,
+        "share_above_1": (known > 1).mean() if response.has_threshold and len(known) else np.nan,
     }
     yield Rows(table="summary", columns=describe(y) | counts)
     if response.column.time is None:

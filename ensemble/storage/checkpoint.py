@@ -3,7 +3,6 @@
 import io
 import zipfile
 import zlib
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,5 +39,8 @@ class Checkpoint:
         if self.path is not None:
             content = io.BytesIO()
             np.savez(content, identity=self.identity, **state)  # type: ignore[arg-type]
-            with suppress(*[RunError] * self.spare):
+            try:
                 atomic_write.write(self.path, content.getvalue())
+            except RunError:
+                if not self.spare:
+                    raise

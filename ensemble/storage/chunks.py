@@ -78,7 +78,9 @@ class Chunks:
             table = pq.read_table(file)
             for name, x in inputs(self.rows(number)[: len(table)]).items():
                 key = f"input:{name}" if f"input:{name}" in table.column_names else name
-                if key not in table.column_names or not np.allclose(table[key], x, 1e-12, 0, True):
+                if key not in table.column_names:
+                    return False
+                if not np.allclose(table[key], x, rtol=1e-12, atol=0, equal_nan=True):
                     return False
         return True
 
@@ -97,27 +99,28 @@ class Chunks:
     def write(
         self,
         number: int,
+        *,
         inputs: Mapping[str, np.ndarray],
         columns: Sequence[Column],
         wrt: Sequence[str],
-        found: Solution,
+        solution: Solution,
     ) -> None:
         """Save a chunk, or its end: inputs, values, derivatives to `wrt`, statuses and codes."""
         rows = self.rows(number)
         earlier = (
-            list(self.path.glob(f"part-{number:06}-*")) if len(found.value) < len(rows) else []
+            list(self.path.glob(f"part-{number:06}-*")) if len(solution.value) < len(rows) else []
         )
         labels = [column.label for column in columns]
-        worded = status_columns.statuses(found.code, [column.output for column in columns])
+        worded = status_columns.statuses(solution.code, [column.output for column in columns])
         data = {
-            "draw": rows[-len(found.value) :],
+            "draw": rows[-len(solution.value) :],
             **{_input(n, labels): x for n, x in inputs.items()},
         }
-        data |= dict(zip(labels, found.value.T, strict=True))
+        data |= dict(zip(labels, solution.value.T, strict=True))
         data |= {key: pa.array(texts).cast(pa.string()) for key, texts in worded.items()}
-        codes = {f"code:{label}": x for label, x in zip(labels, found.code.T, strict=True)}
-        if found.gradient is not None:
-            slopes = found.gradient.reshape(len(found.value), -1).T
+        codes = {f"code:{label}": x for label, x in zip(labels, solution.code.T, strict=True)}
+        if solution.gradient is not None:
+            slopes = solution.gradient.reshape(len(solution.value), -1).T
             data |= dict(zip(_slopes(labels, wrt), slopes, strict=True))
         sink = pa.BufferOutputStream()
         repeated = [*worded, *codes]
@@ -133,13 +136,12 @@ class Chunks:
     def files(self) -> list[Path]:
         """Every chunk's file, in order. A missing or damaged one is refused."""
         intact = self._survey()[0]
-        for number in (
-            k for k in self.numbers if k not in intact or _length(intact[k]) < len(self.rows(k))
-        ):
-            raise InputError(
-                f"Chunk {number} of {self.path} is damaged or missing. Run the same study into "
-                "the same folder: only that chunk is solved again."
-            )
+        for number in self.numbers:
+            if number not in intact or _length(intact[number]) < len(self.rows(number)):
+                raise InputError(
+                    f"Chunk {number} of {self.path} is damaged or missing. Run the same study into "
+                    "the same folder: only that chunk is solved again."
+                )
         return [intact[number] for number in self.numbers]
 
     @cached_property
@@ -166,8 +168,8 @@ class Chunks:
             table = self._whole or pq.ParquetFile(file).read(names, use_threads=False)
             start = -(-number * self.size // stride)
             for row, name in zip(result, names, strict=True):
-                own = table[name].to_numpy()[start * stride - number * self.size :: stride]
-                row[start : start + len(own)] = own
+                strided = table[name].to_numpy()[start * stride - number * self.size :: stride]
+                row[start : start + len(strided)] = strided
         return result.T
 
     def inputs(self, names: Sequence[str], stride: int = 1) -> np.ndarray:

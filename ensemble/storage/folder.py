@@ -1,7 +1,7 @@
 """What a result folder is made of: finishing one, copying one and clearing one."""
 
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,12 +22,18 @@ from ensemble.storage.manifest import (
     write_manifest,
 )
 
-# The manifest comes last, so that a folder is known as ours for as long as it holds anything.
-OURS = (
+_BESIDE_THE_TABLES = (
     "draws.parquet", "designs", "figures", "report.html", "model.toml", "experiment.toml",
-    *(f"{name}.csv" for name in table_files.TABLES), MANIFEST,
 )  # fmt: skip
 _REPLACED = ".replaced"  # where a result that is overwritten waits to be deleted
+
+
+def names(tables: Iterable[str]) -> list[str]:
+    """What a result with these tables is made of.
+
+    The manifest comes last, so that a folder is known as ours for as long as it holds anything.
+    """
+    return [*_BESIDE_THE_TABLES, *(f"{name}.csv" for name in tables), MANIFEST]
 
 
 def write_sources(folder: Path, manifest: Manifest) -> None:
@@ -51,13 +57,16 @@ def finish(folder: Path, manifest: Manifest, tables: Mapping[str, pd.DataFrame])
     write_manifest(folder, manifest)
 
 
-def copy(source: Path, target: Path, manifest: Manifest) -> bool:
-    """Replace the result in `target`. Returns whether it now has its report and figures."""
-    clear(target)
+def copy(source: Path, target: Path, manifest: Manifest, *, tables: Collection[str]) -> bool:
+    """Replace the result in `target`. Returns whether it now has its report and figures.
+
+    `tables` are all that any result may have.
+    """
+    clear(target, tables)
     write_manifest(target, {**manifest, "complete": False})
     try:
         drawn = figure_files.copy(source, target)
-        for path in (source / name for name in OURS if name not in (MANIFEST, "figures")):
+        for path in (source / name for name in names(tables) if name not in (MANIFEST, "figures")):
             if path.is_dir():
                 shutil.copytree(path, target / path.name, dirs_exist_ok=True)
             elif path.exists():
@@ -68,14 +77,17 @@ def copy(source: Path, target: Path, manifest: Manifest) -> bool:
     return drawn and (target / "report.html").exists()
 
 
-def clear(folder: Path) -> None:
-    """Remove the result, and leave the user's own files. If any part cannot go, it all stays."""
-    spared = {"figures"}
+def clear(folder: Path, tables: Collection[str]) -> None:
+    """Remove the result, and leave the user's own files. If any part cannot go, it all stays.
+
+    `tables` are all that any result may have.
+    """
     with suppress(InputError):
         # A contacts.csv or posterior.csv that the study did not write is the user's.
         written = read_manifest(folder)["tables"]
-        spared |= {f"{name}.csv" for name in table_files.TABLES if name not in written}
-    paths = [*figure_files.ours(folder), *(folder / name for name in OURS if name not in spared)]
+        tables = [name for name in tables if name in written]
+    paths = figure_files.ours(folder)
+    paths += [folder / name for name in names(tables) if name != "figures"]
     aside = folder / _REPLACED
     shutil.rmtree(aside, ignore_errors=True)
     if paths := [path for path in paths if path.exists() or path.is_symlink()]:

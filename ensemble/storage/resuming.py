@@ -1,6 +1,6 @@
 """Going on with a study that a folder already holds, and refusing to mix two."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from ensemble.errors import InputError
@@ -11,15 +11,21 @@ STOPPING = "precision", "max_samples"  # the keys that decide only how far a stu
 
 
 def resume_or_start(
-    root: Path, fresh: Manifest, inputs: Mapping[str, migrations.Inputs], overwrite: bool
+    root: Path,
+    fresh: Manifest,
+    inputs: Mapping[str, migrations.Inputs],
+    *,
+    tables: Collection[str],
+    overwrite: bool,
 ) -> Manifest:
     """The manifest to go on with: the folder's own, or `fresh` once the folder is cleared.
 
     `inputs` gives the draws of each job, to compare with those that another release saved.
+    `tables` are all that any result may have.
     """
-    saved = existing(root, overwrite)
+    saved = existing(root, tables=tables, overwrite=overwrite)
     if saved is None:
-        folder.clear(root)
+        folder.clear(root, tables)
     elif migrations.is_unfinished_version_of(saved, fresh):
         migrations.carry_over(root, saved, fresh, inputs)
     else:
@@ -49,11 +55,12 @@ def _stop_as(root: Path, saved: Manifest, fresh: Manifest) -> None:
     write_manifest(root, saved)
 
 
-def existing(root: Path, overwrite: bool) -> Manifest | None:
+def existing(root: Path, *, tables: Collection[str], overwrite: bool) -> Manifest | None:
     """The manifest of a result that is to be kept. Files in the way of a new one are refused."""
     if not (root / MANIFEST).exists():
-        for name in (name for name in folder.OURS if (root / name).exists()):
-            raise InputError(f"{root} holds {name} but no result. Choose another folder.")
+        for name in folder.names(tables):
+            if (root / name).exists():
+                raise InputError(f"{root} holds {name} but no result. Choose another folder.")
         return None
     return None if overwrite else read_manifest(root)
 

@@ -20,9 +20,8 @@ class Saved:
         if not self.manifest["complete"]:
             raise InputError(f"The study in {path} is not finished. Run it again to go on.")
         listed = self.manifest["tables"]
-        self.tables = {
-            name: self._table(name, listed[name]) for name in table_files.TABLES if name in listed
-        }
+        # A name that is no plain word would lead out of the folder.
+        self.tables = {x: self._table(x, listed[x]) for x in listed if x.isidentifier()}
 
     def _table(self, name: str, about: TableEntry) -> pd.DataFrame:
         try:

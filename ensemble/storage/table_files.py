@@ -6,14 +6,6 @@ from pathlib import Path
 import pandas as pd
 from pyarrow import csv
 
-from ensemble.sensitivity import methods
-
-FIT = ("fit", "posterior", "predictive", "marginals")
-OF_STUDY = ("sweep", "parameters", *FIT)  # the others have rows for each output
-TABLES = (
-    "comparison", "agreement", *methods.TABLES, "controls", "contacts", "strata", "sweep",
-    "scenarios", "summary", "distribution", "problems", "parameters", *FIT,
-)  # fmt: skip
 _FORMULA = r"'*[=+\-@\t\r]"
 
 
@@ -26,7 +18,7 @@ def to_csv(table: pd.DataFrame) -> str:
     """The table as CSV. Text that a spreadsheet would take for a formula gets an apostrophe."""
 
     def guarded(text: object) -> str:
-        return "'" * bool(re.match(_FORMULA, str(text))) + str(text)
+        return f"'{text}" if re.match(_FORMULA, str(text)) else str(text)
 
     safe = table.assign(**{name: table[name].map(guarded) for name in text_columns(table)})
     return safe.rename(columns=guarded).to_csv(index=False, lineterminator="\n")

@@ -32,13 +32,6 @@ if TYPE_CHECKING:
 
 _UNFINISHED = 8  # fits that the cache keeps
 State = dict[str, np.ndarray]
-# The tables of a fit by their files' names, each with its field of `Fit`.
-FIT_TABLES = {
-    "fit": "table",
-    "posterior": "draws",
-    "predictive": "predictive",
-    "marginals": "marginals",
-}
 
 
 class Conditioned(NamedTuple):

@@ -11,6 +11,7 @@ from ensemble.storage.locking import locked
 from ensemble.storage.manifest import Added, read_manifest, samples_of
 from ensemble.storage.saved_result import Saved
 from ensemble.study import conditioning, tabulating
+from ensemble.study.analyses import TABLES
 from ensemble.study.saved_draws import SavedDraws
 
 
@@ -37,11 +38,11 @@ def copied(result: Saved, target: Path, *, overwrite: bool) -> Iterator[bool]:
     if now["identity"] != manifest["identity"] or samples_of(now) != samples_of(manifest):
         raise InputError(f"{result.path} has since been overwritten by another study.")
     with locked(target):
-        if there := resuming.existing(target, overwrite=overwrite):
+        if there := resuming.existing(target, tables=TABLES, overwrite=overwrite):
             resuming.require_same(target, there, manifest)
             if samples_of(there) > samples_of(manifest):
                 raise InputError(
                     f"{target} holds this study with more samples. Choose another folder, or "
                     "overwrite it."
                 )
-        yield folder.copy(result.path, target, manifest)
+        yield folder.copy(result.path, target, manifest, tables=TABLES)

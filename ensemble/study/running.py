@@ -33,6 +33,7 @@ from ensemble.study import (
     self_check,
     tabulating,
 )
+from ensemble.study.analyses import TABLES
 from ensemble.study.conditioning import Conditioned
 from ensemble.study.experiment import describe
 from ensemble.study.plan import Plan
@@ -111,7 +112,7 @@ def _folder_for(out: Path | None, name: str, cleanup: ExitStack) -> Path:
 def _open(root: Path, plan: Plan, fresh: Manifest, *, overwrite: bool) -> Manifest:
     """The manifest to go on with: the folder's own if it holds this study, or else `fresh`."""
     inputs = {name: job.columns for name, job in plan.jobs.items()}
-    manifest = resuming.resume_or_start(root, fresh, inputs, overwrite=overwrite)
+    manifest = resuming.resume_or_start(root, fresh, inputs, tables=TABLES, overwrite=overwrite)
     if not provenance.from_function(manifest):
         folder.write_sources(root, manifest)
     return manifest

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ensemble
-from ensemble.display import ranking, tables
+from ensemble.display import ranking
 from ensemble.display.sentences import worded
 from ensemble.report import findings
 from ensemble.report.answer import answer
@@ -63,7 +63,7 @@ def test_ties_are_not_chained():
 def test_whatever_is_named_is_in_the_table(product):
     sentences = [*answer(product).sentences, *findings.findings(product, "y@1")]
     named = {name for _, names in sentences for name in names} - {"y@1"}
-    shown = next(view for view in tables.views(product) if view.name == "comparison")
+    shown = next(view for view in findings.views(product) if view.name == "comparison")
     assert "e" in named and named <= set(shown.frame["parameter"])
 
 

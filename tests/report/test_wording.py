@@ -17,6 +17,7 @@ from ensemble.display.sentences import worded
 from ensemble.display.tex import tex_text
 from ensemble.report import findings
 from ensemble.report.answer import answer
+from ensemble.study.analyses import TABLES
 
 TEX = {
     "per 10⁵ people": r"per 10\textsuperscript{5} people",
@@ -90,7 +91,7 @@ def test_a_condition_is_a_share_of_draws_and_no_chance(harmful):
 
 def test_a_column_has_one_way_of_writing_thousands():
     frame = pd.DataFrame({"label": ["1,2", "1234", "x"], "value": [-510775, -2412190, 1234.5]})
-    shown = tables.view("strata", frame).cells()
+    shown = TABLES["strata"].view(frame).cells()
     assert shown == [["1,2", "-510,775"], ["1234", "-2,412,190"], ["x", "1,234.5"]]
 
 

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 
 from ensemble.display import tables
 from ensemble.display.symbols import Symbols
-from ensemble.display.tables import View
+from ensemble.display.tables import Shown, View
 from ensemble.display.tex import UNKNOWN, tex_text
 from ensemble.errors import notify, shorten
+from ensemble.report import findings
 from ensemble.storage.saved_result import Saved
 
 _PREAMBLE = r"""\documentclass{article}
@@ -23,7 +24,7 @@ def document(result: Saved) -> str:
     """A LaTeX document with every table of the result."""
     symbols = tables.symbols_of(result)
     parts = [_PREAMBLE + f"\\section*{{{tex_text(result.name)}}}", *map(tex_text, result.notices)]
-    parts += [_table(view, symbols) for view in (*_by_output(result), *tables.views(result))]
+    parts += [_table(view, symbols) for view in (*_by_output(result), *findings.views(result))]
     text = "\n\n".join([*parts, "\\end{document}\n"])
     lacking = "".join(dict.fromkeys(chr(int(x, 16)) for x in UNKNOWN.findall(text)))
     if lacking:
@@ -50,9 +51,8 @@ def _by_output(result: Saved) -> Iterator[View]:
         grid = grid.loc[table["parameter"].unique(), table["output"].unique()]
         for start in range(0, grid.shape[1], _ACROSS):
             part = grid.iloc[:, start : start + _ACROSS].reset_index()
-            yield View(
-                name="by output", title=title, output="", frame=part, notes=tables.notes_of(table)
-            )
+            shown = Shown("by output", title, cell=lambda column, x: tables.number(x))
+            yield View(table=shown, output="", frame=part, notes=tables.notes_of(table))
 
 
 def _number(text: str) -> str:

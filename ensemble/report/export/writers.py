@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from ensemble.display import saved_rows, tables
 from ensemble.display.sentences import worded
 from ensemble.errors import InputError, require
 from ensemble.report import cautions, findings, methods_paragraph
 from ensemble.report.export import latex
 from ensemble.storage import atomic_write, manifest
 from ensemble.storage.saved_result import Saved
+from ensemble.study.analyses.fit import how_to_read
 
 _SHEET = 1_048_575, 16_384  # Excel's rows and columns
 
@@ -99,13 +99,14 @@ def _markdown(result: Saved) -> str:
         *(f"> {_plain(notice)}\n" for notice in result.notices),
     ]
     if fit := result.manifest.get("fit"):
-        lines += [findings.fit(fit["log_likelihood"], fit["converged"]), ""]
-    for output in saved_rows.outputs_of(result):
+        lines += [how_to_read(fit["log_likelihood"], fit["converged"]), ""]
+    for output in findings.outputs_of(result):
         sentences = [*findings.findings(result, output), *cautions.cautions(result, output)]
         lines += [f"## Findings: {_plain(output)}", ""]
         lines += [*(f"- {_plain(worded(sentence))}" for sentence in sentences), ""]
-    for view in tables.views(result):
-        lines += [f"## {view.title}" + f": {_plain(view.output)}" * bool(view.output), ""]
+    for view in findings.views(result):
+        title = f"{view.title}: {_plain(view.output)}" if view.output else view.title
+        lines += [f"## {title}", ""]
         lines += [*markdown_table(view.headings, view.cells(), view.numeric), ""]
         lines += [f"Note: {_plain(note)}\n" for note in view.notes]
     paragraph, references = methods_paragraph.describe(result)

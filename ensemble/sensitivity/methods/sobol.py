@@ -51,6 +51,7 @@ class Sobol(Method):
     tables = (
         Table(
             name="sobol",
+            columns="parameter S1 S1_low S1_high ST ST_low ST_high",
             title="Sobol indices, with 95 % intervals",
             order="ST",
             measure=Measure(
