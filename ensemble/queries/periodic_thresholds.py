@@ -20,7 +20,9 @@ from ensemble.queries.solving.request import PLAINLY, Request
 from ensemble.queries.thresholds import Interval
 
 BRANCH, CROSSING = "stable cycle", "R0 = 1"
-_GRID = 64
+_GRID = 64  # places, which are few since each needs a search for its cycle
+_CLOSE = 1e-10  # of the interval, to which a crossing is sought
+_AT_1 = 1e-5  # how near 1 R0 must be there; or else it has jumped
 
 
 class PeriodicScan(Interval):
@@ -35,18 +37,15 @@ class PeriodicScan(Interval):
         means = Request(outputs, solver=PLAINLY)
         checks.check(model, Request(self.r0.outputs + means.outputs))
         r0, cycle = self._at(self.r0, grid), self._at(means, grid)
-        for what, found in (("R0 does not exist", r0), ("No stable cycle was found", cycle)):
-            if (missing := np.isnan(found.value).all(1)).any():
-                why = status.reason(int(np.bincount(found.code[missing, 0]).argmax()))
-                notify(f"{what} at {missing.sum()} of {_GRID} points along the interval: {why}.")
-        head = {
-            "branch": BRANCH,
-            "value": self.value(grid),
-            "R0": r0.value[:, 0],
-            "stable": np.isfinite(cycle.value).any(1),
-        }
-        own = {n + "_" * (n in head): x for n, x in zip(names, cycle.value.T, strict=True)}
-        self.branches = pd.DataFrame(head | own)
+        _notice_gaps("R0 does not exist", r0)
+        _notice_gaps("No stable cycle was found", cycle)
+        self.branches = self.branch_table(
+            BRANCH,
+            grid,
+            r0=r0.value[:, 0],
+            stable=np.isfinite(cycle.value).any(1),
+            observed=dict(zip(names, cycle.value.T, strict=True)),
+        )
         rows = self._crossings(grid, r0.value[:, 0])
         self.points = pd.DataFrame(rows, columns=["kind", "value", "R0", "note"])
 
@@ -58,15 +57,25 @@ class PeriodicScan(Interval):
         def excess(place: float) -> float:
             return float(self._at(self.r0, [place]).value[0, 0] - 1)
 
-        found = []
-        for i in np.flatnonzero(np.isfinite(r0[1:] + r0[:-1]) & np.diff(r0 > 1)):
-            place, left = float(grid[i]), np.nan
+        rows = []
+        both_exist = np.isfinite(r0[1:] + r0[:-1])
+        on_two_sides = (r0[1:] > 1) != (r0[:-1] > 1)
+        for i in np.flatnonzero(both_exist & on_two_sides):
+            place, miss = float(grid[i]), np.nan
             with suppress(ValueError):  # R0 may have a gap between the two
-                place = brentq(excess, grid[i], grid[i + 1], xtol=1e-10 * LENGTH)
-                left = excess(place)
-            if abs(left) < 1e-5:
+                place = brentq(excess, grid[i], grid[i + 1], xtol=_CLOSE * LENGTH)
+                miss = excess(place)
+            if abs(miss) < _AT_1:
                 way = "falls below 1" if r0[i] > 1 else "rises above 1"
-                found.append((CROSSING, self.value(place), 1 + left, f"the periodic R0 {way}"))
+                rows.append((CROSSING, self.value(place), 1 + miss, f"the periodic R0 {way}"))
             else:
                 notify(f"R0 jumps over 1 near {self.name} = {self.value(place):.6g}.")
-        return found
+        return rows
+
+
+def _notice_gaps(what: str, solution: Solution) -> None:
+    missing = np.isnan(solution.value).all(1)
+    if missing.any():
+        commonest = int(np.bincount(solution.code[missing, 0]).argmax())
+        where = f"at {missing.sum()} of {_GRID} points along the interval"
+        notify(f"{what} {where}: {status.reason(commonest)}.")

@@ -1,10 +1,9 @@
 """The equilibria of a model along one parameter, and the values at which they change."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -34,11 +33,17 @@ from ensemble.status import FIRST_UNDEFINED
 Places = TypeVar("Places", float, np.ndarray)
 _GRID = 401  # places at which R0 is taken
 _SEEDS = 17  # places from which an equilibrium is sought, in case no crossing leads to its branch
+_WIDE = 100  # the ratio of an interval's ends, beyond which it is stepped through in even ratios
+_AT_1 = 1e-6  # how near 1 R0 must be where it crosses; or else it has jumped
+_ROUNDING = 1e-13
 _HEAVY = 0.8  # the share of the susceptible who are infected in a heavily infected start
 
 
 class Interval:
-    """A parameter between two values, in even steps or, over a wide span, in even ratios."""
+    """A parameter between two values, in even steps or, over a wide span, in even ratios.
+
+    A place says how far along it is: from 0 at the low end to LENGTH at the high one.
+    """
 
     points: pd.DataFrame
     branches: pd.DataFrame
@@ -46,10 +51,11 @@ class Interval:
     def __init__(self, model: Model, parameter: str, between: Sequence[float]) -> None:
         self.model, self.name = model, model.known(parameter)
         inputs.warn_if_levelled(model, self.name)
-        if len(between) != 2 or (ends := sorted(map(read_number, between)))[0] == ends[1]:
+        ends = sorted(map(read_number, between))
+        if len(ends) != 2 or ends[0] == ends[1]:
             raise InputError("`between` needs two different values.")
         self.low, self.high = ends
-        self.logarithmic = self.low > 0 and self.high > 100 * self.low
+        self.logarithmic = self.low > 0 and self.high > _WIDE * self.low
 
     def value(self, place: Places) -> Places:
         """The parameter's value at a place along the interval."""
@@ -57,29 +63,57 @@ class Interval:
             return self.low * (self.high / self.low) ** (place / LENGTH)
         return self.low + (self.high - self.low) * place / LENGTH
 
+    def branch_table(
+        self,
+        branch: str,
+        places: np.ndarray,
+        *,
+        r0: np.ndarray,
+        stable: ArrayLike,
+        observed: Mapping[str, np.ndarray],
+    ) -> pd.DataFrame:
+        """A branch's rows. A name of the model's that is one of our headings gains a _."""
+        columns = {"branch": branch, "value": self.value(places), "R0": r0, "stable": stable}
+        theirs = {f"{name}_" if name in columns else name: observed[name] for name in observed}
+        return pd.DataFrame(columns | theirs)
+
+
+class _Change(NamedTuple):
+    """A place at which the equilibria change."""
+
+    kind: str  # forward, backward, fold or hopf
+    place: float
+    note: str = ""
+
 
 class Scan(Interval):
-    """The equilibria along a parameter, as the tables `points` and `branches`."""
+    """The equilibria along a parameter, as the tables `points` and `branches`.
+
+    The disease-free state is taken on a grid. Each endemic branch is followed from where R0
+    crosses 1, or from a seed. The last number in a point of a branch is its place.
+    """
 
     def __init__(self, model: Model, parameter: str, between: Sequence[float]) -> None:
         super().__init__(model, parameter, between)
         if model.system.events:
             raise InputError("Equilibria are not followed in a model with events. Use a sweep.")
         self.has_r0 = model.system.has_r0
-        wanted = [f"{model.states[0]}@equilibrium", *["R0"] * self.has_r0]
+        wanted = [f"{model.states[0]}@equilibrium"]
+        if self.has_r0:
+            wanted.append("R0")
         checks.check(model, Request(parse_outputs(wanted, model.system)))
         self.system = self._rows(np.zeros(1))[0]
         self.structure = kernels.structure_of(model, self.system)
-        self.members = list(self.structure.whole.members)
+        self.members = list(self.structure.whole.members)  # the states that do not only count
         self.states = [model.states[i] for i in self.members]
         self.infected = np.isin(self.members, self.structure.infected)
         self.field = RatesAlong(
             self.system,
             self.structure.whole,
-            lambda s: self._rows(np.array([s]))[1][0],
+            lambda place: self._rows(np.array([place]))[1][0],
             inputs.data(model, self.system),
         )
-        self.found: list[tuple[str, float, str]] = []
+        self.changes: list[_Change] = []
         self.curves: list[Branch] = []
         tables = [self._disease_free()] if self.has_r0 else []
         self._follow_seeds()
@@ -102,45 +136,55 @@ class Scan(Interval):
         places = np.atleast_1d(np.array(places, float))
         if not self.has_r0 or not len(places):
             return np.full(len(places), np.nan), np.zeros((len(places), len(self.members)))
-        found = r0_breakdown.at_draws(
-            self.model, {self.name: self.value(places)}, len(places), matrices=False
-        )
-        free = np.where(found.code[:, None] < FIRST_UNDEFINED, found.free, np.nan)
-        return found.r0, free[:, self.members]
+        columns = {self.name: self.value(places)}
+        breakdown = r0_breakdown.at_draws(self.model, columns, len(places), matrices=False)
+        free = np.where(breakdown.code[:, None] < FIRST_UNDEFINED, breakdown.free, np.nan)
+        return breakdown.r0, free[:, self.members]
+
+    def _r0(self, place: float) -> float:
+        return float(self._free(place)[0][0])
+
+    def _free_state(self, place: float) -> np.ndarray:
+        return np.asarray(self._free(place)[1][0])
 
     def _disease_free(self) -> pd.DataFrame:
+        """The disease-free branch. On the way, note where R0 crosses 1 or it starts to cycle."""
         grid = np.linspace(0, LENGTH, _GRID)
         r0, free = self._free(grid)
         if missing := np.isnan(r0).sum():
             notify(f"R0 does not exist at {missing} of {_GRID} points along the interval.")
-        stable = np.array([self.field(x, s).stable for x, s in zip(free, grid, strict=True)])
-        extra = []
+        stable = [self.field(state, place).stable for state, place in zip(free, grid, strict=True)]
+        crossings = []
         for i in np.flatnonzero(np.isfinite(r0[1:] + r0[:-1])):
             with suppress(ValueError):  # R0 may have a gap between the two
                 if (r0[i] > 1) != (r0[i + 1] > 1):
-                    extra += self._crossing(grid[i], grid[i + 1])
+                    crossings += self._crossing(grid[i], grid[i + 1])
                 elif stable[i] != stable[i + 1]:
-                    place = continuation.hopf(
-                        lambda s: self.field(self._free(s)[1][0], s), *grid[i : i + 2]
-                    )
-                    self.found += [] if place is None else [("hopf", place, "disease-free")]
-        places = np.sort(np.r_[grid[np.isfinite(r0)], extra])
-        return self._table("disease-free", places, self._free(places)[1])
+                    self._disease_free_hopf(grid[i], grid[i + 1])
+        places = np.sort(np.concatenate([grid[np.isfinite(r0)], crossings]))
+        _, states = self._free(places)
+        return self._table("disease-free", places, states)
 
-    def _crossing(self, a: float, b: float) -> list[float]:
-        place = brentq(lambda s: self._free(s)[0][0] - 1, a, b, xtol=1e-13)
-        r0, free = self._free(place)
-        if abs(r0[0] - 1) > 1e-6:
+    def _disease_free_hopf(self, start: float, end: float) -> None:
+        place = continuation.hopf(lambda at: self.field(self._free_state(at), at), start, end)
+        if place is not None:
+            self.changes.append(_Change("hopf", place, "disease-free"))
+
+    def _crossing(self, start: float, end: float) -> list[float]:
+        """The place between these two at which R0 is 1, if any. Its endemic branch is followed."""
+        place = brentq(lambda at: self._r0(at) - 1, start, end, xtol=_ROUNDING)
+        if abs(self._r0(place) - 1) > _AT_1:
             notify(f"R0 jumps over 1 at {self.name} = {self.value(place):.6g}.")
             return []
-        start = endemic_branch(self.field, free[0], place, self.infected)
-        if start is None:
-            self.found.append(("forward", place, "no single endemic branch starts here"))
+        beginning = endemic_branch(self.field, self._free_state(place), place, self.infected)
+        if beginning is None:
+            self.changes.append(_Change("forward", place, "no single endemic branch starts here"))
             return [place]
-        branch, growing = start
-        backward = self._free(branch.points[0][-1])[0][0] < 1 - 1e-13
-        self.found.append(("backward" if backward else "forward", place, ""))
-        if 0 <= branch.points[0][-1] <= LENGTH and not any(c.holds(branch) for c in self.curves):
+        branch, growing = beginning
+        first_place = branch.points[0][-1]
+        is_backward = self._r0(first_place) < 1 - _ROUNDING
+        self.changes.append(_Change("backward" if is_backward else "forward", place))
+        if 0 <= first_place <= LENGTH and not any(curve.holds(branch) for curve in self.curves):
             branch.extend(growing)
             self.curves.append(branch)
         return [place]
@@ -149,14 +193,16 @@ class Scan(Interval):
         """Equilibria reached, delays aside, from the start and from a heavily infected one."""
         places = np.linspace(0, LENGTH, _SEEDS)
         starts = self._starts(places)
-        at_once = replace(self.model, system=self.model.system.undelayed())
         arrays = list(dict.fromkeys(map(base, self.states)))
-        named = {x: AtEquilibrium(self.system.strata.node(x), isolated=True) for x in arrays}
-        results = entrance.read(at_once, Request(solver=PLAINLY, named=named), starts, 2 * _SEEDS)
+        named = {x: AtEquilibrium(self.system.strata.node(x), rough=True) for x in arrays}
+        results = entrance.read(
+            self.model, Request(solver=PLAINLY, named=named), starts, 2 * _SEEDS
+        )
         reached = np.hstack([results[name].reshape(2 * _SEEDS, -1) for name in arrays])
         is_member = np.isin(self.system.rows(arrays), self.members)
         for x, place in zip(reached[:, is_member], np.tile(places, 2), strict=True):
-            if np.isfinite(x).all() and x[self.infected if self.has_r0 else ...].any():
+            present = x[self.infected] if self.has_r0 else x
+            if np.isfinite(x).all() and present.any():
                 yield x, place
 
     def _starts(self, places: np.ndarray) -> Columns:
@@ -178,7 +224,9 @@ class Scan(Interval):
 
     def _follow_seeds(self) -> None:
         for x, place in self._seeds():
-            branch, forwards = Branch(self.field, x, place), np.eye((x > 0).sum() + 1)[-1]
+            branch = Branch(self.field, x, place)
+            forwards = np.zeros(len(branch.points[0]))  # the direction in which the place rises
+            forwards[-1] = 1
             with suppress(np.linalg.LinAlgError):  # on a line of equilibria, none is isolated
                 branch.points[0] = branch.corrected(branch.points[0], forwards)
                 if not any(curve.holds(branch) for curve in self.curves):
@@ -190,51 +238,45 @@ class Scan(Interval):
     def _endemic(self, curve: Branch, number: int) -> pd.DataFrame:
         if not curve.complete:
             notify(f"A branch could not be followed beyond {self.value(curve.points[-1][-1]):.6g}.")
-        for kind, position, z in reversed(list(curve.special())):
-            self.found.append((kind, z[-1], ""))
-            curve.points.insert(position, z)
-        name = ("endemic" if self.has_r0 else "equilibrium") + f" {number}" * (number > 1)
-        states = np.array([curve.state(z) for z in curve.points])
+        for kind, position, point in reversed(list(curve.special())):
+            self.changes.append(_Change(kind, point[-1]))
+            curve.points.insert(position, point)
+        name = "endemic" if self.has_r0 else "equilibrium"
+        if number > 1:
+            name += f" {number}"
+        states = np.array([curve.state(point) for point in curve.points])
         return self._table(name, np.array(curve.points)[:, -1], states)
 
-    def _table(self, name: str, places: np.ndarray, states: np.ndarray) -> pd.DataFrame:
+    def _table(self, branch: str, places: np.ndarray, states: np.ndarray) -> pd.DataFrame:
+        """A row for each place, with all that can be observed at its states [place, state]."""
         system, rows = self._rows(places)
         y = np.full((len(system.compartments), len(places)), np.nan)  # counters never settle
         y[self.members] = states.T
-        coupled = set(map(base, self.states))
-        names = [n for n in system.observables if n in coupled or n not in system.states]
+        settling = set(map(base, self.states))
+        names = [x for x in system.observables if x in settling or x not in system.states]
         names = [name for name in names if not counts(system, system.observed([name]))]
-        # The totals, and then the elements of arrays.
-        arrays = [
-            name
-            for name in names
-            if len(system.strata.dims(name)) and system.strata.size(name) <= len(y)
-        ]
+        # The totals, and then the elements of those arrays that are no larger than the state.
+        arrays = [name for name in names if system.strata.dims(name)]
+        arrays = [name for name in arrays if system.strata.size(name) <= len(y)]
         wanted = [*system.observed(names), *map(system.strata.node, arrays)]
         with np.errstate(all="ignore"):
-            p = system.resolve(rows.T, np, inputs.data(self.model, system))[0]
-            values = flattened(
-                wanted, system.compute(wanted, 0 * places, system.split(y), p), len(places)
-            )
-        names += system.elements(arrays)
-        stable = [self.field(x, s).stable for x, s in zip(states, places, strict=True)]
-        head = {
-            "branch": name,
-            "value": self.value(places),
-            "R0": self._free(places)[0],
-            "stable": stable,
-        }
-        own = {n + "_" * (n in head): x for n, x in zip(names, values, strict=True)}
-        return pd.DataFrame(head | own)
+            p, _ = system.resolve(rows.T, np, inputs.data(self.model, system))
+            values = system.compute(wanted, np.zeros(len(places)), system.split(y), p)
+            columns = flattened(wanted, values, len(places))
+        r0, _ = self._free(places)
+        stable = [self.field(x, place).stable for x, place in zip(states, places, strict=True)]
+        observed = dict(zip([*names, *system.elements(arrays)], columns, strict=True))
+        return self.branch_table(branch, places, r0=r0, stable=stable, observed=observed)
 
     def _points(self) -> pd.DataFrame:
-        unique = {(kind, round(place, 6)): (kind, place, note) for kind, place, note in self.found}
-        table = pd.DataFrame(list(unique.values()), columns=["kind", "value", "note"])
-        table = table.astype({"kind": str, "value": float, "note": str}).sort_values(
-            "value", ignore_index=True
-        )
-        table.insert(2, "R0", self._free(table["value"])[0])
-        table["value"] = self.value(table["value"])
+        """A row for each change, in the order of the parameter. Two branches may share one."""
+        unique = {(change.kind, round(change.place, 6)): change for change in self.changes}
+        table = pd.DataFrame(list(unique.values()), columns=["kind", "place", "note"])
+        table = table.astype({"kind": str, "place": float, "note": str})
+        table = table.sort_values("place", ignore_index=True)
+        places = table.pop("place")
+        table.insert(1, "value", self.value(places))
+        table.insert(2, "R0", self._free(places)[0])
         critical = table["R0"].where((table["kind"] == "fold") & (table["R0"] < 1))
         if critical.notna().any() and self.model.system.hosts:
             self._protection(table, critical)
@@ -252,6 +294,5 @@ class Scan(Interval):
         r0, *numbers = entrance.solve(self.model, request, {}, 1).value[0]
         if np.isclose(numbers, r0**2, rtol=1e-9).any():
             for host, number in zip(hosts, numbers, strict=True):
-                table.insert(
-                    table.shape[1] - 1, f"protect_{host}", (1 - critical**2 / number).clip(0)
-                )
+                share = (1 - critical**2 / number).clip(0)
+                table.insert(table.columns.get_loc("note"), f"protect_{host}", share)

@@ -39,8 +39,8 @@ def test_a_whole_study_is_solved_by_diffeqsolve(written, monkeypatch, capfd):
 def test_the_self_check_sees_a_fault_that_both_of_our_engines_share(written, monkeypatch):
     follow = kernel.follow
 
-    def too_soon(problem, solver, y0, times, sampled):
-        return follow(problem, solver, y0, 0.998 * times, sampled)
+    def too_soon(problem, solver, y0, times, wanted):
+        return follow(problem, solver, y0, 0.998 * times, wanted)
 
     monkeypatch.setenv("ENSEMBLE_CACHE", "off")
     monkeypatch.setattr(kernel, "follow", too_soon)

@@ -88,11 +88,11 @@ def test_a_stopped_fit_goes_on_to_the_same_numbers(tmp_path, monkeypatch, folder
     keys = {"fit": FIT | BRIEF, "seed": 1 + folder, "samples": 256}
     whole, blocks, extended = ensemble.fit(SCHOOL, **keys), [], sampler.extended
 
-    def stopping(likelihood, chain, *others):
+    def stopping(likelihood, chain, *others, **keys):
         blocks.append(chain.steps)
         if len(blocks) == 2:
             raise KeyboardInterrupt
-        return extended(likelihood, chain, *others)
+        return extended(likelihood, chain, *others, **keys)
 
     monkeypatch.setattr(sampler, "extended", stopping)
     monkeypatch.setattr("ensemble.fitting.fit._SAVES", -1)

@@ -33,9 +33,11 @@ def attempts(
     *,
     directions: Directions,
     strict: bool,
-    isolated: bool,
+    rough: bool,
 ) -> list[Attempt]:
-    """The attempts at `wanted`. With `isolated`, only those by Newton's method are made."""
+    """The attempts at `wanted`. `rough` ones leave out the delays, and never integrate."""
+    if rough:
+        system = system.undelayed()
     members, totals = structure.whole
     system, wanted = with_hidden(system, wanted, settled=True)
     members += tuple(system.rows(system.settable))
@@ -44,7 +46,7 @@ def attempts(
         retries.EQUILIBRIUM, {Trait.NO_EVENTS: not system.events}, strict=strict
     ):
         by_path = row.way == "integration"
-        if by_path and isolated:
+        if by_path and rough:
             continue
         compute = Equilibrium(system=system, members=members, wanted=wanted, by_path=by_path)
         shared = Shared(row.control, totals=totals)

@@ -44,7 +44,9 @@ class AtEquilibrium(NamedTuple):
     """An expression at the stable equilibrium that the start tends to."""
 
     expression: Node
-    isolated: bool = False  # whether to give up where only the whole path would decide it
+    # Whether any equilibrium will do that Newton's method finds with the delays left out, as it
+    # does for the beginning of a branch.
+    rough: bool = False
 
 
 class OverCycle(NamedTuple):

@@ -119,7 +119,7 @@ class _Planner:
             wanted,
             directions=self._leading_inputs(),
             strict=self.settings.strict,
-            isolated=all(reading.isolated for reading in readings.values()),
+            rough=all(reading.rough for reading in readings.values()),
         )
         columns = _columns(attempts)["wanted"]
         spots = {name: Spot(columns[rows[x.expression]]) for name, x in readings.items()}
