@@ -1,4 +1,7 @@
-"""What comes before a study's draws: a table of them, a fit to data, or targets."""
+"""What comes before a study's draws, if a fit to data or targets decide them.
+
+`solve` does the search and saves it. `finished` then plans the study over what was saved.
+"""
 
 import os
 import warnings
@@ -6,12 +9,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ensemble.errors import InputError, Notice, notify
+from ensemble.model.equations.strata import base
 from ensemble.model.layout.document import Sections
 from ensemble.model.layout.parameters import Entry
 from ensemble.model.model import Model
@@ -31,6 +35,8 @@ if TYPE_CHECKING:
     from ensemble.queries.conditioning.fit import Tell
 
 _UNFINISHED = 8  # fits that the cache keeps
+# What a checkpoint holds. That of targets has the adjusted `values` and the `codes`, each with
+# the baseline in row 0 and the draws after it, and the `reason` if the baseline has no match.
 State = dict[str, np.ndarray]
 
 
@@ -47,25 +53,80 @@ def checkpoint_of(root: Path, manifest: Manifest) -> Checkpoint:
     return Checkpoint(root / checkpoint.FILE, manifest["identity"])
 
 
-def fit_alone(model: Model, experiment: Experiment, device: str, tell: "Tell") -> "Fit":
+def solve(plan: Plan, saved: Checkpoint, *, workers: "Workers", device: str, tell: "Tell") -> None:
+    """Do what is left of the plan's fit or search, and save it."""
+    if plan.experiment.fit:
+        fit = _fit(plan.model, plan.experiment, saved, device=device, tell=tell)
+        saved.save(_packed(fit))
+    elif plan.targeted:
+        _calibrate(plan, saved, workers=workers, tell=tell)
+
+
+def finished(plan: Plan, saved: Checkpoint) -> Conditioned:
+    """The plan over the draws that `solve` saved, about their own baseline."""
+    if not (plan.experiment.fit or plan.experiment.targets):
+        return Conditioned(plan=plan, notices=[])
+    state = saved.load()
+    if "finished" not in state:
+        raise InputError(f"{saved.path} is damaged or missing. Run the same study into its folder.")
+    if plan.experiment.fit:
+        return _over_the_posterior(plan, _unpacked(state))
+    return _over_the_calibrated(plan, state)
+
+
+def of_folder(root: Path, manifest: Manifest) -> Conditioned:
+    """The study in a result folder, ready for analysis."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)  # they are in the manifest already
+        return finished(provenance.plan_of(manifest), checkpoint_of(root, manifest))
+
+
+def record(conditioned: Conditioned, draws: SavedDraws, manifest: Manifest) -> None:
+    """Tell what was found, and enter it in the manifest.
+
+    If it had to be found again, on another machine say, chunks of the former draws are dropped.
+    """
+    for notice in conditioned.notices:
+        notify(notice)
+    manifest["notices"] = list(dict.fromkeys([*manifest["notices"], *conditioned.notices]))
+    fit = conditioned.fit
+    if fit:
+        manifest["fit"] = FitEntry(
+            log_likelihood=fit.log_likelihood,
+            converged=fit.converged,
+            steps=fit.steps,
+            held=fit.held,
+        )
+    if fit or conditioned.plan.targeted:
+        draws.discard_others()
+
+
+# A fit.
+
+
+def fit_alone(model: Model, experiment: Experiment, *, device: str, tell: "Tell") -> "Fit":
     """A fit that has no result folder. Until it is finished, it is saved in the user's cache."""
     from ensemble.engine import cache
 
     identity, folder = provenance.fit_identity(model, experiment), cache.private_folder("fits")
-    path = folder / f"{identity}.npz" if folder and identity else None
-    found = _fit(model, experiment, device, Checkpoint(path, identity or "", spare=True), tell)
+    if identity is None or folder is None:
+        return _fit(model, experiment, Checkpoint(None, ""), device=device, tell=tell)
+    path = folder / f"{identity}.npz"
+    fit = _fit(model, experiment, Checkpoint(path, identity, spare=True), device=device, tell=tell)
     with suppress(OSError):
-        others = sorted(folder.glob("*.npz"), key=os.path.getmtime) if folder else []
-        for old in [*filter(None, [path]), *others[:-_UNFINISHED]]:
+        path.unlink(missing_ok=True)
+        oldest_first = sorted(folder.glob("*.npz"), key=os.path.getmtime)
+        for old in oldest_first[:-_UNFINISHED]:
             old.unlink()
-    return found
+    return fit
 
 
 def _fit(
-    model: Model, experiment: Experiment, device: str, saved: Checkpoint, tell: "Tell"
+    model: Model, experiment: Experiment, saved: Checkpoint, *, device: str, tell: "Tell"
 ) -> "Fit":
     """The experiment's fit: as it was saved, or solved from wherever it had got to."""
-    if "finished" in (state := saved.load()):
+    state = saved.load()
+    if "finished" in state:
         return _unpacked(state)
     from ensemble.queries.conditioning.fit import FitProblem
 
@@ -74,153 +135,122 @@ def _fit(
     return FitProblem(model, experiment, device).solve(state, saved.save, tell)
 
 
-def solve(plan: Plan, saved: Checkpoint, workers: "Workers", device: str, tell: "Tell") -> None:
-    """Do what is left of the plan's fit or search, and save it."""
-    if plan.experiment.fit:
-        saved.save(_packed(_fit(plan.model, plan.experiment, device, saved, tell)))
-    elif plan.targeted and plan.experiment.targets:
-        _calibrate(plan, saved, workers, tell)
-
-
-def finished(plan: Plan, saved: Checkpoint) -> Conditioned:
-    """The plan over the draws that `solve` saved, about their own baseline."""
-    experiment = plan.experiment
-    if not (experiment.fit or experiment.targets):
-        return Conditioned(plan=plan, notices=[])
-    if "finished" not in (state := saved.load()):
-        raise InputError(f"{saved.path} is damaged or missing. Run the same study into its folder.")
-    device = plan.request.solver.device
-    if experiment.fit:
-        found = _unpacked(state)
-        model = _moved(plan.model, found.best).updated(dict.fromkeys(found.held, Entry(fixed=True)))
-        given = GivenDraws(
-            source="[fit]", columns={k: x.to_numpy() for k, x in found.draws.items()}
-        )
-        plan = Plan(model, _without(model, experiment, found.held), device, given)
-        return Conditioned(plan=plan, notices=found.notices, fit=found)
-    from ensemble.queries.conditioning import calibrate
-
-    names, codes = [x.adjust for x in (experiment.targets or {}).values()], state["codes"][1:]
-    adjusted = dict(zip(names, state["values"][1:].T, strict=True))
-    columns = plan.designs["draws"].columns(np.arange(len(codes))) | adjusted
-    baselines = dict(zip(names, state["values"][0].tolist(), strict=True))
-    notices = calibrate.unmatched_notice(codes, names)
-    if state["codes"][0]:
-        matched = pd.DataFrame(columns)[codes == 0]
-        central = ((matched.rank(pct=True) - 0.5) ** 2).sum(axis=1).idxmin()
-        baselines = matched.loc[central].to_dict()
-        notices.append(
-            f"At the baseline, {state['reason']}. So draw {central}, the most central of those "
-            "that meet it, is the baseline of this study."
-        )
-    given = GivenDraws(source="[targets]", columns=columns, codes=codes, adjusted=tuple(names))
-    plan = Plan(_moved(plan.model, baselines), experiment, device, given)
-    return Conditioned(plan=plan, notices=notices)
-
-
-def of_folder(root: Path, manifest: Manifest) -> Conditioned:
-    """The study in a result folder, fit for analysis."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Notice)  # they are in the manifest already
-        return finished(provenance.plan_of(manifest), checkpoint_of(root, manifest))
-
-
-def record(known: Conditioned, draws: SavedDraws, manifest: Manifest) -> None:
-    """Tell what was found, and enter it in the manifest.
-
-    If it had to be found again, on another machine say, chunks of the former draws are dropped.
-    """
-    for notice in known.notices:
-        notify(notice)
-    manifest["notices"] = list(dict.fromkeys([*manifest["notices"], *known.notices]))
-    if found := known.fit:
-        manifest["fit"] = FitEntry(
-            log_likelihood=found.log_likelihood,
-            converged=found.converged,
-            steps=found.steps,
-            held=found.held,
-        )
-    if found or known.plan.targeted:
-        draws.discard_others()
-
-
-def _calibrate(plan: Plan, saved: Checkpoint, workers: "Workers", tell: "Tell") -> None:
-    """Row 0 is the baseline, and the draws follow."""
-    from ensemble.queries.conditioning import calibrate
-
-    targets, model = plan.experiment.targets, workers.share(plan.model)
-    if not (state := saved.load()):
-        tell("Seeking the target at the baseline")
-        own = workers.result(workers.submit(calibrate.solve, model, plan.targeted, targets, {}, 1))
-        state = {"values": own.values, "codes": own.codes, "reason": np.array(own.reasons[0])}
-    while (done := len(state["codes"]) - 1) < plan.base:
-        tell(f"Seeking the target: {done:,} of {plan.base:,} draws are done")
-        rows = np.arange(done, min(plan.base, done + workers.capacity * calibrate.CHUNK))
-        started = [
-            workers.submit(
-                calibrate.solve,
-                model,
-                plan.targeted,
-                targets,
-                plan.designs["draws"].columns(own_rows),
-                len(own_rows),
-            )
-            for own_rows in np.split(rows, range(calibrate.CHUNK, len(rows), calibrate.CHUNK))
-        ]
-        for own in map(workers.result, started):
-            state |= {k: np.concatenate([state[k], getattr(own, k)]) for k in ("values", "codes")}
-            saved.save(state)
-    if state["codes"][1:].all():
-        at_baseline = f" At the baseline, {state['reason']}." * bool(state["codes"][0])
-        raise InputError(
-            f"No draw meets the target.{at_baseline} Change `between`, or adjust another parameter."
-        )
-    saved.save(state | {"finished": np.array(True)})
-
-
-def _moved(model: Model, baselines: Mapping[str, float]) -> Model:
-    """The model with these baselines. A range that followed its baseline stays where it was."""
-    entries = {}
-    for name, value in baselines.items():
-        own: Sections = {}
-        if marginal := model.quantities[name].distribution:
-            own = {**marginal.fields, "distribution": marginal.kind}
-            own |= {"range": [own.pop("low"), own.pop("high")]} if "low" in own else {}
-        entries[name] = Entry(value=value, assumed=model.quantities[name].assumed, **own)
-    return model.updated(entries)
+def _over_the_posterior(plan: Plan, fit: "Fit") -> Conditioned:
+    """The best fit becomes the baseline, and the parameters that the fit held become fixed."""
+    model = _moved(plan.model, fit.best).updated(dict.fromkeys(fit.held, Entry(fixed=True)))
+    experiment = _without(model, plan.experiment, fit.held)
+    columns = {name: draws.to_numpy() for name, draws in fit.draws.items()}
+    given = GivenDraws(source="[fit]", columns=columns)
+    plan = Plan(model, experiment, device=plan.request.solver.device, given=given)
+    return Conditioned(plan=plan, notices=fit.notices, fit=fit)
 
 
 def _without(model: Model, experiment: Experiment, held: list[str]) -> Experiment:
     """The experiment, less the groups' members and the correlations that no longer vary."""
     varying = set(model.quantities.uncertain())
-    varying |= {name.partition("[")[0] for name in varying}
-    groups = {
-        k: [x for x in own if model.known(x) in varying] for k, own in experiment.groups.items()
+    varying |= set(map(base, varying))
+    groups = {}
+    for name, members in experiment.groups.items():
+        if left := [member for member in members if model.known(member) in varying]:
+            groups[name] = left
+    correlations = {
+        pair: value
+        for pair, value in (experiment.correlations or {}).items()
+        if set(pair_of(pair, model.known)).isdisjoint(held)
     }
-    pairs = (experiment.correlations or {}).items()
-    return experiment.model_copy(
-        update={
-            "groups": {name: own for name, own in groups.items() if own},
-            "correlations": {k: x for k, x in pairs if not {*pair_of(k, model.known)} & {*held}},
-        }
-    )
+    return experiment.model_copy(update={"groups": groups, "correlations": correlations})
 
 
-def _packed(found: "Fit") -> State:
+def _packed(fit: "Fit") -> State:
+    """The fit as arrays. A table has one for each column, named as in `table.best`."""
     state = {"finished": np.array(True)}
-    for field in fields(found):
-        if isinstance(own := getattr(found, field.name), pd.DataFrame):
-            state |= {f"{field.name}.{k}": np.array(x.tolist()) for k, x in own.items()}
+    for field in fields(fit):
+        value = getattr(fit, field.name)
+        if isinstance(value, pd.DataFrame):
+            state |= {f"{field.name}.{name}": np.array(value[name].tolist()) for name in value}
         else:
-            state[field.name] = np.array(own)
+            state[field.name] = np.array(value)
     return state
 
 
 def _unpacked(state: State) -> "Fit":
     from ensemble.fitting.summary import Fit
 
-    def one(name: str) -> object:
-        own = {k.partition(".")[2]: x for k, x in state.items() if k.startswith(f"{name}.")}
-        return pd.DataFrame(own) if own else state[name].tolist()
+    def value_of(field: str) -> Any:
+        prefix = f"{field}."
+        columns = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+        return pd.DataFrame(columns) if columns else state[field].tolist()
 
-    return Fit(**{field.name: one(field.name) for field in fields(Fit)})  # type: ignore[arg-type]
+    return Fit(**{field.name: value_of(field.name) for field in fields(Fit)})
+
+
+# Targets.
+
+
+def _calibrate(plan: Plan, saved: Checkpoint, *, workers: "Workers", tell: "Tell") -> None:
+    """Meet the targets at the baseline, and then in the draws, saving after each chunk."""
+    from ensemble.queries.conditioning import calibrate
+
+    problem = workers.share(plan.model), plan.targeted, plan.experiment.targets
+    state = saved.load()
+    if not state:
+        tell("Seeking the target at the baseline")
+        first = workers.result(workers.submit(calibrate.solve, *problem, {}, 1))
+        state = {"values": first.values, "codes": first.codes, "reason": np.array(first.reasons[0])}
+    while (done := len(state["codes"]) - 1) < plan.base:
+        tell(f"Seeking the target: {done:,} of {plan.base:,} draws are done")
+        end = min(plan.base, done + workers.capacity * calibrate.CHUNK)
+        started = []
+        for start in range(done, end, calibrate.CHUNK):
+            rows = np.arange(start, min(start + calibrate.CHUNK, end))
+            columns = plan.designs["draws"].columns(rows)
+            started.append(workers.submit(calibrate.solve, *problem, columns, len(rows)))
+        for chunk in map(workers.result, started):
+            state["values"] = np.concatenate([state["values"], chunk.values])
+            state["codes"] = np.concatenate([state["codes"], chunk.codes])
+            saved.save(state)
+    if state["codes"][1:].all():
+        at_baseline = f" At the baseline, {state['reason']}." if state["codes"][0] else ""
+        raise InputError(
+            f"No draw meets the target.{at_baseline} Change `between`, or adjust another parameter."
+        )
+    saved.save(state | {"finished": np.array(True)})
+
+
+def _over_the_calibrated(plan: Plan, state: State) -> Conditioned:
+    """The adjusted values join the baseline and each draw."""
+    from ensemble.queries.conditioning import calibrate
+
+    names = [target.adjust for target in (plan.experiment.targets or {}).values()]
+    codes = state["codes"][1:]
+    adjusted = dict(zip(names, state["values"][1:].T, strict=True))
+    columns = plan.designs["draws"].columns(np.arange(len(codes))) | adjusted
+    baselines = dict(zip(names, state["values"][0].tolist(), strict=True))
+    notices = calibrate.unmatched_notice(codes, names)
+    if state["codes"][0]:  # the baseline has no match, so a draw takes its place
+        matched = pd.DataFrame(columns)[codes == 0]
+        from_the_medians = ((matched.rank(pct=True) - 0.5) ** 2).sum(axis=1)
+        central = from_the_medians.idxmin()
+        baselines = matched.loc[central].to_dict()
+        notices.append(
+            f"At the baseline, {state['reason']}. So draw {central}, the most central of those "
+            "that meet it, is the baseline of this study."
+        )
+    model = _moved(plan.model, baselines)
+    given = GivenDraws(source="[targets]", columns=columns, codes=codes, adjusted=tuple(names))
+    plan = Plan(model, plan.experiment, device=plan.request.solver.device, given=given)
+    return Conditioned(plan=plan, notices=notices)
+
+
+def _moved(model: Model, baselines: Mapping[str, float]) -> Model:
+    """The model with these baselines. A range that followed its baseline stays where it was."""
+    entries = {}
+    for name, value in baselines.items():
+        quantity = model.quantities[name]
+        spread: Sections = {}
+        if marginal := quantity.distribution:
+            spread = {**marginal.fields, "distribution": marginal.kind}
+            if "low" in spread:
+                spread["range"] = [spread.pop("low"), spread.pop("high")]
+        entries[name] = Entry(value=value, assumed=quantity.assumed, **spread)
+    return model.updated(entries)

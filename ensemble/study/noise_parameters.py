@@ -14,20 +14,20 @@ from ensemble.model.model import Model, from_document
 
 def added(model: Model, fit: FitKeys | None, entries: Mapping[str, Entry]) -> Model:
     """The model, with each of the `entries` that it lacks and that [fit.observe] names."""
-    texts = [f"{own.model} {own.setting}" for own in fit.observe.values()] if fit else []
+    if fit is None:
+        return model
+    texts = [f"{observed.model} {observed.setting}" for observed in fit.observe.values()]
     lacking = set(re.findall(r"\w+", " ".join(texts))) - {*model.quantities, *model.definitions}
     new = {key: entry for key, entry in entries.items() if split(key)[0] in lacking}
     if not new:
         return model
     # As it now stands, but still with the scenarios and the study that an experiment may draw on.
     data: Sections = model.written() | {"note": model.file.note}
-    data |= {
-        key: model.document.data[key]
-        for key in ("scenarios", "study")
-        if key in model.document.data
-    }
+    for section in ("scenarios", "study"):
+        if section in model.document.data:
+            data[section] = model.document.data[section]
     data["parameters"] |= {key: {"value": _baseline(entry)} for key, entry in new.items()}
-    extended = from_document(Document(data, model.document.origin), "")
+    extended = from_document(Document(data, model.document.origin), scenario="")
     return replace(extended, scenario=model.scenario)
 
 

@@ -17,24 +17,24 @@ from ensemble.study.plan import Plan
 MAX_SAMPLES = 2**16  # unless the experiment says
 
 
-def resolved(experiment: Experiment, inherited: bool) -> Sections:
+def resolved(experiment: Experiment, *, inherited: bool) -> Sections:
     """`precision` and `max_samples` as a saved study has them.
 
     An `inherited` precision gives way to methods or draws that were chosen after it.
     """
-    e = experiment
-    if e.precision and "sobol" in e.methods:
-        most = e.max_samples or max(MAX_SAMPLES, e.samples)
-        if most < e.samples:
-            raise InputError(f"`max_samples` is below `samples`, which is {e.samples:,}.")
+    wanted, samples, methods = experiment.precision, experiment.samples, experiment.methods
+    if wanted and "sobol" in methods:
+        most = experiment.max_samples or max(MAX_SAMPLES, samples)
+        if most < samples:
+            raise InputError(f"`max_samples` is below `samples`, which is {samples:,}.")
         return {"max_samples": most}
-    if e.precision and e.methods and not inherited:
+    if wanted and methods and not inherited:
         raise InputError(
             f"`precision` is that of Sobol's total indices, and this study has only "
-            f"{', '.join(e.methods)}. Add sobol if the draws are independent, or give `samples` "
+            f"{', '.join(methods)}. Add sobol if the draws are independent, or give `samples` "
             "instead."
         )
-    if e.max_samples and not e.precision:
+    if experiment.max_samples and not wanted:
         raise InputError("`max_samples` limits what `precision` adds. Give that too, or `samples`.")
     return {"precision": None, "max_samples": None}
 
@@ -49,23 +49,25 @@ def doubled(plan: Plan, doublings: int) -> Plan:
 
 
 def next_plan(
-    plan: Plan, tables: Mapping[str, pd.DataFrame], root: Path, manifest: Manifest
+    plan: Plan, tables: Mapping[str, pd.DataFrame], *, root: Path, manifest: Manifest
 ) -> Plan | None:
     """The plan with twice the samples, entered in the manifest; or None if the study is done."""
     wanted, most = plan.experiment.precision, plan.experiment.max_samples
-    if not (wanted and most and 2 * plan.base <= most):
+    if not wanted or not most or 2 * plan.base > most:
         return None
-    if not (half_widths(tables).max() > wanted or too_few(tables, plan.base, wanted)):
+    is_too_wide = half_widths(tables).max() > wanted
+    if not is_too_wide and not too_few(tables, plan.base, wanted):
         return None
     larger = doubled(plan, plan.sampling.doublings + 1)
     try:
         budget.check(budget.estimate(larger), root)
-    except InputError:
+    except InputError:  # it would not fit, which the notice on the precision then says
         return None
-    manifest["doublings"], manifest["complete"] = larger.sampling.doublings, False
+    manifest["doublings"] = larger.sampling.doublings
+    manifest["complete"] = False
     for name, entry in manifest["jobs"].items():
         entry["draws"] = larger.jobs[name].count
         entry.pop("counts", None)
-    manifest.pop("accuracy", None)
+    manifest.pop("accuracy", None)  # the larger study checks itself anew
     write_manifest(root, manifest)
     return larger

@@ -45,8 +45,16 @@ def without_scenario(model: Model, *, reloadable: bool) -> Model:
     return from_document(model.document, "", model.name)
 
 
-def resolved(model: Model, compare: list[str] | dict[str, Sections]) -> dict[str, Sections]:
+def names_any_of(model: Model, compare: list[str] | dict[str, Sections] | None) -> bool:
+    """Whether `compare` names scenarios of the model file."""
+    return isinstance(compare, list)
+
+
+def resolved(model: Model, experiment: Experiment) -> dict[str, Sections] | None:
     """The number that each scenario gives to each quantity that it changes."""
+    compare = experiment.compare
+    if compare is None:
+        return None
     if isinstance(compare, list):
         names = [require("scenario", name, model.scenarios) for name in compare]
         compare = {name: _in_the_model_file(model, name) for name in names}
