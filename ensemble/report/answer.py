@@ -25,10 +25,10 @@ def answer(result: Saved) -> Headline:
     output = result.manifest["outputs"][0]
     for analysis in IN_TURN:
         output = analysis.focus(result, output)
-    points = [point for analysis in IN_TURN for point in analysis.opening(result, output)]
-    sentences = [point.sentence for point in points if point.sentence]
-    others = [point.output for point in points if point.output]
-    figures = [point.figure for point in points if point.figure]
+    said = [one for analysis in IN_TURN for one in analysis.opening(result, output)]
+    sentences = [one.sentence for one in said if one.sentence]
+    others = [one.output for one in said if one.output]
+    figures = [one.figure for one in said if one.figure]
     figures += [(output, kind) for kind in _OTHERWISE]
     return Headline(sentences=sentences[:_MOST], outputs=[*others, output], figures=figures)
 

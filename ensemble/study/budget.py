@@ -10,7 +10,16 @@ import psutil
 from ensemble.errors import InputError
 from ensemble.study.plan import Plan
 
+# In bytes.
+_NUMBER = 8
 _RESIDENT = 1e9  # JAX, its compiler, the figures, and the chunks in flight
+_REPORT = 3e6  # with its figures, on disk
+_ROW_ON_DISK, _ROW_IN_MEMORY = 100, 500  # of a table
+_FOR_A_DRAW = 100  # that any method keeps, beside what it says itself
+
+_WITH_CODES = 1.1  # an output's column on disk, over its numbers alone
+_COPIES_OF_A_COLUMN, _COPIES_OF_A_DESIGN = 6, 3  # in memory at one time
+_ROWS_FOR_A_PARAMETER, _OTHER_ROWS = 12, 50  # in all tables, for one column of output
 
 
 class Budget(NamedTuple):
@@ -27,33 +36,40 @@ class Budget(NamedTuple):
 
 def size(count: float) -> str:
     """A number of bytes in words, from 1 MB up."""
-    unit = min(3, max(0, (len(f"{count:.0f}") - 1) // 3 - 2))
-    return f"{max(count / 1e6 / 1e3**unit, 1):,.{1 if unit else 0}f} {'MGTP'[unit]}B"
+    amount = max(count / 1e6, 1)
+    if amount < 1000:
+        return f"{amount:,.0f} MB"
+    for unit in ("GB", "TB"):
+        amount /= 1000
+        if amount < 1000:
+            return f"{amount:,.1f} {unit}"
+    return f"{amount / 1000:,.1f} PB"
 
 
 def estimate(plan: Plan) -> Budget:
     """What the plan will need, at a generous guess."""
     jobs, varied = plan.jobs.values(), len(plan.space.names)
-    disk = sum(8 * job.count * (1 + varied + 1.1 * job.width) for job in jobs)
-    # Analysis takes one output at a time, over all draws; the designs and tables stay throughout.
-    column = max(8 * job.count * 6 * (1 + len(job.wrt)) for job in jobs)
-    column *= 1 + len(plan.compare)
-    points = sum(8 * varied * 3 * design.kept for design in plan.designs.values())
-    rows = (
-        len(plan.request.columns)
-        * max(1, len(plan.compare))
-        * (12 * varied + 50 + sum(m.extra_rows() for m in plan.methods))
-    )
-    shared = plan.base * (100 + sum(method.extra_memory() for method in plan.methods))
-    memory = _RESIDENT + column + points + shared + 500 * rows
-    return Budget(
-        solves=sum(job.count for job in jobs), disk=disk + 3e6 + 100 * rows, memory=memory
-    )
+    rows = _ROWS_FOR_A_PARAMETER * varied + _OTHER_ROWS
+    rows += sum(method.extra_rows() for method in plan.methods)
+    rows *= len(plan.request.columns) * max(1, len(plan.compare))
+
+    # Each draw has its number, its inputs and its outputs.
+    saved = sum(job.count * (1 + varied + _WITH_CODES * job.width) for job in jobs)
+    disk = _NUMBER * saved + _REPORT + _ROW_ON_DISK * rows
+
+    # Analysis takes one column at a time, over all draws; the designs and tables stay throughout.
+    column = max(job.count * (1 + len(job.wrt)) for job in jobs) * (1 + len(plan.compare))
+    designs = sum(varied * design.kept for design in plan.designs.values())
+    numbers = _COPIES_OF_A_COLUMN * column + _COPIES_OF_A_DESIGN * designs
+    for_a_draw = _FOR_A_DRAW + sum(method.extra_memory() for method in plan.methods)
+    memory = _RESIDENT + _NUMBER * numbers + plan.base * for_a_draw + _ROW_IN_MEMORY * rows
+    return Budget(solves=sum(job.count for job in jobs), disk=disk, memory=memory)
 
 
 def check(budget: Budget, root: Path) -> None:
     """Refuse a study that will not fit. Space taken by chunks in the folder counts as free."""
-    free = shutil.disk_usage(next(p for p in (root, *root.absolute().parents) if p.exists())).free
+    nearest = next(path for path in (root, *root.absolute().parents) if path.exists())
+    free = shutil.disk_usage(nearest).free
     free += sum(file.stat().st_size for file in root.glob("**/part-*.parquet"))
     for what, needed, room in (("disk", budget.disk, free), ("memory", budget.memory, _memory())):
         if needed > room:
@@ -68,15 +84,21 @@ def _memory(root: Path = Path("/")) -> int:
 
     SLURM sets a job's limit some levels above the process's own group.
     """
-    limits, groups = [psutil.virtual_memory().total], ["0::/"]
+    limits = [psutil.virtual_memory().total]
+    lines = ["0::/"]  # the topmost group, which is all that a container may show
     with suppress(OSError):
-        groups += (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in groups):
-        if not controllers or "memory" in controllers.split(","):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            own = Path(group.lstrip("/"))
-            for level in (own, *own.parents):
-                with suppress(OSError, ValueError):
-                    text = (root / "sys/fs/cgroup" / controllers / level / name).read_text()
-                    limits.append(int(text))
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        if not controllers:  # version 2 of cgroups
+            name = "memory.max"
+        elif "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes"
+        else:
+            continue
+        lowest = Path(group.lstrip("/"))
+        for level in (lowest, *lowest.parents):
+            with suppress(OSError, ValueError):  # it has no such file, or says "max"
+                text = (root / "sys/fs/cgroup" / controllers / level / name).read_text()
+                limits.append(int(text))
     return int(min(limits))

@@ -6,8 +6,10 @@ from ensemble.queries import r0_breakdown
 from ensemble.queries.solving import checks
 from ensemble.study.plan import Plan
 
+_QUICKLY_DRAWN = 2**20  # draws
 
-def check_requests(plan: Plan, here: bool = True) -> None:
+
+def check_requests(plan: Plan, *, here: bool = True) -> None:
     """Refuse outputs and targets that cannot be solved, `here` or on a cluster."""
     checks.check(plan.model, plan.request, here)
     if plan.targeted and plan.experiment.targets:
@@ -21,9 +23,8 @@ def check(plan: Plan) -> None:
     """Refuse a plan that cannot be solved or drawn. Only the disease-free state is sought."""
     check_requests(plan)
     for job in plan.jobs.values():
-        if job.count < 2**20:
-            job.columns(np.arange(1))
-    if not plan.model.system.period and any(
-        output.family == "reproduction" for output in plan.request.outputs
-    ):
+        if job.count < _QUICKLY_DRAWN:
+            job.columns(np.arange(1))  # which makes its design, and refuses one that cannot be
+    asks_for_r0 = any(output.family == "reproduction" for output in plan.request.outputs)
+    if asks_for_r0 and not plan.model.system.period:
         r0_breakdown.at_baseline(plan.model)

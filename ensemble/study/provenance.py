@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from ensemble.engine.devices import Hardware
 
 _LIBRARIES = ("jax", "diffrax", "numpy", "scipy", "SALib", "pandas")
-_CHUNK, _WIDE_CHUNK = 2**13, 2**18  # draws
+_CHUNK, _WIDE_CHUNK = 2**13, 2**18  # draws in a file, from a CPU and from a GPU
 _CELLS = 2**22  # numbers in a chunk, at most
 
 
@@ -42,6 +42,7 @@ def _portable(item: object) -> object:
     if isinstance(item, PythonResult):
         return repr(item.function)
     if isinstance(item, list | tuple):
+        # A table may hold a million numbers, which need no call each.
         return [value if type(value) is float else _portable(value) for value in item]
     return item.tolist() if isinstance(item, np.generic | np.ndarray) else item
 
@@ -53,32 +54,27 @@ def _written(model: Model) -> Sections:
 def fit_identity(model: Model, experiment: Experiment) -> str | None:
     """What stands for all that decides a fit, or None if a Python function is part of that."""
     keys = {"fit", "seed", "constraints", "solver", "rtol", "atol", "engine"}
-    own = _written(model)
-    about = [own, experiment.model_dump(include=keys), ensemble.__version__]
+    written = _written(model)
+    about = [written, experiment.model_dump(include=keys), ensemble.__version__]
     content = json.dumps(about, sort_keys=True)
-    return None if _has_function(own) else hashlib.sha256(content.encode()).hexdigest()
+    if _has_function(written):
+        return None
+    return hashlib.sha256(content.encode()).hexdigest()
 
 
 def manifest_of(plan: Plan, hardware: "Hardware | None", notices: list[str]) -> Manifest:
     """The manifest of a study that has not begun. `hardware` is None on a cluster."""
     model = _written(plan.model)
     chunk = _WIDE_CHUNK if hardware and hardware.wide else _CHUNK
-    elements = len(plan.model.system.elements({base(n) for n in plan.space.names if base(n) != n}))
+    # One element that varies makes every element of its array an input of each draw.
+    varied_arrays = {base(name) for name in plan.space.names if base(name) != name}
+    elements = len(plan.model.system.elements(varied_arrays))
     experiment = plan.experiment.model_dump(by_alias=True, exclude_none=True)
     experiment["model"] = "model.toml"
-    # A library upgrade may change the draws of a seed, and two designs must never mix.
-    probes = {
-        name: [f"{x[0]:.9g}" for x in job.columns(np.array([job.count - 1])).values()]
-        for name, job in plan.jobs.items()
-    }
-    # A study that asks for more precision goes on from the draws of one that asked for less.
-    unbound = "name", "description", *resuming.STOPPING
-    settings = {k: v for k, v in experiment.items() if k not in unbound}
-    content = json.dumps([model, settings, probes, ensemble.__version__], sort_keys=True)
     versions = {name: metadata.version(name) for name in _LIBRARIES}
     return {
         "format": FORMAT,
-        "identity": hashlib.sha256(content.encode()).hexdigest(),
+        "identity": _identity(plan, model, experiment),
         "complete": False,
         "seed": plan.experiment.seed,
         "scenario": plan.model.scenario,
@@ -99,6 +95,20 @@ def manifest_of(plan: Plan, hardware: "Hardware | None", notices: list[str]) -> 
     }
 
 
+def _identity(plan: Plan, model: Sections, experiment: Sections) -> str:
+    """What is the same for two runs only if their draws may be mixed."""
+    # A library upgrade may change the draws of a seed, so the last draw of each job counts.
+    last_draws = {
+        name: [f"{values[0]:.9g}" for values in job.columns(np.array([job.count - 1])).values()]
+        for name, job in plan.jobs.items()
+    }
+    # A study that asks for more precision goes on from the draws of one that asked for less.
+    free_to_change = "name", "description", *resuming.STOPPING
+    settings = {key: value for key, value in experiment.items() if key not in free_to_change}
+    content = json.dumps([model, settings, last_draws, ensemble.__version__], sort_keys=True)
+    return hashlib.sha256(content.encode()).hexdigest()
+
+
 def _entry(job: Job, most_draws: int, elements: int) -> JobEntry:
     """What a manifest says of a job, each of whose draws also has so many elements as inputs."""
     fitting = max(1, _CELLS // (job.width + elements))
@@ -115,7 +125,8 @@ def note_builds(manifest: Manifest, ledger: Ledger) -> None:
     entries = manifest.setdefault("kernels", [])
     for build in sorted(ledger.builds):
         note = "; ".join(filter(None, (build.reason, build.rejected, build.refused)))
-        if (entry := KernelEntry(kernel=build.kernel, build=build.way, note=note)) not in entries:
+        entry = KernelEntry(kernel=build.kernel, build=build.way, note=note)
+        if entry not in entries:
             entries.append(entry)
     if ledger.notice and ledger.notice not in manifest["notices"]:
         manifest["notices"].append(ledger.notice)

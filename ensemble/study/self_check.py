@@ -1,7 +1,8 @@
 """A study solves some of its draws again, far more strictly, and records what that changes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,48 +16,57 @@ from ensemble.queries.solving.request import Request
 from ensemble.sensitivity.comparison import ranks
 from ensemble.status import FIRST_FAILED, Code
 from ensemble.storage.chunks import Chunks
-from ensemble.storage.manifest import Accuracy, OutputAccuracy
+from ensemble.storage.manifest import Accuracy, OutputAccuracy, Role
 from ensemble.study.jobs import Job
 from ensemble.study.plan import Plan
 from ensemble.study.saved_draws import SavedDraws
 
-_RANDOM, _CORNERS = 16, 8  # draws of each job, beside those with an extreme output
+_RANDOM, _OUTLYING = 16, 8  # draws of each job, beside those with an extreme output
+_STREAM = 3  # of the seed's random numbers: those that choose the draws to check
+_AMONG = 4096  # draws, among which those with outlying inputs are sought
 _TIMES = 5  # of a series, at which the extremes are taken
-# Errors are absolute below this share of an output's largest value.
-_NEGLIGIBLE = 1e-6
-_THIRD_DECIMAL = 5e-4
+_NEGLIGIBLE = 1e-6  # errors are absolute below this share of an output's largest value
+_ROUNDING = 1e-12
+# The digits that are printed of a value, by the role of its job, and of anything else.
+_DIGITS: dict[Role | None, int] = {Role.BASELINE: 5, Role.SWEEP: 6}
+_OTHER_DIGITS = 3
+_SMALL_INDEX = 0.01  # below it, the error of a local index is absolute
+_THIRD_DECIMAL = 5e-4  # of an output's spread: a larger error may show in its global indices
 
 
 def check(saved: SavedDraws, workers: Workers) -> Accuracy:
     """What solving some of the saved draws again, more strictly, shows."""
-    plan, started = saved.plan, []
+    plan = saved.plan
     model = workers.share(plan.model)
-    for job in plan.jobs.values():
+    started = []
+    for job in saved.jobs:
         rows = _sample(job, saved.stores[job.name], plan.experiment.seed)
-        wrt = job.wrt if job.count == 1 else ()  # at the baseline, where indices are compared too
+        wrt = job.wrt if job.count == 1 else ()  # at the baseline, indices are compared too
         arguments = job.request, job.columns(rows), len(rows), wrt
         started.append((job, rows, workers.submit(solve_again, model, *arguments)))
     outputs = {
         output.text: OutputAccuracy(difference=0.0, unconfirmed=0, changes=[], errors=[0.0])
         for output in plan.request.outputs
     }
-    by_diffrax = 0
+    by_diffeqsolve = 0
     for job, rows, future in started:
         strict, count = workers.result(future)
-        by_diffrax += count
-        strict, kept = job.marked(rows, strict), _saved(job, saved.stores[job.name], rows)
-        for output in (x for x in plan.request.outputs if x in job.request.outputs):
-            own = [column.output == output.text for column in job.request.columns]
-            ours, theirs = kept.part(columns=own), strict.part(columns=own)
-            _compare(plan, job, ours, theirs, output.logged, outputs[output.text])
-    for found in outputs.values():
-        found["errors"] = [float(f"{x:.2g}") for x in found["errors"]]
-        found["changes"] = list(dict.fromkeys(found["changes"]))
+        by_diffeqsolve += count
+        strict = job.marked(rows, strict)
+        ours = _saved(job, saved.stores[job.name], rows)
+        for output in plan.request.outputs:
+            if output in job.request.outputs:
+                its = [column.output == output.text for column in job.request.columns]
+                pair = _Pair(ours.part(columns=its), strict.part(columns=its), output.logged)
+                _add_to(outputs[output.text], job, pair)
+    for seen in outputs.values():
+        seen["errors"] = [float(f"{error:.2g}") for error in seen["errors"]]
+        seen["changes"] = list(dict.fromkeys(seen["changes"]))
     return Accuracy(
         draws=sum(len(rows) for _, rows, _ in started),
-        by_diffrax=by_diffrax,
+        by_diffrax=by_diffeqsolve,
         rtol=plan.request.solver.stricter().rtol,
-        difference=max(found["difference"] for found in outputs.values()),
+        difference=max(seen["difference"] for seen in outputs.values()),
         advice=accuracy.advice(plan.request.solver),
         outputs=outputs,
     )
@@ -91,32 +101,43 @@ def solve_again(
         return entrance.solve(model, plain, columns, count, wrt), 0
     solver = "Kvaerno5" if by_diffrax.is_implicit(request.solver) else "Tsit5"
     reference = replace(plain, solver=replace(plain.solver, engine="diffrax", solver=solver))
-    found = entrance.solve(model, reference, columns, count)
-    if len(left := np.flatnonzero((found.code >= FIRST_FAILED).any(1))):
-        again = entrance.solve(model, plain, {k: x[left] for k, x in columns.items()}, len(left))
-        found.value[left], found.code[left] = again.value, again.code
-    return found, count - len(left)
+    solution = entrance.solve(model, reference, columns, count)
+    failed = np.flatnonzero((solution.code >= FIRST_FAILED).any(1))
+    if len(failed):
+        their_inputs = {name: values[failed] for name, values in columns.items()}
+        again = entrance.solve(model, plain, their_inputs, len(failed))
+        solution.value[failed] = again.value
+        solution.code[failed] = again.code
+    return solution, count - len(failed)
 
 
 def _sample(job: Job, store: Chunks, seed: int) -> np.ndarray:
-    """Random draws, those with the least and greatest of each output, and outlying inputs."""
-    rng = np.random.default_rng([seed, 3])
+    """The rows to check: random ones, those with extreme outputs, and those with odd inputs."""
+    rng = np.random.default_rng([seed, _STREAM])
     rows = [rng.choice(job.count, min(job.count, _RANDOM), replace=False)]
     labels = []
     for output in job.request.outputs:
-        own = [column.label for column in job.request.columns if column.output == output.text]
-        labels += own[:: -max(1, len(own) // _TIMES)]
-    for found in store.each(labels):
-        y = found.value[:, 0]
-        if len(known := np.flatnonzero(np.isfinite(y))):
-            above = known[y[known] != 0] if y[known].any() else known
-            rows.append(known[[y[known].argmin(), y[known].argmax()]])
-            rows.append(above[[np.abs(y[above]).argmin()]])
-    some = rng.choice(job.count, min(job.count, 4096), replace=False)
-    if inputs := [x for x in job.columns(some).values() if np.ptp(x) > 0]:
-        distance = sum(((x - x.mean()) / x.std()) ** 2 for x in inputs)
-        rows.append(some[np.argsort(distance)[-_CORNERS:]])
+        its = [column.label for column in job.request.columns if column.output == output.text]
+        step = max(1, len(its) // _TIMES)
+        labels += its[::-step]  # from the last time backwards
+    for column in store.each(labels):
+        rows.append(_extremes(column.value[:, 0]))
+    candidates = rng.choice(job.count, min(job.count, _AMONG), replace=False)
+    varying = [values for values in job.columns(candidates).values() if np.ptp(values) > 0]
+    if varying:
+        distance = sum(((values - values.mean()) / values.std()) ** 2 for values in varying)
+        rows.append(candidates[np.argsort(distance)[-_OUTLYING:]])
     return np.unique(np.concatenate(rows))
+
+
+def _extremes(y: np.ndarray) -> np.ndarray:
+    """The rows of the least value, the greatest, and the nearest to 0 that is not 0."""
+    known = np.flatnonzero(np.isfinite(y))
+    if not len(known):
+        return known
+    not_zero = known[y[known] != 0] if y[known].any() else known
+    nearest = not_zero[np.abs(y[not_zero]).argmin()]
+    return np.array([known[y[known].argmin()], known[y[known].argmax()], nearest])
 
 
 def _saved(job: Job, store: Chunks, rows: np.ndarray) -> Solution:
@@ -130,47 +151,81 @@ def _saved(job: Job, store: Chunks, rows: np.ndarray) -> Solution:
     )
 
 
-def _compare(
-    plan: Plan, job: Job, ours: Solution, strict: Solution, logged: bool, found: OutputAccuracy
-) -> None:
-    """Add what one job shows of one output to `found`."""
-    a, b = ours.value, strict.value
-    floor = 1.0 if logged else _NEGLIGIBLE * np.abs(np.nan_to_num(b)).max()
-    errors = np.nan_to_num(np.abs(a - b)).max(0)
-    found["errors"] = np.maximum(found["errors"], errors).tolist()
-    found["difference"] = max(found["difference"], float(accuracy.difference(a, b, floor).max()))
-    found["unconfirmed"] += int((np.isfinite(a) & np.isnan(b)).any(1).sum())
-    digits = {"baseline": 5, "sweep": 6}.get(job.name, 3)
-    if accuracy.shows(a, b, floor, digits).any():
-        found["changes"].append("printed digits of its values")
-    if job.name == "baseline":
-        inputs = np.array([plan.model.quantities[name].value for name in job.wrt])
-        seen = (np.abs(b[0]) > floor)[:, None] | logged
-        a, b = (np.nan_to_num(accuracy.indices(x, inputs)) * seen for x in (ours, strict))
-        if accuracy.shows(a, b, 0.01, 3).any():
-            found["changes"].append("printed digits of its local indices")
-            if any((ranks(np.abs(x)) != ranks(np.abs(y))).any() for x, y in zip(a, b, strict=True)):
-                found["changes"].append("its local ranks")
-    elif job.name in plan.designs:
-        # An output that varies by no more than its error is called constant, and has no indices.
-        spread = np.nan_to_num(np.fmax.reduce(b) - np.fmin.reduce(b))
-        varies = spread > np.maximum(errors, 1e-12 * np.abs(np.nan_to_num(b)).max(0))
-        if (varies & (errors > _THIRD_DECIMAL * spread) & (spread > floor)).any():
-            found["changes"].append("its global indices and perhaps their ranks")
+class _Pair(NamedTuple):
+    """One output at the checked draws of one job: as it was saved, and by the stricter solve."""
+
+    ours: Solution
+    strict: Solution
+    logged: bool
+
+    @property
+    def floor(self) -> float:
+        """The size below which its error is absolute."""
+        return 1.0 if self.logged else _NEGLIGIBLE * np.abs(np.nan_to_num(self.strict.value)).max()
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The largest absolute difference in each column."""
+        return np.asarray(np.nan_to_num(np.abs(self.ours.value - self.strict.value)).max(0))
+
+
+def _add_to(seen: OutputAccuracy, job: Job, pair: _Pair) -> None:
+    """Add what one job shows of one output."""
+    ours, strict = pair.ours.value, pair.strict.value
+    seen["errors"] = np.maximum(seen["errors"], pair.errors).tolist()
+    difference = float(accuracy.difference(ours, strict, pair.floor).max())
+    seen["difference"] = max(seen["difference"], difference)
+    seen["unconfirmed"] += int((np.isfinite(ours) & np.isnan(strict)).any(1).sum())
+    # The values of a scenario are printed only as what it averts.
+    role = job.role if job.scenario is None or job.role == Role.SWEEP else None
+    if accuracy.shows(ours, strict, pair.floor, _DIGITS.get(role, _OTHER_DIGITS)).any():
+        seen["changes"].append("printed digits of its values")
+    if role == Role.BASELINE:
+        seen["changes"] += _in_local_indices(job, pair)
+    elif role == Role.SAMPLE and _may_show_in_global_indices(pair):
+        seen["changes"].append("its global indices and perhaps their ranks")
+
+
+def _in_local_indices(job: Job, pair: _Pair) -> Iterator[str]:
+    """What the stricter solve changes of the local indices."""
+    inputs = np.array([job.model.quantities[name].value for name in job.wrt])
+    is_resolved = (np.abs(pair.strict.value[0]) > pair.floor)[:, None] | pair.logged
+    ours = np.where(is_resolved, np.nan_to_num(accuracy.indices(pair.ours, inputs)), 0)
+    strict = np.where(is_resolved, np.nan_to_num(accuracy.indices(pair.strict, inputs)), 0)
+    if accuracy.shows(ours, strict, _SMALL_INDEX, _OTHER_DIGITS).any():
+        yield "printed digits of its local indices"
+        columns = zip(ours, strict, strict=True)
+        if any((ranks(np.abs(a)) != ranks(np.abs(b))).any() for a, b in columns):
+            yield "its local ranks"
+
+
+def _may_show_in_global_indices(pair: _Pair) -> bool:
+    strict, errors = pair.strict.value, pair.errors
+    spread = np.nan_to_num(np.fmax.reduce(strict) - np.fmin.reduce(strict))
+    # An output that varies by no more than its error is called constant, and has no indices.
+    varies = spread > np.maximum(errors, _ROUNDING * np.abs(np.nan_to_num(strict)).max(0))
+    return bool((varies & (errors > _THIRD_DECIMAL * spread) & (spread > pair.floor)).any())
 
 
 def with_negative_states(notices: list[str], saved: SavedDraws, workers: Workers) -> list[str]:
     """The notices, with one on the first job in which a state goes negative, given now too."""
     notices = [text for text in notices if not text.startswith(negative_states.LEAD)]
-    for job in sorted(saved.plan.jobs.values(), key=lambda job: job.name != "draws"):
-        store, below = saved.stores[job.name], np.zeros(job.count, bool)
-        timed = {output.text for output in job.request.outputs if output.family == "trajectory"}
-        for label in {c.output: c.label for c in job.request.columns if c.output in timed}.values():
-            below |= store.read([f"code:{label}"], np.int8)[:, 0] == Code.BELOW_ZERO
-        if below.any():
-            first = job.columns(np.flatnonzero(below)[:1])
-            arguments = workers.share(saved.plan.model), job.request.solver, job.request.end, first
-            why = workers.result(workers.submit(negative_states.explain, *arguments))
-            notify(text := negative_states.counted(int(below.sum()), job.count) + why)
+    for job in sorted(saved.jobs, key=lambda job: job.name != "draws"):  # the main sample first
+        below = _rows_below_zero(job, saved.stores[job.name])
+        if len(below):
+            request = job.request
+            arguments = request.solver, request.end, job.columns(below[:1])
+            future = workers.submit(negative_states.explain, workers.share(job.model), *arguments)
+            text = negative_states.counted(len(below), job.count) + workers.result(future)
+            notify(text)
             return list(dict.fromkeys([*notices, text]))
     return notices
+
+
+def _rows_below_zero(job: Job, store: Chunks) -> np.ndarray:
+    timed = {output.text for output in job.request.outputs if output.family == "trajectory"}
+    last_labels = {x.output: x.label for x in job.request.columns if x.output in timed}
+    below = np.zeros(job.count, bool)
+    for label in last_labels.values():
+        below |= store.read([f"code:{label}"], np.int8)[:, 0] == Code.BELOW_ZERO
+    return np.flatnonzero(below)

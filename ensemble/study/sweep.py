@@ -11,14 +11,16 @@ from ensemble.model.values import inputs
 from ensemble.queries.experiment_keys import Sweep
 from ensemble.sensitivity.parameter_space import Space
 
+MAX_POINTS = 10_000_000
+
 
 def grid(space: Space, sweeps: Mapping[str, Sweep]) -> Columns:
     """The swept parameters' values at each point that meets the constraints."""
     if len(sweeps) > 2:
         raise InputError("A sweep varies one or two parameters. For more, use a sample.")
     axes = {space.model.known(name): _axis(space.model, name, x) for name, x in sweeps.items()}
-    if np.prod([len(axis) for axis in axes.values()]) > 10**7:
-        raise InputError("A sweep may have 10,000,000 points. Reduce `points`.")
+    if np.prod([len(axis) for axis in axes.values()]) > MAX_POINTS:
+        raise InputError(f"A sweep may have {MAX_POINTS:,} points. Reduce `points`.")
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     points = {name: x.ravel() for name, x in zip(axes, mesh, strict=True)}
     met = space.meets(points, mesh[0].size)
@@ -32,13 +34,14 @@ def grid(space: Space, sweeps: Mapping[str, Sweep]) -> Columns:
 def _axis(model: Model, name: str, sweep: Sweep) -> np.ndarray:
     inputs.warn_if_levelled(model, model.known(name))
     marginal = model.quantities[model.known(name)].distribution
-    own = (
-        [marginal.fields["low"], marginal.fields["high"]]
-        if marginal and "low" in marginal.fields
-        else None
-    )
-    if not (ends := sweep.range or own) or ends[0] == ends[1]:
+    ends = sweep.range
+    if ends is None and marginal and "low" in marginal.fields:
+        ends = [marginal.fields["low"], marginal.fields["high"]]
+    if ends is None or ends[0] == ends[1]:
         raise InputError(f"The sweep of {name} needs a range with two different ends.")
-    if sweep.log and min(ends) <= 0:
+    low, high = sorted(ends)
+    if not sweep.log:
+        return np.linspace(low, high, sweep.points)
+    if low <= 0:
         raise InputError(f"A logarithmic sweep of {name} needs a range above 0.")
-    return (np.geomspace if sweep.log else np.linspace)(min(ends), max(ends), sweep.points)
+    return np.geomspace(low, high, sweep.points)

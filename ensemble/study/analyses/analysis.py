@@ -43,7 +43,7 @@ class Drawing(NamedTuple):
     rank: Rank = Rank.USUAL
 
 
-class Point(NamedTuple):
+class Statement(NamedTuple):
     """A sentence for the opening of a report."""
 
     sentence: Sentence | None  # or None, if there is only the figure
@@ -91,9 +91,9 @@ class Analysis:
         return output
 
     @classmethod
-    def opening(cls, result: Saved, output: str) -> Iterable[Point]:
+    def opening(cls, result: Saved, output: str) -> Iterable[Statement]:
         """What a report's opening says of its first output."""
-        return map(Point, cls.in_brief(result, output))
+        return map(Statement, cls.in_brief(result, output))
 
     @classmethod
     def in_brief(cls, result: Saved, output: str) -> Iterable[Sentence]:

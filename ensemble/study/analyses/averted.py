@@ -17,7 +17,7 @@ from ensemble.sensitivity.comparison import percent
 from ensemble.sensitivity.method import Response, Rows, joined
 from ensemble.storage.manifest import Role
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses.analysis import Analysis, Cited, Drawing, Evidence, Point
+from ensemble.study.analyses.analysis import Analysis, Cited, Drawing, Evidence, Statement
 from ensemble.study.analyses.by_stratum import figures_by_label
 from ensemble.study.analyses.indices import worded_measures
 from ensemble.study.jobs import Job
@@ -118,12 +118,12 @@ class Averted(Analysis):
         return [response.solutions[repeat.name].value[:, 0] for repeat in repeats]
 
     @classmethod
-    def opening(cls, result: Saved, output: str) -> Iterator[Point]:
+    def opening(cls, result: Saved, output: str) -> Iterator[Statement]:
         """The scenario that does best."""
         averted = f"averted({output})"
         rows = at_focus(result, "scenarios", averted)
         if (top := _best(rows)) is not None:
-            yield Point(_verdict(rows, top), output=averted, figure=(averted, "scenarios"))
+            yield Statement(_verdict(rows, top), output=averted, figure=(averted, "scenarios"))
 
     @classmethod
     def findings(cls, result: Saved, output: str) -> Iterator[Sentence]:

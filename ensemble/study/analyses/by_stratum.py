@@ -15,7 +15,7 @@ from ensemble.model.equations.strata import ALL, split
 from ensemble.model.outputs.output import Output
 from ensemble.sensitivity import summary_statistics
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses.analysis import Analysis, Drawing, Point
+from ensemble.study.analyses.analysis import Analysis, Drawing, Statement
 from ensemble.study.analyses.indices import MEASURES
 
 _SHOWN = 20  # labels in a table
@@ -85,11 +85,11 @@ class ByStratum(Analysis):
         return str(members["member"][sizes.iloc[:, 0].idxmax()]) if len(sizes.columns) else output
 
     @classmethod
-    def opening(cls, result: Saved, output: str) -> Iterator[Point]:
+    def opening(cls, result: Saved, output: str) -> Iterator[Statement]:
         """Where it is highest and lowest, if it is one label's output."""
         if (pattern := _pattern_of(result, output)) is not None:
             sentence = next(cls.findings(result, pattern), None)
-            yield Point(sentence, output=pattern, figure=(pattern, "strata"))
+            yield Statement(sentence, output=pattern, figure=(pattern, "strata"))
 
     @classmethod
     def findings(cls, result: Saved, output: str) -> Iterator[Sentence]:

@@ -17,7 +17,7 @@ from ensemble.sensitivity.comparison import percent, ranks
 from ensemble.sensitivity.method import Response, Rows, joined
 from ensemble.storage.manifest import Role
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses.analysis import Analysis, Drawing, Point
+from ensemble.study.analyses.analysis import Analysis, Drawing, Statement
 from ensemble.study.analyses.indices import worded_measures
 from ensemble.study.interventions import NOTHING
 
@@ -109,11 +109,11 @@ class Controls(Analysis):
         return fates
 
     @classmethod
-    def opening(cls, result: Saved, output: str) -> Iterator[Point]:
+    def opening(cls, result: Saved, output: str) -> Iterator[Statement]:
         """The best strategy. Its figure leads, unless a global method has one."""
         has_indices = any(len(part(result, table, output)) for table, _ in worded_measures())
         for sentence in cls.in_brief(result, output):
-            yield Point(sentence, figure=None if has_indices else (output, "controls"))
+            yield Statement(sentence, figure=None if has_indices else (output, "controls"))
 
     @classmethod
     def in_brief(cls, result: Saved, output: str) -> Iterator[Sentence]:

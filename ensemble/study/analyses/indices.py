@@ -14,7 +14,7 @@ from ensemble.sensitivity.comparison import percent
 from ensemble.sensitivity.method import Measure, Response, Rows
 from ensemble.sensitivity.methods import GLOBAL, TABLES
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses.analysis import Analysis, Cited, Drawing, Point, Rank
+from ensemble.study.analyses.analysis import Analysis, Cited, Drawing, Rank, Statement
 
 LEAST_WORTH = 0.05  # of the variance, for a parameter to be worth measuring alone
 _VAGUE = 0.15  # the width of an interval, beyond which its ends are given in place of its middle
@@ -60,10 +60,12 @@ class Indices(Analysis):
             yield from method.estimate(response)
 
     @classmethod
-    def opening(cls, result: Saved, output: str) -> Iterator[Point]:
+    def opening(cls, result: Saved, output: str) -> Iterator[Statement]:
         """What to target, and what to measure or else what it depends on most."""
-        yield from map(Point, _to_target(result, output))
-        yield from map(Point, list(_to_measure(result, output)) or _depends_most(result, output))
+        yield from map(Statement, _to_target(result, output))
+        yield from map(
+            Statement, list(_to_measure(result, output)) or _depends_most(result, output)
+        )
 
     @classmethod
     def in_brief(cls, result: Saved, output: str) -> Iterator[Sentence]:

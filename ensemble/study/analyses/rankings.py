@@ -15,7 +15,7 @@ from ensemble.sensitivity import comparison
 from ensemble.sensitivity.comparison import share_column
 from ensemble.sensitivity.method import Response, Rows
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses.analysis import Analysis, Cited, Drawing, Point, Rank
+from ensemble.study.analyses.analysis import Analysis, Cited, Drawing, Rank, Statement
 from ensemble.study.analyses.indices import LEAST_WORTH, share_cell
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class Rankings(Analysis):
             yield from comparison.estimate(self.plan.space, response, earlier["local"], shares)
 
     @classmethod
-    def opening(cls, result: Saved, output: str) -> Iterator[Point]:
+    def opening(cls, result: Saved, output: str) -> Iterator[Statement]:
         """Why the rankings differ, told by the parameter that heads either, if it has a cause."""
         table = _compared(result, output)
         if not (has(table, "first") and has(table, "local_rank")):
@@ -79,7 +79,7 @@ class Rankings(Analysis):
                 "The local and the global ranking differ at most where parameters are close, or "
                 "hardly matter."
             )
-            yield Point((text, []))
+            yield Statement((text, []))
             return
         heads = [
             *ranking.worth_measuring(result, output).index[:1],
@@ -95,7 +95,7 @@ class Rankings(Analysis):
             "baseline, and a measurement over the whole ranges: by its full share, "
             f"\0 {moves}, as {why}."
         )
-        yield Point((text, [row.parameter]))
+        yield Statement((text, [row.parameter]))
 
     @classmethod
     def findings(cls, result: Saved, output: str) -> Iterator[Sentence]:

@@ -13,7 +13,7 @@ from ensemble.display.sentences import listed
 from ensemble.display.tables import Shown, View, number
 from ensemble.expressions.parser import plain
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses.analysis import Analysis, Drawing, Point
+from ensemble.study.analyses.analysis import Analysis, Drawing, Statement
 
 _ACROSS = 4  # outputs side by side, in a table that fits a page
 _SWEEP = Shown("sweep", "Sweep", by_output=False, cell=lambda column, x: number(x, 6))
@@ -33,7 +33,7 @@ class Swept(Analysis):
         return {"sweep": stores["sweep"].frame().drop(columns="draw")}
 
     @classmethod
-    def opening(cls, result: Saved, output: str) -> Iterator[Point]:
+    def opening(cls, result: Saved, output: str) -> Iterator[Statement]:
         """How far the output runs; for a series, at its last time."""
         if "sweep" not in result.tables:
             return
@@ -43,7 +43,7 @@ class Swept(Analysis):
         if column in table and has(table, column):
             ends = f"{number(table[column].min())} to {number(table[column].max())}"
             text = f"Over the sweep of {listed(len(names))}, \0 runs from {ends}."
-            yield Point((text, [*names, column]))
+            yield Statement((text, [*names, column]))
 
     @classmethod
     def views(cls, result: Saved, output: str) -> Iterator[View]:
