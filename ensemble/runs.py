@@ -42,8 +42,8 @@ class Runs(query.Trajectories):
     def _holding(self, name: str) -> query.Trajectories:
         """These runs, or the same with their definitions."""
         kept = list(dict.fromkeys(map(base, self.states)))
-        own = require("state or definition", split(name)[0], [*kept, *self._defined])
-        return self if own in kept else self._defined[own]()
+        array = require("state or definition", split(name)[0], [*kept, *self._defined])
+        return self if array in kept else self._defined[array]()
 
     def _repr_html_(self) -> str:
         from markupsafe import Markup
@@ -67,7 +67,9 @@ class Runs(query.Trajectories):
         from ensemble.display.figures import trajectories
 
         kept = list(dict.fromkeys(map(base, self.states)))
-        names = kept if state is None else [state] if isinstance(state, str) else state
+        if state is None:
+            state = kept
+        names = [state] if isinstance(state, str) else state
         paths: dict[str, np.ndarray] = {}
         for name in names:
             paths |= self._by_label(self._holding(name), name)
@@ -83,7 +85,8 @@ class Runs(query.Trajectories):
         values = values.reshape(*values.shape[:2], *(len(self.strata[x]) for x in axes))
         each = np.moveaxis(values, 2 + axes.index(stratum), 0)
         totals = each.sum(tuple(range(3, each.ndim)))
-        return {f"{array}[{x}]": own for x, own in zip(self.strata[stratum], totals, strict=True)}
+        names = [f"{array}[{label}]" for label in self.strata[stratum]]
+        return dict(zip(names, totals, strict=True))
 
     def to_xarray(self) -> "Dataset":
         """A variable for each state, over `draw`, `time` and its strata.
@@ -101,15 +104,13 @@ class Runs(query.Trajectories):
         }
         variables = {}
         for name in dict.fromkeys(arrays.tolist()):
-            own: dict[str, Sequence[str]] = {}
+            axes: dict[str, Sequence[str]] = {}
             for stratum in self.axes.get(name, ()):
-                own[_free(stratum, {*own, *arrays})] = list(self.strata[stratum])
+                axes[_free(stratum, {*axes, *arrays})] = list(self.strata[stratum])
             values = self.values[:, :, arrays == name]
-            shape = *values.shape[:2], *map(len, own.values())
-            variables[name], coordinates = (
-                ((draw, time, *own), values.reshape(shape)),
-                coordinates | own,
-            )
+            shape = *values.shape[:2], *map(len, axes.values())
+            variables[name] = (draw, time, *axes), values.reshape(shape)
+            coordinates |= axes
         return xarray.Dataset(variables, coordinates)
 
 
@@ -135,7 +136,7 @@ def simulate(
     `options` are solver, rtol, atol, device and engine.
     """
     model = load_model(model)
-    found = query.simulate(
+    solved = query.simulate(
         model,
         draws,
         times,
@@ -146,10 +147,10 @@ def simulate(
         **options,
     )
     again = functools.partial(
-        query.simulate, model, copy.deepcopy(draws), found.times, definitions=True, **options
+        query.simulate, model, copy.deepcopy(draws), solved.times, definitions=True, **options
     )
     return Runs(
-        **vars(found),
+        **vars(solved),
         strata=model.strata,
         axes=model.system.strata.axes,
         start_date=str(model.file.start_date) if model.file.start_date else None,

@@ -25,26 +25,24 @@ def shortfalls(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> list[s
     """The notices on a precision that was asked for and not met."""
     if not (wanted := manifest["experiment"].get("precision")):
         return []
-    widths, count, found = half_widths(tables), samples_of(manifest), []
+    widths, count = half_widths(tables), samples_of(manifest)
+    notices = []
     if len(wide := widths[widths > wanted]):
-        stuck = 2 * count <= manifest["experiment"]["max_samples"]
-        found.append(
+        advice = "Raise `max_samples`, and run it again to go on."
+        if 2 * count <= manifest["experiment"]["max_samples"]:
+            advice = "Twice as many would not fit this machine."
+        notices.append(
             f"The precision of ±{wanted:g} is not met for {shorten(', '.join(wide.index))}: "
-            f"{count:,} samples give ±{wide.max():.3f}. "
-            + (
-                "Twice as many would not fit this machine."
-                if stuck
-                else "Raise `max_samples`, and run it again to go on."
-            )
+            f"{count:,} samples give ±{wide.max():.3f}. {advice}"
         )
     elif too_few(tables, count, wanted):
-        found.append(
+        notices.append(
             f"The precision of ±{wanted:g} is not met for sure: {count:,} samples are too few for "
             "the intervals to be believed. Raise `max_samples`."
         )
     if len(none := widths[widths.isna()]):
-        found.append(
+        notices.append(
             f"The precision of ±{wanted:g} is not met for {shorten(', '.join(none.index))}, which "
             "has no total indices."
         )
-    return found
+    return notices

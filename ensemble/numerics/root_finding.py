@@ -22,7 +22,7 @@ _LEAST_MOVE = 0.45  # of the width to end on: how far each trial keeps from the 
 class Exit(NamedTuple):
     """Each is [lane]. Where nothing leaves its range, both times are the end of the step."""
 
-    found: Array
+    leaves: Array  # whether anything does
     before: Array  # the last time at which all are within range
     after: Array  # the first at which one is not
 
@@ -61,9 +61,9 @@ def first_exit(
         exits = wanted & (share <= 1)
         ends = _close(lambda t: excess(gaps(t)), before=start, after=time(share), wanted=exits)
         before, after = lanes.pick(exits, ends, (t1, t1))
-        return Exit(found=exits, before=before, after=after)
+        return Exit(leaves=exits, before=before, after=after)
 
-    none = Exit(found=jnp.zeros_like(wanted), before=t1, after=t1)
+    none = Exit(leaves=jnp.zeros_like(wanted), before=t1, after=t1)
     top, bottom = samples.max(0), samples.min(0)
     near_high = excess(top + _OVERSHOOT * (top - bottom)) > 0
     near_low = excess(bottom - _OVERSHOOT * (top - bottom)) > 0

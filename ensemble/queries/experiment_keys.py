@@ -32,6 +32,7 @@ def _time(given: object) -> float | str:
 
 
 _Methods = Annotated[list[Annotated[str, _among("method", NAMES)]], BeforeValidator(listed)]
+# Each method declares its own keys. mypy cannot follow how they are gathered here.
 if TYPE_CHECKING:
 
     class _MethodKeys(Strict): ...
@@ -47,6 +48,7 @@ class Sweep(Strict):
     @model_validator(mode="before")
     @classmethod
     def _bare(cls, given: object) -> object:
+        """A pair of numbers stands for its range."""
         return {"range": given} if isinstance(given, list | tuple) else given
 
     range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
@@ -118,5 +120,6 @@ def default_study(model: Model) -> Study:
     else:
         settled = "cycle_mean" if system.period else "equilibrium"
         outputs = ["R0"] if system.has_r0 else [f"{name}@{settled}" for name in watched]
-        outputs += [f"{name}@max" for name in watched if study.until]
+        if study.until:
+            outputs += [f"{name}@max" for name in watched]
     return study.model_copy(update={"outputs": outputs})

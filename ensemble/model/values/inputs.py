@@ -43,7 +43,7 @@ def factor(array: str) -> str:
     return f"factor:{array}"
 
 
-def _own(model: Baseline, columns: Columns, name: str) -> np.ndarray | float:
+def _level(model: Baseline, columns: Columns, name: str) -> np.ndarray | float:
     """A scalar's value, or an array's factor."""
     key = factor(name) if name in model.system.strata.axes else name
     return columns.get(key, model.quantities[name].value)
@@ -98,20 +98,25 @@ def rows(
             f"{count:,} draws of {len(system.inputs):,} inputs are too many at once. "
             "Give fewer draws at a time, or run a study."
         )
-    found, derived = np.empty((count, len(system.inputs))), dict(model.system.derived)
+    table = np.empty((count, len(system.inputs)))
+    derived = dict(model.system.derived)
     for i, name in enumerate(system.parameters + system.states):
-        offset = name in derived and name not in strata.axes and name not in columns
-        found[:, i] = 0 if offset else _own(model, columns, name)
+        is_an_offset = name in derived and name not in strata.axes and name not in columns
+        table[:, i] = 0 if is_an_offset else _level(model, columns, name)
     start = len(system.parameters + system.states)
     for name in system.by_draw:
-        own = columns[name][:, None] if name in columns else _elements(model, system, name).ravel()
-        found[:, start : (start := start + strata.size(name))] = own
-    for name in (name for name in columns if name != base(name)):
-        found[:, system.places[name]] = columns[name]
+        end = start + strata.size(name)
+        if name in columns:
+            table[:, start:end] = columns[name][:, None]
+        else:
+            table[:, start:end] = _elements(model, system, name).ravel()
+        start = end
+    for element in (name for name in columns if name != base(name)):
+        table[:, system.places[element]] = columns[element]
     for name, scaled in model.joint.items():
         for target in scaled:
-            found[:, system.places[target]] *= _own(model, columns, name)
-    return system, found
+            table[:, system.places[target]] *= _level(model, columns, name)
+    return system, table
 
 
 def _elements(model: Baseline, system: System, name: str) -> np.ndarray:
@@ -128,14 +133,13 @@ def derived(model: Baseline, columns: Columns, count: int) -> dict[str, np.ndarr
     system, inputs = rows(model, columns, count, ())
     with np.errstate(all="ignore"):
         p, y = system.resolve(inputs.T, np, data(model, system))
-    found = dict(zip(system.parameters + system.states, [*p, *y], strict=True))
-    values = {
-        name: x.elements if isinstance(x := found[name], Scaled) else x
-        for name, _ in system.derived
-    }
-    return {
-        name: np.broadcast_to(x, (*system.strata.dims(name), count)) for name, x in values.items()
-    }
+    every = dict(zip(system.parameters + system.states, [*p, *y], strict=True))
+    values = {}
+    for name, _ in system.derived:
+        value = every[name]
+        elements = value.elements if isinstance(value, Scaled) else value
+        values[name] = np.broadcast_to(elements, (*system.strata.dims(name), count))
+    return values
 
 
 class Values(dict[str, np.ndarray]):
@@ -150,24 +154,28 @@ class Values(dict[str, np.ndarray]):
 
 def resolved(model: Baseline, columns: Columns, count: int) -> Values:
     """Every quantity's value in each draw."""
-    found, strata = Values(), model.system.strata
+    values = Values()
+    values.strata = model.system.strata
     for name in model.quantities:
-        own = columns[name] if name in columns else model.array(name)[..., None]
-        found[name] = np.broadcast_to(own, (*strata.dims(name), count))
-    found.strata = strata
-    for name in dict.fromkeys(base(name) for name in columns if name != base(name)):
-        found[name] = found[name].copy()
-    for name in (name for name in columns if name != base(name)):
-        found[name][:] = columns[name]
-    found.update(derived(model, columns, count) if model.system.derived else {})
-    return found
+        given = columns[name] if name in columns else model.array(name)[..., None]
+        values[name] = np.broadcast_to(given, (*values.strata.dims(name), count))
+    elements = [name for name in columns if name != base(name)]
+    for array in set(map(base, elements)):
+        values[array] = values[array].copy()  # so that it can be written to
+    for element in elements:
+        values[element][:] = columns[element]
+    if model.system.derived:
+        values.update(derived(model, columns, count))
+    return values
 
 
 def levels(model: Baseline, columns: Columns, count: int, names: Sequence[str]) -> Columns:
     """What a derivative is multiplied by in a local index: the value, or an array's factor."""
     values, arrays = resolved(model, columns, count), model.system.strata.axes
     return {
-        name: np.broadcast_to(_own(model, columns, name), count) if name in arrays else values[name]
+        name: np.broadcast_to(_level(model, columns, name), count)
+        if name in arrays
+        else values[name]
         for name in names
     }
 
@@ -191,8 +199,9 @@ def chained(
     def term(target: str, name: str) -> np.ndarray:
         slope = gradient[:, :, places[target]]
         for other in (target, *(j for j, scaled in joint.items() if target in scaled)):
-            if other != name and np.any((own := _own(model, columns, other)) != 1):
-                slope = slope * np.reshape(own, (-1, 1))
+            level = _level(model, columns, other)
+            if other != name and np.any(level != 1):
+                slope = slope * np.reshape(level, (-1, 1))
         return slope
 
     first = [places[joint.get(name, [name])[0]] for name in names]

@@ -100,7 +100,7 @@ class Solving:
         """For each draw, the code of why it cannot be solved at all, or 0."""
         reasons = np.zeros(len(rows), np.int8)
         if solve.periodic is not None:
-            faults = periodicity.faults(self.model, system, rows, list(solve.periodic))
+            faults = periodicity.faults(self.model, system, rows, wanted=solve.periodic)
             reasons[faults != ""] = Code.NOT_PERIODIC
         reasons[~np.isfinite(rows).all(1)] = Code.BAD_INPUT
         return reasons

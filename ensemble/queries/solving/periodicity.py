@@ -1,5 +1,7 @@
 """Whether a model repeats with its period."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ensemble.errors import InputError
@@ -10,8 +12,12 @@ from ensemble.model.equations.system import System
 from ensemble.model.model import Model
 from ensemble.model.values import inputs
 
-_TIMES = 512  # at which one draw is compared. Many draws share them out.
+_TIMES = 512  # at which one draw is compared. Many draws, or many states, share them out.
+_FEWEST_TIMES = 4
+_STATES_FOR_A_DRAW = 16  # so many states count as one more draw in that sharing
 _NEAR, _FAR = 37, 100_003  # periods later
+_SAME = 1e-9  # the relative difference up to which two rates are the same
+_WHOLE = 1e-11  # and up to which a ratio is a whole number
 
 
 def check(model: Model, wanted: list[Node], name: str) -> None:
@@ -33,7 +39,9 @@ def check(model: Model, wanted: list[Node], name: str) -> None:
             raise InputError(f"{name} is not found over a period where an event sets an `every`.")
         elif event.delay:
             raise InputError(f"{name} is not found over a period where an event has a delay.")
-    if problem := problem or str(faults(model, *model.rows({}, 1), wanted)[0]):
+    if not problem:
+        problem = faults(model, *model.rows({}, 1), wanted=wanted)[0]
+    if problem:
         message = (
             f"The model does not repeat with its period: {problem}. Mend that, or ask for a time."
         )
@@ -41,40 +49,52 @@ def check(model: Model, wanted: list[Node], name: str) -> None:
 
 
 @np.errstate(all="ignore")
-def faults(model: Model, system: System, rows: np.ndarray, wanted: list[Node]) -> np.ndarray:
-    """For each draw, why it does not repeat, or ""."""
-    assert system.period
-    rng, repeats = (
-        np.random.default_rng(0),
-        max(4, _TIMES // max(len(rows), len(system.compartments) // 16, 1)),
-    )
-    p = system.resolve(np.repeat(rows, repeats, 0).T, np, inputs.data(model, system))[0]
-    count = len(rows) * repeats
-    y = system.split(rng.uniform(0.1, 1, (len(system.compartments), 1)))
+def faults(model: Model, system: System, rows: np.ndarray, *, wanted: Sequence[Node]) -> np.ndarray:
+    """For each draw, why it does not repeat, or "".
 
-    def at(t: np.ndarray, nodes: list[Node]) -> np.ndarray:
-        return flattened(nodes, system.compute(nodes, t, y, p), count)
+    At one random state, its rates and `wanted` are taken at times spread over a period. They must
+    be the same whole periods later. Each draw has a column for each of those times.
+    """
+    assert system.period
+    rng = np.random.default_rng(0)
+    draws, states = len(rows), len(system.compartments)
+    times = max(_FEWEST_TIMES, _TIMES // max(draws, states // _STATES_FOR_A_DRAW, 1))
+    p, _ = system.resolve(np.repeat(rows, times, axis=0).T, np, inputs.data(model, system))
+    y = system.split(rng.uniform(0.1, 1, (states, 1)))
+
+    def values_at(t: np.ndarray, nodes: Sequence[Node]) -> np.ndarray:
+        return flattened(nodes, system.compute(nodes, t, y, p), draws * times)
+
+    def by_draw(columns: np.ndarray) -> np.ndarray:
+        """As [row, draw, time]."""
+        return columns.reshape(-1, draws, times)
 
     def anywhere(wrong: np.ndarray) -> np.ndarray:
-        return np.asarray(wrong.reshape(-1, len(rows), repeats).any((0, 2)))
+        return np.asarray(by_draw(wrong).any((0, 2)))
 
-    period, found = at(np.zeros(1), [system.period])[0], np.full(len(rows), "", object)
-    t = period * np.tile((np.arange(repeats) + rng.random(repeats)) / repeats, len(rows))
-    near = np.tile(rng.permutation(np.geomspace(2, _NEAR, repeats).round()), len(rows))
-    first, *later, far = (
-        at(t + k * period, [*system.computed, *wanted]) for k in (0, 1, near, _FAR)
-    )
-    size = np.abs(first) + np.abs(first).reshape(len(first), -1, repeats).max(2).repeat(repeats, 1)
+    period = values_at(np.zeros(1), [system.period])[0]
+    t = period * np.tile((np.arange(times) + rng.random(times)) / times, draws)
+    several = np.tile(rng.permutation(np.geomspace(2, _NEAR, times).round()), draws)
+    rates = [*system.computed, *wanted]
+    first = values_at(t, rates)
+    largest = by_draw(np.abs(first)).max(2).repeat(times, axis=1)
+    allowed = _SAME * (np.abs(first) + largest)
+
+    def change_after(periods: float | np.ndarray) -> np.ndarray:
+        return np.asarray(np.abs(values_at(t + periods * period, rates) - first))
+
+    # Of several reasons, the last of these is given.
+    reasons = np.full(draws, "", object)
     # So far on, rounding is larger, and may put any one time across a jump.
-    changed = (np.abs(far - first) > 1e-9 * _FAR / _NEAR * size).reshape(-1, len(rows), repeats)
-    found[(changed.sum(2) > 1).any(0)] = "its rates differ many periods later"
-    differ = np.abs(np.array(later) - first) > 1e-9 * size
-    found[anywhere(differ[1])] = "its rates differ some periods later"
-    found[anywhere(differ[0])] = "its rates differ a period later"
+    changed = by_draw(change_after(_FAR) > _FAR / _NEAR * allowed)
+    reasons[(changed.sum(2) > 1).any(0)] = "its rates differ many periods later"
+    reasons[anywhere(change_after(several) > allowed)] = "its rates differ some periods later"
+    reasons[anywhere(change_after(1) > allowed)] = "its rates differ a period later"
     for event in system.events:
         if event.every:
-            turns = period / at(t, [event.every])
-            wrong = ~(np.abs(turns - np.round(turns)) < 1e-11 * turns)
-            found[anywhere(wrong)] = f"it is no whole number of times the `every` of {event.name}"
-    found[anywhere(~(period > 0))] = "it is not above 0"
-    return found
+            turns = period / values_at(t, [event.every])
+            is_whole = np.abs(turns - np.round(turns)) < _WHOLE * turns
+            why = f"it is no whole number of times the `every` of {event.name}"
+            reasons[anywhere(~is_whole)] = why
+    reasons[anywhere(~(period > 0))] = "it is not above 0"
+    return reasons

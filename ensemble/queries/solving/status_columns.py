@@ -10,29 +10,35 @@ from ensemble.status import STATUSES, reason, severity
 
 
 def statuses(code: np.ndarray, outputs: Sequence[str] = ("",)) -> dict[str, pd.Categorical]:
-    """`status` and `reason` for each row of [draw, column], whose outputs are named."""
+    """`status` and `reason` for each row of [draw, column]. `outputs` names each column's."""
     names = list(dict.fromkeys(outputs))
-    worst = np.stack([code[:, [o == name for o in outputs]].max(1) for name in names], axis=1)
+    by_output = [code[:, [output == name for output in outputs]].max(1) for name in names]
+    worst = np.stack(by_output, axis=1)  # [draw, output]
+
+    # Of millions of draws, few differ in their codes. So each distinct row is worded only once.
     marked = np.flatnonzero(worst.any(1))
-    kinds, which = np.unique(worst[marked], axis=0, return_inverse=True)
-    texts = {"": 0}
-    numbers = [texts.setdefault(_explain(names, kind), len(texts)) for kind in kinds]
-    chosen = np.zeros(len(code), np.int32)
-    chosen[marked] = np.array(numbers, np.int32)[which.ravel()]
+    distinct, which = np.unique(worst[marked], axis=0, return_inverse=True)
+    numbers = {"": 0}  # of each text
+    for_distinct = [numbers.setdefault(_explain(names, row), len(numbers)) for row in distinct]
+    for_draws = np.zeros(len(code), np.int32)
+    for_draws[marked] = np.array(for_distinct, np.int32)[which.ravel()]
     return {
         "status": pd.Categorical.from_codes(severity(worst.max(1)), STATUSES),
-        "reason": pd.Categorical.from_codes(chosen, list(texts)),
+        "reason": pd.Categorical.from_codes(for_draws, list(numbers)),
     }
 
 
 def _explain(outputs: Sequence[str], codes: np.ndarray) -> str:
-    pairs = zip(outputs, codes.tolist(), strict=True)
-    return "; ".join(f"{name}: " * bool(name) + reason(code) for name, code in pairs if code)
+    parts = []
+    for name, code in zip(outputs, codes.tolist(), strict=True):
+        if code:
+            parts.append(f"{name}: {reason(code)}" if name else reason(code))
+    return "; ".join(parts)
 
 
 def wide(columns: Sequence[Column], solution: Solution) -> pd.DataFrame:
     """A row for each draw: its status, its outputs, and the reason for any that is missing."""
     frame = pd.DataFrame(solution.value, columns=[column.label for column in columns])
-    found = statuses(solution.code, [column.output for column in columns])
-    frame.insert(0, "status", found["status"])
-    return frame.assign(reason=found["reason"])
+    worded = statuses(solution.code, [column.output for column in columns])
+    frame.insert(0, "status", worded["status"])
+    return frame.assign(reason=worded["reason"])
