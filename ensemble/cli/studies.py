@@ -142,6 +142,7 @@ def sweep(
 ) -> None:
     """Outputs over a grid of one or two parameters; with --out, a curve or heat map too."""
     from ensemble.cli import printing
+    from ensemble.study.analyses.swept import key_columns
 
     over = {}
     for name, _, ends in map(o.assigned, vary):
@@ -153,7 +154,7 @@ def sweep(
         device=device, engine=engine, overwrite=overwrite,
         **o.study_keys(scenario, set, parameters, infected),
     )  # fmt: skip
-    printing.by_time(result.tables["sweep"], len(over), format)
+    printing.by_time(result.tables["sweep"], len(key_columns(result)), format)
     printing.doubts(result)
 
 

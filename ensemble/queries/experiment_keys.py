@@ -78,6 +78,7 @@ class _CommonKeys(Strict):
     strength: Annotated[Number, Field(gt=0)] = 0.1
     sweep: dict[str, Sweep] = {}
     compare: list[str] | dict[str, Sections] | None = None
+    cross: bool | None = None
     solver: str = "Tsit5"
     rtol: Number = 1e-7
     atol: Number | None = None

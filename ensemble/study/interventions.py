@@ -39,7 +39,7 @@ class Intervention:
         for name in self.sets:
             for rival in other.sets:
                 if name in (rival, base(rival)) or rival == base(name):
-                    raise InputError(f"{name} is set by both, so they cannot be crossed.")
+                    raise InputError(f"{name} is both swept and set by a scenario. Keep one.")
         scales = dict(self.scales)
         for name, factor in other.scales.items():
             scales[name] = scales.get(name, 1) * factor

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ensemble.fitting.summary import Fit
     from ensemble.queries.solving.question import Draws
 
-ONLY_THE_FIT: Sections = {"methods": [], "strategies": [], "sweep": {}}
+ONLY_THE_FIT: Sections = {"methods": [], "strategies": [], "sweep": {}, "cross": False}
 
 
 def described(

@@ -213,6 +213,8 @@ class Plan:
             intervention=Intervention(sets=grid),
         )
         yield job
+        if self.experiment.cross:
+            yield from self._in_each_scenario(job)
 
     def _independent(self) -> DrawList:
         """The independent draws of the main design, which are none if nothing varies."""

@@ -1,19 +1,27 @@
-"""The scenarios that an experiment compares, and its control strategies, as interventions."""
+"""The scenarios that an experiment compares, and its control strategies, as interventions.
+
+In a saved experiment, each scenario has a number for each quantity that it sets and, under
+`controls`, the strength of each control that it applies.
+"""
 
 from dataclasses import replace
 
 from ensemble.errors import InputError, notify, require
-from ensemble.model.layout.document import Sections
+from ensemble.expressions.evaluation import read_number
+from ensemble.model.layout.document import Sections, listed
+from ensemble.model.layout.schema import Control
 from ensemble.model.model import Model, from_document
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.study.interventions import Intervention
 
 MAX_SCENARIOS = 100
+_CONTROLS = "controls"  # a scenario's key, unless the model has a quantity of that name
+_NONE = "none"  # the name of the scenario that changes nothing
 
 
 def strategies(model: Model, experiment: Experiment) -> dict[str, Intervention]:
     """The controls that the experiment ranks, at its strength."""
-    controls = model.file.controls | experiment.controls
+    controls = _controls(model, experiment)
     names = experiment.strategies
     if names == ["all"]:
         if not controls:
@@ -30,7 +38,16 @@ def compared(model: Model, experiment: Experiment) -> dict[str, Intervention]:
     """The scenarios of an experiment whose `compare` is resolved, the reference first."""
     if not isinstance(experiment.compare, dict):
         return {}
-    return {name: Intervention(sets=changes) for name, changes in experiment.compare.items()}
+    controls = _controls(model, experiment)
+    interventions = {}
+    for scenario, changes in experiment.compare.items():
+        values, strengths = _parted(model, changes)
+        intervention = Intervention(sets=values)
+        for name, strength in strengths.items():
+            control = Intervention.of_control(model, controls[name], strength)
+            intervention = intervention.crossed_with(control)
+        interventions[scenario] = intervention
+    return interventions
 
 
 def without_scenario(model: Model, *, reloadable: bool) -> Model:
@@ -47,25 +64,108 @@ def without_scenario(model: Model, *, reloadable: bool) -> Model:
 
 def names_any_of(model: Model, compare: list[str] | dict[str, Sections] | None) -> bool:
     """Whether `compare` names scenarios of the model file."""
-    return isinstance(compare, list)
+    if not isinstance(compare, list):
+        return False
+    return any(part in model.scenarios for name in compare for part in _parts(model, name))
 
 
 def resolved(model: Model, experiment: Experiment) -> dict[str, Sections] | None:
-    """The number that each scenario gives to each quantity that it changes."""
+    """The experiment's scenarios as it is saved with them, crossed with its strategies or not."""
     compare = experiment.compare
+    if isinstance(compare, list):
+        compare = {name: _by_name(model, experiment, name) for name in compare}
+    if compare is not None:
+        compare = {name: _in_full(model, experiment, name, compare[name]) for name in compare}
+    if experiment.cross:
+        compare = _crossed(model, experiment, compare)
     if compare is None:
         return None
-    if isinstance(compare, list):
-        names = [require("scenario", name, model.scenarios) for name in compare]
-        compare = {name: _in_the_model_file(model, name) for name in names}
     if not 2 <= len(compare) <= MAX_SCENARIOS:
         raise InputError(f"`compare` takes 2 to {MAX_SCENARIOS} scenarios, the reference first.")
-    numbers = {name: _as_numbers(model, name, changes) for name, changes in compare.items()}
-    for name in dict.fromkeys(name for changes in numbers.values() for name in changes):
-        fixing = [scenario for scenario in numbers if name in numbers[scenario]]
-        if model.quantities[name].distribution:
+    for name in dict.fromkeys(name for changes in compare.values() for name in changes):
+        fixing = [scenario for scenario in compare if name in compare[scenario]]
+        if not _is_controls(model, name) and model.quantities[name].distribution:
             notify(f"{name} is not drawn from its range in: {', '.join(fixing)}.")
-    return numbers
+    return compare
+
+
+def _controls(model: Model, experiment: Experiment) -> dict[str, Control]:
+    return model.file.controls | experiment.controls
+
+
+def _is_controls(model: Model, key: str) -> bool:
+    return key == _CONTROLS and key not in model.quantities
+
+
+def _parted(model: Model, changes: Sections) -> tuple[Sections, Sections]:
+    """What a scenario sets, and the controls that it applies."""
+    values = {key: value for key, value in changes.items() if not _is_controls(model, key)}
+    return values, changes.get(_CONTROLS, {}) if _is_controls(model, _CONTROLS) else {}
+
+
+def _with_controls(model: Model, values: Sections, strengths: Sections) -> Sections:
+    if not strengths:
+        return values
+    if not _is_controls(model, _CONTROLS):
+        raise InputError(f"No control can be compared while a quantity is named {_CONTROLS}.")
+    return values | {_CONTROLS: strengths}
+
+
+def _parts(model: Model, name: str) -> list[str]:
+    """The scenario and the controls in a name such as high+nets+spraying."""
+    return [name] if name in model.scenarios else [part.strip() for part in name.split("+")]
+
+
+def _by_name(model: Model, experiment: Experiment, name: str) -> Sections:
+    """What a name in a list stands for. A scenario comes before a control of the same name."""
+    controls = _controls(model, experiment)
+    parts = [name] if name in controls else _parts(model, name)
+    for part in parts:
+        require("scenario", part, [*model.scenarios, *controls, _NONE])
+    named = [part for part in parts if part in model.scenarios]
+    if len(named) > 1:
+        raise InputError(f"{name} holds two scenarios. Write it out under [compare].")
+    values = _in_the_model_file(model, named[0]) if named else {}
+    applied = [part for part in parts if part in controls and part not in named]
+    return _with_controls(model, values, dict.fromkeys(applied, experiment.strength))
+
+
+def _in_full(model: Model, experiment: Experiment, scenario: str, changes: Sections) -> Sections:
+    """The scenario with a number for each value, and a strength for each control."""
+    values, applied = _parted(model, changes)
+    if not isinstance(applied, dict):
+        names = listed(applied)
+        if not isinstance(names, list):
+            raise InputError('Name the controls, as in controls = ["nets"] or { nets = 0.3 }.')
+        applied = dict.fromkeys(map(str, names), experiment.strength)
+    strengths = {}
+    for name, strength in applied.items():
+        strengths[require("control", name, _controls(model, experiment))] = read_number(strength)
+        if strengths[name] < 0:
+            raise InputError(f"The strength of {name} cannot be below 0.")
+    return _with_controls(model, _as_numbers(model, scenario, values), strengths)
+
+
+def _crossed(
+    model: Model, experiment: Experiment, compare: dict[str, Sections] | None
+) -> dict[str, Sections] | None:
+    """The scenarios, and then each that has no control yet under each strategy."""
+    names = list(strategies(model, experiment))
+    if not names:
+        if not (compare and experiment.sweep):
+            notify("`cross` does nothing here. It needs `strategies`, or `compare` and a sweep.")
+        return compare
+    crossed = dict(compare or {_NONE: {}})
+    for scenario, changes in list(crossed.items()):
+        values, applied = _parted(model, changes)
+        if applied:
+            continue
+        for name in names:
+            both = _with_controls(model, values, {name: experiment.strength})
+            label = name if scenario == _NONE else f"{scenario}+{name}"
+            if crossed.setdefault(label, both) != both:
+                raise InputError(f"`cross` makes a scenario {label}, and there is one. Rename it.")
+    return crossed
 
 
 def _in_the_model_file(model: Model, scenario: str | None) -> Sections:

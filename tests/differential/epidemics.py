@@ -25,6 +25,7 @@ class Flow(NamedTuple):
     rate: Term
     infects: bool = False
     ageing: bool = False  # to the next age
+    arrow: str = ""  # if the file writes it and others as one flow
 
 
 class Event(NamedTuple):
@@ -51,6 +52,7 @@ class Epidemic:
     delayed: bool = False
     window: float = 0  # of a count of recent cases
     empty_age: bool = False
+    in_pairs: bool = False  # whether of two who recover, one is susceptible again at once
     features: list = field(default_factory=list)
 
     @property
@@ -84,7 +86,7 @@ class Epidemic:
         flows, stratified = {}, self.people if self.ages else []
         for flow in self.flows:
             target = self.each(flow.target, "a + 1" if flow.ageing else "a")
-            flows[f"{self.each(flow.source)} -> {target}".strip()] = flow.rate.text
+            flows[flow.arrow or f"{self.each(flow.source)} -> {target}".strip()] = flow.rate.text
         new = next(flow.rate.text for flow in self.flows if flow.infects)
         new = f"sum({new} for a)" if self.ages else new
         file = {
@@ -172,6 +174,10 @@ def empty_groups(e):
     e.empty_age = True
 
 
+def counted_flows(e):
+    e.in_pairs = True
+
+
 FEATURES = {  # with their chances
     strata: 0.5,
     events: 0.35,
@@ -180,6 +186,7 @@ FEATURES = {  # with their chances
     seasons: 0.3,
     windows: 0.25,
     empty_groups: 0.25,
+    counted_flows: 0.3,
 }
 
 
@@ -227,7 +234,13 @@ def life(e):
     """Latency, recovery and waning, and perhaps births, deaths and ageing."""
     if "E" in e.people:
         e.draw("sigma", 0.2, 0.6), e.linear("E", "I", "sigma")
-    e.draw("gamma", 0.08, 0.16), e.linear("I", "R", "gamma")
+    e.draw("gamma", 0.08, 0.16)
+    if e.in_pairs:
+        half = Term(f"gamma * {e.each('I')} / 2", lambda x: x.gamma * x.I / 2)
+        arrow = f"2 {e.each('I')} -> {e.each('R')} + {e.each('S')}"
+        e.flows += [Flow("I", "R", half, arrow=arrow), Flow("I", "S", half, arrow=arrow)]
+    else:
+        e.linear("I", "R", "gamma")
     e.draw("omega", 0.03, 0.1), e.linear("R", "S", "omega")
     if e.chance(0.5):
         e.draw("mu", 0.005, 0.02)

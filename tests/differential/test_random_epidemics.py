@@ -10,6 +10,8 @@ from differential.by_scipy import Reference
 from differential.questions import DRAWS, POINTS, ask, random_question
 from numpy.testing import assert_allclose, assert_array_equal
 
+import ensemble
+
 pytestmark = pytest.mark.optimised
 # Between them: every feature, a smooth model, and outputs that leave a kernel an empty part.
 QUICK = 2, 4, 144
@@ -89,6 +91,38 @@ def test_every_way_gives_the_same_answer(seed, tmp_path, python, record_property
     fewer = epidemic.rng.permutation(timed)[: max(1, len(timed) // 2)]
     alone = ask(question._replace(outputs=list(map(str, fewer)), wrt=[]), "plain")
     assert_close(alone.values, alone.slopes, fast)
+
+
+@pytest.mark.parametrize("seed", [pytest.param(k, marks=pytest.mark.long) for k in range(20)])
+def test_what_a_control_averts_is_scipys(seed, tmp_path):
+    epidemic = epidemics.make(seed)
+    (tmp_path / "model.toml").write_text(epidemic.text(), encoding="utf-8")
+    output, factors = f"cases@{epidemic.until:g}", {"beta": 0.8, "gamma": 1.2}
+    result = ensemble.run(
+        tmp_path / "model.toml",
+        outputs=output,
+        methods="local",
+        controls={"both": {"lower": ["beta"], "raise": ["gamma"]}},
+        strength=0.2,
+        cross=True,
+        samples=128,
+        quiet=True,
+    )
+
+    def averted(drawn):
+        under = {name: x * factors.get(name, 1) for name, x in drawn.items()}
+        before, after = (Reference(epidemic, x).output(output, POINTS)[0] for x in (drawn, under))
+        return before - after
+
+    drawn = result.draws.iloc[-1]
+    ours = drawn[output] - result.design("scenario-2-draws")[output].iloc[-1]
+    assert ours == pytest.approx(averted(drawn[list(epidemic.ranges)].to_dict()), abs=1e-2)
+    local = result.tables["local"].set_index(["output", "parameter"])["derivative"]
+    baseline = {name: sum(ends) / 2 for name, ends in epidemic.ranges.items()}
+    for name in ("beta", "gamma", "omega"):
+        up, down = (averted(baseline | {name: baseline[name] * x}) for x in (1 + STEP, 1 - STEP))
+        ours = local[f"averted[both]({output})", name] * baseline[name]
+        assert ours == pytest.approx((up - down) / (2 * STEP), rel=1e-4, abs=0.1)
 
 
 def test_the_quick_models_have_every_feature():

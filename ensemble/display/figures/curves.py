@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from ensemble.display.figures import canvas
 from ensemble.display.figures.canvas import BLUE, LINES, RED
-from ensemble.display.symbols import Symbols
+from ensemble.display.symbols import Symbols, figure_text
 
 _MOST = 8  # lines in one figure
 _NEARLY_ALL = 0.9995  # the share of the draws from which it would be shown as 100.0%
@@ -108,4 +108,27 @@ def sweep(
     if r0:
         key = axes.plot([], [], "--", color=RED), ["$R_0 = 1$"]
         axes.legend(*key, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    return figure
+
+
+def sweeps(
+    scenarios: dict[str, pd.DataFrame],
+    over: dict[str, bool],
+    output: str,
+    label: str,
+    symbols: Symbols,
+) -> Figure:
+    """A curve for each scenario over one parameter. `over` marks it if its axis is logarithmic."""
+    ((name, is_logarithmic),) = over.items()
+    labels = [figure_text(scenario) for scenario in scenarios]
+    figure, axes = canvas.figure_and_axes(label, right=0.5 + canvas.label_width(labels))
+    drawn = [
+        axes.plot(rows[name], rows[output], dash, color=colour)[0]
+        for rows, (colour, dash) in zip(scenarios.values(), LINES, strict=False)
+    ]
+    axes.set(
+        xlabel=symbols.figure(name.removeprefix("input:")),
+        xscale="log" if is_logarithmic else "linear",
+    )
+    axes.legend(drawn, labels, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
