@@ -19,6 +19,11 @@ class ArrayQuantity(Quantity):
     apart: dict[int, Quantity] = field(default_factory=dict)  # elements with a spread of their own
 
     @property
+    def own(self) -> dict[int, Quantity]:
+        """`apart`, by the name that it was released with."""
+        return self.apart
+
+    @property
     def values(self) -> np.ndarray:
         """The baseline of each element, the last stratum changing fastest."""
         return np.frombuffer(self.content)

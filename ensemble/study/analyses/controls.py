@@ -18,7 +18,7 @@ from ensemble.sensitivity.method import Response, Rows, joined
 from ensemble.storage.manifest import Role
 from ensemble.storage.saved_result import Saved
 from ensemble.study.analyses.analysis import Analysis, Drawing, Statement
-from ensemble.study.analyses.indices import worded_measures
+from ensemble.study.analyses.indices import over_the_ranges
 from ensemble.study.interventions import NOTHING
 
 _DECIMALS = 10  # of a relative change, beyond which two strategies tie
@@ -110,10 +110,10 @@ class Controls(Analysis):
 
     @classmethod
     def opening(cls, result: Saved, output: str) -> Iterator[Statement]:
-        """The best strategy. Its figure leads, unless a global method has one."""
-        has_indices = any(len(part(result, table, output)) for table, _ in worded_measures())
+        """The best strategy. Its figure leads, unless a global method has more to say."""
         for sentence in cls.in_brief(result, output):
-            yield Statement(sentence, figure=None if has_indices else (output, "controls"))
+            figure = None if over_the_ranges(result, output) else (output, "controls")
+            yield Statement(sentence, figure=figure)
 
     @classmethod
     def in_brief(cls, result: Saved, output: str) -> Iterator[Sentence]:

@@ -61,7 +61,7 @@ class Indices(Analysis):
 
     @classmethod
     def opening(cls, result: Saved, output: str) -> Iterator[Statement]:
-        """What to target, and what to measure or else what it depends on most."""
+        """What to target, and what matters over the ranges."""
         yield from map(Statement, _to_target(result, output))
         yield from map(
             Statement, list(_to_measure(result, output)) or _depends_most(result, output)
@@ -122,6 +122,11 @@ def worded_measures() -> Iterator[tuple[str, Measure]]:
     for table in GLOBAL:
         if table.measure and table.measure.name:
             yield table.name, table.measure
+
+
+def over_the_ranges(result: Saved, output: str) -> list[Sentence]:
+    """The sentence on what to measure or, failing that, on what the output depends on most."""
+    return list(_to_measure(result, output)) or list(_depends_most(result, output))
 
 
 def _to_target(result: Saved, output: str) -> Iterator[Sentence]:
