@@ -156,7 +156,7 @@ def fit(
     Without `posterior`, it gives the best fit and its limits alone, which is much quicker.
     """
     keys = likelihood.ONLY_THE_FIT | keys
-    model, settings = likelihood.described(experiment, keys, set)
+    model, settings = likelihood.with_a_fit(experiment, keys, set)
     if out is None:
         return likelihood.fit(model, settings, device=device, quiet=quiet, posterior=posterior)
     if not posterior:

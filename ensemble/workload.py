@@ -19,5 +19,5 @@ class Workload:
     in_each_step: int = 0  # those of them that every step touches
     is_large: bool = False  # whether its states are so many that they fill vectors by themselves
     differentiates: bool = False
-    by_lapack: int = 0  # multiplications in a call to LAPACK that takes all lanes at once
+    lapack_work: int = 0  # multiplications in a call to LAPACK that takes all lanes at once
     alone: bool = False  # whether it must have a group of lanes to itself

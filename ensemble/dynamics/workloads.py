@@ -17,7 +17,7 @@ def is_borrowed(solver: LaneSolver) -> bool:
     return type(solver) not in choice.SOLVERS.values()
 
 
-def lapack_work(rows: int, directions: int) -> int:
+def multiplications(rows: int, directions: int) -> int:
     """The multiplications in one draw's implicit step, if diffrax gives it to LAPACK."""
     return rows**2 * (rows + directions)
 
@@ -53,7 +53,7 @@ def of_our_loop(
         in_each_step=in_each_step,
         is_large=states > LARGE,
         differentiates=directions > 0,
-        by_lapack=lapack_work(states, carried) if uses_lapack else 0,
+        lapack_work=multiplications(states, carried) if uses_lapack else 0,
         # Each lane would read its past at another place, and LAPACK takes one matrix at a time.
         alone=past > 0 or has_large_matrix,
     )

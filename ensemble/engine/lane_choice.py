@@ -22,7 +22,7 @@ def lanes_for(work: Workload) -> int:
     if work.alone:
         return 1
     lanes = _for_large(work) if work.is_large else _for_small(work)
-    return lanes if lanes * work.by_lapack < _UNSHARED else 1
+    return lanes if lanes * work.lapack_work < _UNSHARED else 1
 
 
 def _for_small(work: Workload) -> int:

@@ -50,7 +50,7 @@ class Interval:
 
     def __init__(self, model: Model, parameter: str, between: Sequence[float]) -> None:
         self.model, self.name = model, model.known(parameter)
-        inputs.warn_if_levelled(model, self.name)
+        inputs.warn_if_made_equal(model, self.name)
         ends = sorted(map(read_number, between))
         if len(ends) != 2 or ends[0] == ends[1]:
             raise InputError("`between` needs two different values.")

@@ -104,7 +104,7 @@ def record(conditioned: Conditioned, draws: SavedDraws, manifest: Manifest) -> N
 # A fit.
 
 
-def fit_alone(model: Model, experiment: Experiment, *, device: str, tell: "Tell") -> "Fit":
+def fit_with_posterior(model: Model, experiment: Experiment, *, device: str, tell: "Tell") -> "Fit":
     """A fit that has no result folder. Until it is finished, it is saved in the user's cache."""
     from ensemble.engine import cache
 

@@ -48,7 +48,7 @@ def doubled(plan: Plan, doublings: int) -> Plan:
         return Plan(plan.model, plan.experiment, plan.request.solver.device, doublings=doublings)
 
 
-def next_plan(
+def enter_next_plan(
     plan: Plan, tables: Mapping[str, pd.DataFrame], *, root: Path, manifest: Manifest
 ) -> Plan | None:
     """The plan with twice the samples, entered in the manifest; or None if the study is done."""

@@ -132,7 +132,7 @@ def note_builds(manifest: Manifest, ledger: Ledger) -> None:
         manifest["notices"].append(ledger.notice)
 
 
-def from_function(manifest: Manifest) -> bool:
+def model_is_a_function(manifest: Manifest) -> bool:
     """Whether the model is a Python function, which cannot be saved."""
     return _has_function(manifest["model"])
 

@@ -60,7 +60,7 @@ class Finished(NamedTuple):
     """The folder of a finished study."""
 
     root: Path
-    cleanup: ExitStack  # which removes a temporary folder, unless its callbacks are taken over
+    cleanup: ExitStack  # it removes a temporary folder; to keep that, take it over by `pop_all`
 
 
 @contextmanager
@@ -73,20 +73,21 @@ def run(
 ) -> Iterator[Finished]:
     """Run the study, or go on with it. Its folder stays locked until the block ends.
 
-    `keys` override the experiment's, and `values` the model's.
+    The experiment is a file, a model, or a dict of a file's keys. `keys` override the experiment's,
+    as in {"samples": 64}, and `values` override the model's, as in {"beta": 0.3}.
     """
     with ExitStack() as held:
-        held.enter_context(waiting.watched(launch.quiet))
-        ledger = held.enter_context(builds.recorded())
+        held.enter_context(waiting.watched(launch.quiet))  # a long wait then says what it is for
+        ledger = held.enter_context(builds.recorded())  # of how each kernel is compiled
         cleanup = held.enter_context(ExitStack())
 
-        # Describe and plan. Whatever can be seen to be wrong is refused before a file is touched.
+        # Describe and plan. Whatever can be seen to be wrong is refused before `out` is touched.
         with collected_notices() as notices:
             plan = Plan(*describe(experiment, keys, values), device=launch.device)
         root = _folder_for(launch.out, plan.experiment.name, cleanup)
-        budget.check(budget.estimate(plan), root)
+        budget.check(budget.estimate(plan), root)  # of disk and memory
         here = launch.scheduler is None
-        dry_run.check_requests(plan, here=here)
+        dry_run.check_requests(plan, here=here)  # a device can only be checked here
         fresh = provenance.manifest_of(plan, devices.find(launch.device) if here else None, notices)
 
         workers = held.enter_context(cluster.connect(launch.scheduler))
@@ -111,9 +112,10 @@ def _folder_for(out: Path | None, name: str, cleanup: ExitStack) -> Path:
 
 def _open(root: Path, plan: Plan, fresh: Manifest, *, overwrite: bool) -> Manifest:
     """The manifest to go on with: the folder's own if it holds this study, or else `fresh`."""
+    # These tell whether chunks that another release saved are of the same draws.
     inputs = {name: job.columns for name, job in plan.jobs.items()}
     manifest = resuming.resume_or_start(root, fresh, inputs, tables=TABLES, overwrite=overwrite)
-    if not provenance.from_function(manifest):
+    if not provenance.model_is_a_function(manifest):  # which cannot be saved
         folder.write_sources(root, manifest)
     return manifest
 
@@ -134,9 +136,12 @@ class _Study:
         self.workers, self.ledger, self.launch = workers, ledger, launch
 
     def find_the_draws(self, plan: Plan) -> Conditioned:
-        """Fit the model, or meet its targets, if that is what decides the draws."""
+        """The plan, conditioned on the data or the targets if the experiment has any.
+
+        A fit gives the draws. A target adjusts a parameter in each of them.
+        """
         checkpoint = conditioning.checkpoint_of(self.root, self.manifest)
-        # A fit runs on this machine, and the device was chosen for the cluster's.
+        # Targets go to the workers. A fit runs here, where a cluster's device may not exist.
         device = "auto" if self.launch.scheduler else self.launch.device
         with stages(self.launch.quiet) as tell:
             conditioning.solve(plan, checkpoint, workers=self.workers, device=device, tell=tell)
@@ -145,11 +150,12 @@ class _Study:
     def finish(self, conditioned: Conditioned) -> None:
         """Solve and analyse: once, or with twice the samples until the precision is met."""
         manifest = self.manifest
+        # A study that was stopped may have doubled its samples already.
         plan = precision.doubled(conditioned.plan, manifest.get("doublings", 0))
         draws = SavedDraws(plan, self.root, manifest)
         conditioning.record(conditioned, draws, manifest)
         if "accuracy" not in manifest:
-            self_check.prepare(plan, self.workers)
+            self_check.prepare(plan, self.workers)  # which compiles while the study is solved
 
         heading, newly_checked = plan.model.label, False
         while True:
@@ -159,16 +165,21 @@ class _Study:
                     manifest["accuracy"] = self_check.check(draws, self.workers)
                 newly_checked = True
             provenance.note_builds(manifest, self.ledger)
+            # `added` are any outputs and methods that `ensemble analyse` has added since.
             tables = tabulating.tables(draws, conditioned.fit, manifest.get("added"))
-            larger = precision.next_plan(draws.plan, tables, root=self.root, manifest=manifest)
+            larger = precision.enter_next_plan(
+                draws.plan, tables, root=self.root, manifest=manifest
+            )
             if larger is None:
                 break
             heading = f"{_precision_so_far(tables)} so far. With {larger.base:,} samples"
             draws = SavedDraws(larger, self.root, manifest)
 
-        if newly_checked:  # or else an earlier run has done this too
+        # A manifest is saved with its check only once all is done, so an old check means that
+        # an earlier run has explained this too.
+        if newly_checked:
             self._explain(draws)
-        provenance.note_builds(manifest, self.ledger)
+        provenance.note_builds(manifest, self.ledger)  # again, as explaining may compile more
         folder.finish(self.root, manifest, tables)
         for notice in shortfalls(manifest, tables):
             notify(notice)

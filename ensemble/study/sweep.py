@@ -1,5 +1,6 @@
 """The points of a sweep over one or two parameters."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -15,12 +16,15 @@ MAX_POINTS = 10_000_000
 
 
 def grid(space: Space, sweeps: Mapping[str, Sweep]) -> Columns:
-    """The swept parameters' values at each point that meets the constraints."""
+    """The values of one or two swept parameters, at each point that meets the constraints.
+
+    They are given by the model's own spelling of their names. All others are at their baseline.
+    """
     if len(sweeps) > 2:
         raise InputError("A sweep varies one or two parameters. For more, use a sample.")
-    axes = {space.model.known(name): _axis(space.model, name, x) for name, x in sweeps.items()}
-    if np.prod([len(axis) for axis in axes.values()]) > MAX_POINTS:
+    if math.prod(sweep.points for sweep in sweeps.values()) > MAX_POINTS:
         raise InputError(f"A sweep may have {MAX_POINTS:,} points. Reduce `points`.")
+    axes = {space.model.known(name): _axis(space.model, name, x) for name, x in sweeps.items()}
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     points = {name: x.ravel() for name, x in zip(axes, mesh, strict=True)}
     met = space.meets(points, mesh[0].size)
@@ -32,11 +36,11 @@ def grid(space: Space, sweeps: Mapping[str, Sweep]) -> Columns:
 
 
 def _axis(model: Model, name: str, sweep: Sweep) -> np.ndarray:
-    inputs.warn_if_levelled(model, model.known(name))
-    marginal = model.quantities[model.known(name)].distribution
-    ends = sweep.range
-    if ends is None and marginal and "low" in marginal.fields:
-        ends = [marginal.fields["low"], marginal.fields["high"]]
+    inputs.warn_if_made_equal(model, model.known(name))  # as an array's elements would be
+    distribution = model.quantities[model.known(name)].distribution
+    ends = sweep.range  # or else the parameter's own range, which always has both ends
+    if ends is None and distribution and "low" in distribution.fields:
+        ends = [distribution.fields["low"], distribution.fields["high"]]
     if ends is None or ends[0] == ends[1]:
         raise InputError(f"The sweep of {name} needs a range with two different ends.")
     low, high = sorted(ends)

@@ -1,4 +1,7 @@
-"""The attempts at what is taken over a period, in the order of `retries.OVER_A_PERIOD`."""
+"""The ways to solve for a seasonal cycle or a periodic R0, in the order in which they are tried.
+
+`retries.OVER_A_PERIOD` lists them. Here each row of that table becomes a kernel with its settings.
+"""
 
 from dataclasses import replace
 
@@ -14,48 +17,60 @@ from ensemble.numerics.linear_algebra import LARGE
 from ensemble.numerics.solvers.rodas4 import Rodas4
 from ensemble.workload import Workload
 
-# Slow states magnify the error of one period. So it is solved to a tenth of the user's
-# tolerance, but within these bounds.
-_LOOSEST, _TIGHTEST = 1e-5, 1e-12
-_RTOL_OF_THE_TABLE = 1e-8  # at which its counts of steps hold
-_STEPS_AT_A_KNOT = 30
-_LONGEST_IN_A_CHECK = 1 / 500  # of the period
+# A state that takes many periods to settle adds up the error of each. So one period is solved
+# ten times as closely as the user asks, but within these bounds.
+_CLOSER = 10
+_LOOSEST_ASKED, _TIGHTEST = 1e-5, 1e-12
+_USUAL_RTOL = 1e-8  # at which the counts of steps in `retries.OVER_A_PERIOD` hold
+_STEPS_AT_A_KNOT = 30  # a knot is a time at which a series has a value, and a step must end there
+_LONGEST_IF_STRICT = 1 / 500  # of the period
+_COPIES = 100  # roughly, of a state's derivatives to the others, that a search holds
 
 
 def attempts(
-    first: StableCycle | PeriodicReproduction, settings: Settings, *, directions: int
+    computation: StableCycle | PeriodicReproduction, settings: Settings, *, directions: int
 ) -> list[Attempt]:
-    """The attempts at `first`, which has the chosen solver."""
-    system = first.system
-    states = len(system.compartments)
-    rtol = max(min(settings.rtol, _LOOSEST) / 10, _TIGHTEST)
-    knots = count_knots(system, system.computed, end=0)
-    by_lapack = 0
-    if first.solver.is_implicit and workloads.is_borrowed(first.solver):
-        with_monodromy = states * (1 + states)
-        by_lapack = workloads.lapack_work(with_monodromy, directions)
-    workload = Workload(
-        loop="nested",
-        states=states,
-        footprint=100 * states * (states + directions),
-        is_large=states > LARGE,
-        by_lapack=by_lapack,
-    )
-    stiff = replace(first, solver=Rodas4(keeps_growth=True), handling="careful")
+    """The attempts at a computation, with derivatives to so many inputs (`directions`)."""
+    system = computation.system
+    rtol = max(min(settings.rtol, _LOOSEST_ASKED) / _CLOSER, _TIGHTEST)
+    knots = count_knots(system, system.computed, end=0)  # so each knot counts once, not each repeat
+    workload = _workload(computation, directions)
+    # For a stiff draw: an implicit solver that does not damp a growing infection, and a handling
+    # of switches that lets a state stay on a threshold.
+    stiff = replace(computation, solver=Rodas4(keeps_growth=True), handling="careful")
 
     listed = []
     for row in retries.OVER_A_PERIOD:
         assert row.steps is not None
-        at_once = row.steps.at_once * (_RTOL_OF_THE_TABLE / rtol) ** 0.2  # as of a fifth order
+        # The count of steps goes as the tolerance to the power of -1/5.
+        steps_at_once = row.steps.at_once * (_USUAL_RTOL / rtol) ** 0.2
         control = StepControl(
             rtol=rtol,
-            atol=np.nan,
-            depth=row.depth,
-            allowance=at_once + _STEPS_AT_A_KNOT * knots,
-            budget=row.steps.over_the_span,
-            longest=_LONGEST_IN_A_CHECK if settings.strict else 1,
+            atol=np.nan,  # none: each state is followed at its own size,
+            depth=row.depth,  # down to this share of its peak
+            allowance=steps_at_once + _STEPS_AT_A_KNOT * knots,  # the steps that it may take,
+            budget=row.steps.over_the_span,  # and more, which it earns as it covers the period
+            longest=_LONGEST_IF_STRICT if settings.strict else 1,
         )
-        kernel = Kernel(stiff if row.solver == "stiff" else first, directions, workload)
-        shared = Shared(retries.as_data(control))
-        listed.append(Attempt(kernel, shared, after=row.after, why=row.why))
+        kernel = Kernel(stiff if row.solver == "stiff" else computation, directions, workload)
+        for_all_draws = Shared(retries.as_data(control))
+        # It takes the draws that the attempts before it left with one of the codes in `after`.
+        listed.append(Attempt(kernel, for_all_draws, after=row.after, why=row.why))
     return listed
+
+
+def _workload(computation: StableCycle | PeriodicReproduction, directions: int) -> Workload:
+    """How much work one draw is, from which the engine chooses how many go side by side."""
+    states = len(computation.system.compartments)
+    lapack_work = 0
+    # Only the implicit solvers that we borrow from diffrax call LAPACK.
+    if computation.solver.is_implicit and workloads.is_borrowed(computation.solver):
+        equations = states + states**2  # the states, and how each depends on each one's start
+        lapack_work = workloads.multiplications(equations, directions)
+    return Workload(
+        loop="nested",  # the steps of a period, within a search
+        states=states,
+        footprint=_COPIES * states * (states + directions),
+        is_large=states > LARGE,
+        lapack_work=lapack_work,
+    )

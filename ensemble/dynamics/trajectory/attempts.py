@@ -184,5 +184,5 @@ def _work_of_diffrax(system: System, directions: int, *, implicit: bool) -> Work
         states=states,
         footprint=(10 * in_a_stage + len(system.inputs)) * copies,
         is_large=states > LARGE,
-        by_lapack=workloads.lapack_work(states, copies) if implicit else 0,
+        lapack_work=workloads.multiplications(states, copies) if implicit else 0,
     )

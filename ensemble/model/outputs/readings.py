@@ -36,7 +36,7 @@ class Firings(NamedTuple):
     most: int
 
 
-class BelowZero(NamedTuple):
+class TimeBelowZero(NamedTuple):
     """A time by which a state has fallen below 0, on a trajectory that is asked for beside it."""
 
 
@@ -70,5 +70,5 @@ class PartOfR0(NamedTuple):
     part: Literal["state", "F", "V"]  # the disease-free state, or a matrix of the infected
 
 
-Timed: TypeAlias = AtTimes | Course | OverSpan | Firings | BelowZero
+Timed: TypeAlias = AtTimes | Course | OverSpan | Firings | TimeBelowZero
 Reading: TypeAlias = Timed | AtEquilibrium | OverCycle | ReproductionNumber | PartOfR0

@@ -49,7 +49,7 @@ def _level(model: Baseline, columns: Columns, name: str) -> np.ndarray | float:
     return columns.get(key, model.quantities[name].value)
 
 
-def warn_if_levelled(model: Baseline, name: str) -> None:
+def warn_if_made_equal(model: Baseline, name: str) -> None:
     """Give a notice if varying this name makes the unequal elements of an array equal."""
     if name in model.system.strata.axes and np.ptp(model.array(name)):
         notify(

@@ -25,13 +25,13 @@ from ensemble.model.model import Model
 from ensemble.model.outputs.readings import (
     AtEquilibrium,
     AtTimes,
-    BelowZero,
     Course,
     Firings,
     OverCycle,
     OverSpan,
     PartOfR0,
     ReproductionNumber,
+    TimeBelowZero,
     Timed,
 )
 from ensemble.numerics.solvers import choice
@@ -195,7 +195,7 @@ class _Planner:
                     return Spot(columns["spanned"][STATISTICS.index(statistic), row])
                 case Firings(part):
                     return Spot(columns["firings"][:, ("time", "event").index(part)])
-                case BelowZero():
+                case TimeBelowZero():
                     return Spot(np.array(0), array="negative")
 
         return Solve(attempts, {name: spot(reading) for name, reading in readings.items()})

@@ -63,9 +63,7 @@ class Indices(Analysis):
     def opening(cls, result: Saved, output: str) -> Iterator[Statement]:
         """What to target, and what matters over the ranges."""
         yield from map(Statement, _to_target(result, output))
-        yield from map(
-            Statement, list(_to_measure(result, output)) or _depends_most(result, output)
-        )
+        yield from map(Statement, over_the_ranges(result, output))
 
     @classmethod
     def in_brief(cls, result: Saved, output: str) -> Iterator[Sentence]:
