@@ -15,7 +15,7 @@ _NUMBER = 8
 _RESIDENT = 1e9  # JAX, its compiler, the figures, and the chunks in flight
 _REPORT = 3e6  # with its figures, on disk
 _ROW_ON_DISK, _ROW_IN_MEMORY = 100, 500  # of a table
-_FOR_A_DRAW = 100  # that any method keeps, beside what it says itself
+_FOR_A_BASE_SAMPLE = 100  # in memory, beside each method's `extra_memory`
 
 _WITH_CODES = 1.1  # an output's column on disk, over its numbers alone
 _COPIES_OF_A_COLUMN, _COPIES_OF_A_DESIGN = 6, 3  # in memory at one time
@@ -51,18 +51,19 @@ def estimate(plan: Plan) -> Budget:
     jobs, varied = plan.jobs.values(), len(plan.space.names)
     rows = _ROWS_FOR_A_PARAMETER * varied + _OTHER_ROWS
     rows += sum(method.extra_rows() for method in plan.methods)
-    rows *= len(plan.request.columns) * max(1, len(plan.compare))
+    rows *= len(plan.request.columns) * max(1, len(plan.compare))  # again for each scenario
 
-    # Each draw has its number, its inputs and its outputs.
+    # Each draw has its number, its inputs, and its outputs with their derivatives.
     saved = sum(job.count * (1 + varied + _WITH_CODES * job.width) for job in jobs)
     disk = _NUMBER * saved + _REPORT + _ROW_ON_DISK * rows
 
-    # Analysis takes one column at a time, over all draws; the designs and tables stay throughout.
+    # Analysis holds one column of output at a time, in every scenario, and one difference between
+    # two of those. The designs' points and the tables stay in memory throughout.
     column = max(job.count * (1 + len(job.wrt)) for job in jobs) * (1 + len(plan.compare))
     designs = sum(varied * design.kept for design in plan.designs.values())
     numbers = _COPIES_OF_A_COLUMN * column + _COPIES_OF_A_DESIGN * designs
-    for_a_draw = _FOR_A_DRAW + sum(method.extra_memory() for method in plan.methods)
-    memory = _RESIDENT + _NUMBER * numbers + plan.base * for_a_draw + _ROW_IN_MEMORY * rows
+    for_a_sample = _FOR_A_BASE_SAMPLE + sum(method.extra_memory() for method in plan.methods)
+    memory = _RESIDENT + _NUMBER * numbers + plan.base * for_a_sample + _ROW_IN_MEMORY * rows
     return Budget(solves=sum(job.count for job in jobs), disk=disk, memory=memory)
 
 
@@ -79,15 +80,16 @@ def check(budget: Budget, root: Path) -> None:
             )
 
 
-def _memory(root: Path = Path("/")) -> int:
+def _memory(disk: Path = Path("/")) -> int:
     """The machine's memory, or the least limit on this process's cgroup or any above it.
 
-    SLURM sets a job's limit some levels above the process's own group.
+    A cgroup is Linux's way to limit some processes. Each line of a process's file names one, as
+    "number:controllers:/path". SLURM sets a job's limit some levels above the process's own group.
     """
     limits = [psutil.virtual_memory().total]
     lines = ["0::/"]  # the topmost group, which is all that a container may show
     with suppress(OSError):
-        lines += (root / "proc/self/cgroup").read_text().splitlines()
+        lines += (disk / "proc/self/cgroup").read_text().splitlines()
     for line in lines:
         _, controllers, group = line.split(":", 2)
         if not controllers:  # version 2 of cgroups
@@ -99,6 +101,6 @@ def _memory(root: Path = Path("/")) -> int:
         lowest = Path(group.lstrip("/"))
         for level in (lowest, *lowest.parents):
             with suppress(OSError, ValueError):  # it has no such file, or says "max"
-                text = (root / "sys/fs/cgroup" / controllers / level / name).read_text()
+                text = (disk / "sys/fs/cgroup" / controllers / level / name).read_text()
                 limits.append(int(text))
     return int(min(limits))

@@ -1,11 +1,11 @@
-"""Flows as rates per case: what multiplies the infected is held as it is.
+"""Flows as rates per case, for Rt: whatever multiplies the infected is treated as a constant.
 
 So beta S I / N gives beta S / N for each case, though N counts the infected too. The rule is
 applied to the traced flows, so it is the same for a model file and for a Python function.
 
 Tracing gives a jaxpr: a list of elementary operations, which JAX calls equations. These are run
-one by one. A value that is 0 without the infected counts cases, as I does and N does not. In a
-product or a quotient with such a value, the other operand is held, so it has no slope.
+one by one. We say that a value "counts cases" if it is 0 without the infected, as I is and N is
+not. In a product or a quotient with such a value, the other operand is "held": it has no slope.
 """
 
 from __future__ import annotations
@@ -47,11 +47,13 @@ def per_case(flows: Callable[[Vector], Vector], infected: Vector) -> Matrix:
     traced = jax.make_jaxpr(flows)(infected)
 
     def with_factors_held(moving: Vector) -> Array:
+        # Both are the same numbers, but JAX differentiates only through the argument.
         given = _Dependent(moving=moving, held=infected, uninfected=jnp.zeros_like(infected))
         (result,) = _run(traced, [given])
         return jnp.asarray(_part(result, "moving"))
 
-    return linear_algebra.jacobian(with_factors_held, infected)[1]
+    _, slopes = linear_algebra.jacobian(with_factors_held, infected)
+    return slopes
 
 
 def _part(value: Any, name: str) -> Any:
@@ -96,6 +98,7 @@ def _moving(
         cases, group = operands
         return apply([cases.moving, jnp.where(cases.vanishes, group.held, group.moving)])
     if all_depend and operation in _PRODUCTS:
+        # Where one factor counts cases, the other is held. Where both do, both keep their slopes.
         (by_cases,) = apply([jnp.where(x.vanishes, x.moving, x.held) for x in operands])
         # Where neither factor counts cases, the product keeps its whole slope.
         (rest,) = apply([jnp.where(x.vanishes, 0, x.moving) for x in operands])

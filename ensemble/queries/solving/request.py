@@ -37,7 +37,7 @@ class Solver:
     rtol: float = RTOL
     atol: float | None = None
     device: str = "auto"
-    strict: bool = False  # as a check: with shorter steps, and equilibria by a closer path
+    strict: bool = False  # as a check: with shorter steps, on the way to an equilibrium too
     engine: str = "fast"
 
     def __post_init__(self) -> None:
@@ -69,12 +69,12 @@ class Solver:
         )
 
 
-# For a question about one draw that solves some others on its way, too few to repay optimising.
+# For the few draws that a question such as `threshold` solves: optimising would cost more time.
 PLAINLY = Solver(engine="plain")
 
 
 def time_of(model: Model, given: object) -> float:
-    """A time, from a number or from a date."""
+    """A time, from a number, from text such as "2*365", or from a date in days after the start."""
     if isinstance(given, float):
         return given
     return read_number(dates.numbered(given, model.file.start_date))
@@ -98,9 +98,12 @@ class Request:
     points: int = POINTS
     solver: Solver = Solver()
     times: tuple[float, ...] = ()  # of a series, if they are not even
-    alone: bool = False  # a question about one draw, whose kernel is to serve any count of times
-    settable: tuple[str, ...] = ()  # what any scenario or control sets: one kernel serves them all
-    named: Mapping[str, Reading] = field(default_factory=dict, compare=False)  # beside the outputs
+    # Whether it is for one draw. Its times are then padded, so that other counts share its kernel.
+    alone: bool = False
+    # The names that any scenario or control sets. They are inputs in all, so one kernel serves.
+    settable: tuple[str, ...] = ()
+    # Readings beside the outputs. They hold arrays, which cannot be compared or hashed.
+    named: Mapping[str, Reading] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(
@@ -138,14 +141,14 @@ class Request:
     @property
     def end(self) -> float:
         """The last time that any output looks at."""
-        times = [output.time for output in self.outputs]
+        times = [output.time for output in self.outputs]  # 0 for one that names no time
         if any(output.needs_span for output in self.outputs):
             times.append(self.until or 0)
         return max(times, default=0)
 
     @cached_property
     def series(self) -> np.ndarray:
-        """The saved times of a series."""
+        """The saved times of a series. Without `until` there is none, and any span will do."""
         return np.array(self.times) if self.times else time_grid(self.until or 1, self.points)
 
     @cached_property

@@ -31,7 +31,7 @@ class Results:
         """A reading as [draw, ...], with its own shape after the draw."""
         arrays, spot = self._where[name]
         array, columns = arrays[spot.array], np.ravel(spot.columns)
-        if (np.diff(columns) == 1).all():  # a slice is no copy, which costs as much as the solving
+        if (np.diff(columns) == 1).all():  # slice them, since a copy costs as much as the solving
             chosen = array[:, columns[0] : columns[-1] + 1]
         else:
             chosen = array[:, columns]
@@ -39,18 +39,20 @@ class Results:
 
     def code(self, name: str) -> np.ndarray:
         """What became of each draw, in the solve that gave a reading."""
-        return self._where[name][0]["code"][:, 0]
+        arrays, _ = self._where[name]
+        return arrays["code"][:, 0]  # the columns of a named reading all fare alike
 
     def output(self, output: Output, draws: slice) -> Solution:
-        """An output at some of the draws. Its derivatives are to the inputs of the system."""
+        """An output at some of the draws. Any gradient is [draw, column, input asked for]."""
         arrays, spot = self._where[output]
         columns = np.atleast_1d(spot.columns)
         value = arrays["value"][draws, columns]
         # A kernel may give one code for all its columns.
         code = np.broadcast_to(arrays["code"], arrays["value"].shape)[draws, columns]
         gradient = arrays["gradient"][draws].take(columns, 1) if "gradient" in arrays else None
-        finite = np.isfinite(value)
-        code[finite & (code >= FIRST_UNDEFINED)] = Code.OK  # saved before the solver failed
-        code[~finite & (code < FIRST_UNDEFINED)] = Code.UNDEFINED
-        reading = Solution(value=value, code=code, gradient=gradient)
-        return output.finished(reading).transformed(output.transforms)
+        finite, says_no_value = np.isfinite(value), code >= FIRST_UNDEFINED
+        code[finite & says_no_value] = Code.OK  # it was saved before the solver failed
+        code[~finite & ~says_no_value] = Code.UNDEFINED
+        as_solved = Solution(value=value, code=code, gradient=gradient)
+        # Most outputs are their reading. The time of a maximum, for one, adds a reason of its own.
+        return output.finished(as_solved).transformed(output.transforms)

@@ -27,5 +27,5 @@ ANALYSES: list[type[Analysis]] = [
     BestFit,
 ]
 
-IN_TURN = sorted(ANALYSES, key=lambda analysis: analysis.turn)
+IN_TURN = sorted(ANALYSES, key=lambda analysis: analysis.working_order)
 TABLES: dict[str, Shown] = {table.name: table for kind in ANALYSES for table in kind.tables}

@@ -67,14 +67,14 @@ class Analysis:
 
     tables: ClassVar[tuple[Shown, ...]]
     # The lowest is worked out first, and its sentences come first.
-    turn: ClassVar[int]
+    working_order: ClassVar[int]
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
         self.plan = evidence.draws.plan
 
     def rows(self, response: Response, earlier: Mapping[str, Rows]) -> Iterable[Rows]:
-        """Its rows for one column of output, given those of earlier turns by their table."""
+        """Its rows for one column of output, given those of earlier analyses by their table."""
         return ()
 
     def derived(self, response: Response) -> Iterable[Response]:

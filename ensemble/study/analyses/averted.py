@@ -46,7 +46,7 @@ class Averted(Analysis):
             is_main=True,
         ),
     )
-    turn = 30
+    working_order = 30
 
     def __init__(self, evidence: Evidence) -> None:
         super().__init__(evidence)

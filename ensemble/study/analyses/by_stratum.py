@@ -41,7 +41,7 @@ class ByStratum(Analysis):
             is_main=True,
         ),
     )
-    turn = 10
+    working_order = 10
 
     def whole(self, earlier: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         """Each member with its labels, and with its baseline and spread from the other tables."""

@@ -29,7 +29,7 @@ class Contacts(Analysis):
     """The indices of the outputs that `contact_matrices` has chosen."""
 
     tables = (Shown("contacts", "The elements of matrices that matter most", trim=_largest),)
-    turn = 70
+    working_order = 70
 
     def rows(self, response: Response, earlier: Mapping[str, Rows]) -> Iterator[Rows]:
         """A row for each element of each matrix, if this output has them."""

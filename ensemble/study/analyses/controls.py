@@ -44,7 +44,7 @@ class Controls(Analysis):
             warns=True,
         ),
     )
-    turn = 40
+    working_order = 40
 
     def rows(self, response: Response, earlier: Mapping[str, Rows]) -> Iterator[Rows]:
         """A row for each strategy. Changes are relative, and the greatest fall ranks first."""

@@ -59,7 +59,7 @@ class BestFit(Analysis):
         Shown("predictive", by_output=False),
         Shown("marginals", by_output=False),
     )
-    turn = 80
+    working_order = 80
 
     def whole(self, earlier: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         """The fit's own tables, if there is one."""

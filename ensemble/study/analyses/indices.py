@@ -52,7 +52,7 @@ class Indices(Analysis):
         )
         for table in TABLES.values()
     )
-    turn = 50
+    working_order = 50
 
     def rows(self, response: Response, earlier: Mapping[str, Rows]) -> Iterator[Rows]:
         """Each method's estimates."""

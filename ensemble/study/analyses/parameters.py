@@ -10,18 +10,18 @@ from ensemble.study.analyses.analysis import Analysis
 
 
 class ParameterList(Analysis):
-    """A row for each input that has a local index."""
+    """A row for each parameter, and for each start value or element that the study varies."""
 
     tables = (
         Shown(
-            "parameters",
-            "Parameters",
+            name="parameters",
+            title="Parameters",
             by_output=False,
             columns="parameter value low high distribution range unit description",
         ),
     )
-    turn = 90
+    working_order = 90
 
     def whole(self, earlier: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-        """The table, from the model."""
+        """The table, which is made once for the whole study and needs no results."""
         return {"parameters": overview.quantities(self.plan.model, self.plan.wrt)}

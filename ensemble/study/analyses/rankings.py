@@ -58,7 +58,7 @@ class Rankings(Analysis):
     """The comparison of the local indices with the first method that shares out the variance."""
 
     tables = _COMPARISON, _AGREEMENT
-    turn = 60
+    working_order = 60
 
     def rows(self, response: Response, earlier: Mapping[str, Rows]) -> Iterator[Rows]:
         """The comparison, from the rows of both methods."""

@@ -33,7 +33,7 @@ class OutputSpread(Analysis):
         Shown("distribution"),
         Shown("problems", "Draws without a plain result"),
     )
-    turn = 20
+    working_order = 20
 
     def rows(self, response: Response, earlier: Mapping[str, Rows]) -> Iterator[Rows]:
         """The problems of every job, and the statistics of the main sample."""

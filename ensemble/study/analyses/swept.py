@@ -26,7 +26,7 @@ class Swept(Analysis):
     """Its table has a row for each point, and a column for each output and saved time."""
 
     tables = (_SWEEP,)
-    turn = 75
+    working_order = 75
 
     def whole(self, earlier: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         """The saved draws of the sweep or, if it is crossed, those in each scenario."""
