@@ -1,8 +1,9 @@
 """The value of an expression, in NumPy or in JAX."""
 
+import copy
 import datetime
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -20,6 +21,7 @@ from ensemble.expressions.nodes import (
     Conditional,
     Cumulative,
     Delay,
+    LabelOf,
     Logic,
     Name,
     Negative,
@@ -37,6 +39,7 @@ from ensemble.expressions.nodes import (
 )
 from ensemble.expressions.parser import parse
 from ensemble.expressions.python_functions import PythonResult
+from ensemble.expressions.recurrence import Recurrence, Recurrent
 
 if TYPE_CHECKING:
     from ensemble.expressions.python_functions import PythonFunction
@@ -49,8 +52,8 @@ class Scope:
     """Names with their values, in which expressions are computed: each distinct one once.
 
     `xp` is `numpy` or `jax.numpy`. `locks` chooses the branch of each switch that it holds. A delay
-    whose value is not put in `computed` has its quantity's present value. Where one of the `groups`
-    is empty, a share of it is 0 and not 0 / 0.
+    has its quantity's present value, unless `look_back` or `computed` gives another. Where one of
+    the `groups` is empty, a share of it is 0 and not 0 / 0.
     """
 
     def __init__(
@@ -65,7 +68,9 @@ class Scope:
         self.locks = locks or {}
         self.groups = groups
         self.computed: dict[Node, Value] = {}
-        self._results: dict[PythonFunction, list[Value]] = {}
+        # Takes a delay, and what works out the present value of its quantity.
+        self.look_back: Callable[[Delay, Callable[[], Value]], Value] | None = None
+        self._results: dict[PythonFunction | Recurrence, list[Value]] = {}
 
     def value(self, node: Node) -> Value:
         """The expression's value, elementwise over draws."""
@@ -83,6 +88,12 @@ class Scope:
                 if function not in self._results:
                     self._results[function] = function(self.names, self.locks, self.xp, self.groups)
                 return self._results[function][position]
+            case Recurrent(recurrence, position):
+                if recurrence not in self._results:
+                    self._results[recurrence] = self._recurring(node)
+                return self._results[recurrence][position]
+            case Delay(quantity=body) if self.look_back:
+                return self.look_back(node, lambda: self.value(body))
             case Delay(quantity=body) | Spread(body=body):
                 return self.value(body)
             case series.Knot(time=time):
@@ -122,6 +133,25 @@ class Scope:
                 return branches.in_branch(node, values, held, self.xp)
         constant = all(isinstance(value, np.float64) for value in values)
         return _apply(node, values, np if constant else self.xp)
+
+    def _recurring(self, node: Recurrent) -> list[Value]:
+        """Every array of the node's recurrence."""
+        recurrence = node.recurrence
+        outside = dict(zip(recurrence.outside, map(self.value, node.outside), strict=True))
+
+        def sweep(arrays: list[Value]) -> list[Value]:
+            inner = copy.copy(self)
+            inner.names = {**outside}
+            inner.names.update(zip(recurrence.names, arrays, strict=True))
+            inner.locks, inner._results = {}, {}
+            for name, formula in zip(recurrence.names, recurrence.formulas, strict=True):
+                inner.computed = {}  # since the array before this one has just changed
+                value = array_evaluation.filled(inner.value(formula), formula.shape, self.xp)
+                inner.names[name] = value
+            return [array_evaluation.whole(inner.names[name]) for name in recurrence.names]
+
+        lanes = max((np.shape(x)[-1] for x in outside.values() if np.ndim(x)), default=1)
+        return recurrence.solved(sweep, lanes, self.xp)
 
     def _is_group(self, node: Node) -> bool:
         return bool(self.groups) and not self.groups.isdisjoint(names_in(node))
@@ -195,7 +225,7 @@ def read_expression(text: str) -> Node:
             fixed = all(isinstance(x, Number) or x in scope.computed for x in node.operands)
             if (
                 fixed
-                and not isinstance(node, Name | Delay | Cumulative | SumOver)
+                and not isinstance(node, Name | Delay | Cumulative | SumOver | LabelOf)
                 and not np.isfinite(scope.value(node))
             ):
                 raise InputError(f'"{shorten(text)}" overflows or is undefined. Check its numbers.')

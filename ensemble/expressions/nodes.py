@@ -187,6 +187,13 @@ class SumOver(Node):
     strata: tuple[str, ...]  # for each index, what follows `in`, or ""
 
 
+@dataclass(frozen=True, eq=False)
+class LabelOf(Node):
+    """label(a) as it is written: the number that is the label of an index."""
+
+    index: Name
+
+
 ZERO = Number(0.0)
 
 

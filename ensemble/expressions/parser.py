@@ -13,6 +13,7 @@ from ensemble.expressions.nodes import (
     Conditional,
     Cumulative,
     Delay,
+    LabelOf,
     Logic,
     Name,
     Negative,
@@ -162,6 +163,10 @@ class _Parser:
         if (word not in FUNCTIONS or word == "cumulative") and following == ["0", ")"]:
             self.at += 2
             return self.subscripted(f"{word}(0)")  # a start value
+        if word == "label":
+            index = self.word("`label` takes an index, as in label(a).")
+            self.close()
+            return LabelOf(Name(index))
         return self.sum() if word == "sum" else self.call(word)
 
     def subscripted(self, name: str) -> Node:

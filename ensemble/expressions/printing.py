@@ -6,6 +6,7 @@ from ensemble.expressions.nodes import (
     Conditional,
     Cumulative,
     Delay,
+    LabelOf,
     Logic,
     Name,
     Negative,
@@ -84,6 +85,8 @@ def _written(node: Node) -> tuple[int, str]:
             return call("cumulative")
         case Delay():
             return call("delay")
+        case LabelOf():
+            return call("label")
         case Call(function):
             return call(function)
     raise TypeError(node)

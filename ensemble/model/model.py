@@ -11,12 +11,14 @@ from ensemble.errors import InputError, notify, require
 from ensemble.expressions.parser import plain
 from ensemble.model.building import declarations, equations, time_series
 from ensemble.model.building.from_function import Function, document_of
+from ensemble.model.building.reading import Reader
+from ensemble.model.building.start import read_start
 from ensemble.model.equations.strata import split
 from ensemble.model.equations.system import System
 from ensemble.model.layout import dates
 from ensemble.model.layout.document import Document, Sections
 from ensemble.model.layout.parameters import Entry, Quantity
-from ensemble.model.layout.schema import FORMAT, Control, ModelFile, check_format
+from ensemble.model.layout.schema import FORMAT, Control, ModelFile, StartEntry, check_format
 from ensemble.model.values import inputs
 from ensemble.model.values.quantities import ArrayQuantity, Quantities
 
@@ -167,6 +169,17 @@ class Model:
             target = f"{name}[{','.join(subscripts)}]" if subscripts else name
             pinned += quantities.apply(target, entry)
         return replace(self, quantities=quantities, system=self.system.pinned(pinned))._rederived()
+
+    def starting(self, document: Document, entry: StartEntry) -> "Model":
+        """The model with this start, which `document` holds, in place of any of its own."""
+        reader = Reader(self.file, document, self.system.strata)
+        written = entry.model_dump(by_alias=True, exclude_defaults=True)
+        return replace(
+            self,
+            system=replace(self.system, start=read_start(reader, self.system, entry)),
+            file=self.file.model_copy(update={"start": entry}),
+            document=replace(self.document, data={**self.document.data, "start": written}),
+        )
 
     def _rederived(self) -> "Model":
         if not self.system.derived:

@@ -6,12 +6,13 @@ from dataclasses import replace
 from ensemble.errors import InputError, require
 from ensemble.expressions.nodes import Cumulative, Delay, Node, walk
 from ensemble.expressions.parser import is_name, plain
-from ensemble.model.building import outside
+from ensemble.model.building import outside, recurrences
 from ensemble.model.building.declarations import GivenLine
 from ensemble.model.building.events import read_events
 from ensemble.model.building.infections import with_infections
 from ensemble.model.building.rates import read_rates
 from ensemble.model.building.reading import Reader
+from ensemble.model.building.start import read_start
 from ensemble.model.building.time_series import read_series
 from ensemble.model.equations.strata import Strata, split
 from ensemble.model.equations.system import System
@@ -32,7 +33,7 @@ def build(
             require("state", name, reader.states)
     definitions = read_series(reader) + reader.definitions()
     rates, flows, in_equations = read_rates(reader)
-    derived, numbers = reader.derived(givens)
+    derived, numbers = reader.derived(givens, definitions)
     system = System(
         states=reader.states,
         parameters=reader.parameters,
@@ -48,8 +49,9 @@ def build(
     system = with_infections(system, reader, flows)
     system = replace(system, events=read_events(reader, system), period=_period(reader, system))
     _check_delays(reader, system)
+    _check_recurrences(reader, system)
     outside.notice(system)
-    return system.pinned(numbers)
+    return replace(system, start=read_start(reader, system, file.start)).pinned(numbers)
 
 
 def _hosts(reader: Reader, infected: tuple[str, ...]) -> tuple[tuple[str, tuple[str, ...]], ...]:
@@ -93,6 +95,15 @@ def _check_delays(reader: Reader, system: System) -> None:
                     f"The length of {what} may depend on parameters only, which no event sets."
                 )
                 raise reader.document.error(message, *keys)
-            if isinstance(past, Delay) and any(map(looks_back, system.nodes(past.operands))):
-                message = "A delay cannot hold another, or a window. Add their lengths instead."
-                raise reader.document.error(message, *keys)
+            if any(map(looks_back, system.nodes(past.operands[1:]))):
+                raise reader.document.error(f"The length of {what} cannot hold a delay.", *keys)
+
+
+def _check_recurrences(reader: Reader, system: System) -> None:
+    for node, keys in reader.places:
+        if recurrences.unseen_switch(system, node):
+            raise reader.document.error(
+                "A recurrence cannot hold an if, min, max or the like that changes in a run. "
+                "Give that part a definition of its own.",
+                *keys,
+            )

@@ -10,6 +10,7 @@ import numpy as np
 from ensemble.errors import InputError, require
 from ensemble.expressions.array_nodes import Axis, Constant, Masked, Pick, shape_of, total
 from ensemble.expressions.nodes import (
+    LabelOf,
     Name,
     Negative,
     Node,
@@ -125,6 +126,8 @@ class Binder:
         match node:
             case SumOver():
                 return self._sum(node, frame)
+            case LabelOf(Name(index)):
+                return self._labels_as_numbers(index, frame)
             case Subscripted(Name(name), written) if name.removesuffix("(0)") in self.names:
                 return self._element(name, written, frame)
             case Subscripted(array=unknown):
@@ -198,6 +201,16 @@ class Binder:
             _check_stratum(x.index, frame[x.index].stratum, stratum, where=f" in {name}")
             picks.append(replace(frame[x.index].axis, shift=x.shift))
         return within(Pick(replace(self.strata.node(name), name=written), tuple(picks)), picks)
+
+    def _labels_as_numbers(self, index: str, frame: Frame) -> Node:
+        if index not in frame:
+            raise InputError('label takes an index of its line, as in "edge[a]" = "label(a)".')
+        stratum, axis, _ = frame[index]
+        for label in self.strata.labels[stratum]:
+            if not re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?", label):
+                raise InputError(f"label({index}) needs numbers, but {stratum} has '{label}'.")
+        values = np.array(self.strata.labels[stratum], float)
+        return Constant.of(values.reshape(shape_of([axis])))
 
     def _count(self, index: Index) -> Node:
         """An index as a number: its label if all are whole numbers, or else its place from 1."""

@@ -11,12 +11,12 @@ from ensemble.errors import InputError, nearest
 from ensemble.expressions.array_nodes import masked, spread
 from ensemble.expressions.evaluation import read_expression, read_number
 from ensemble.expressions.nodes import ZERO, Node, Number, Sum, has_delay, names_in, renamed
-from ensemble.model.building import declarations
+from ensemble.model.building import declarations, recurrences
 from ensemble.model.building.declarations import GivenLine, names_of
 from ensemble.model.building.indexing import Binder, Frame
 from ensemble.model.building.placing import Pieces, Place
 from ensemble.model.equations.strata import Strata, split
-from ensemble.model.equations.system import Named
+from ensemble.model.equations.system import Named, constant_definitions
 from ensemble.model.layout.document import Document
 from ensemble.model.layout.schema import ModelFile
 
@@ -117,27 +117,51 @@ class Reader:
             with self.document.at("definitions", key):
                 parsed[key] = written(given)
         uses = {name: Sum(tuple(parsed[key] for key in keys[name])) for name in keys}
+        reads = {name: [x for x in names_in(node) if x in uses] for name, node in uses.items()}
         definitions = []
-        for name in self._ordered(uses, "definitions"):
-            with self.document.at("definitions", keys[name][0]):
-                axes = self._axes({key: parsed[key] for key in keys[name]})
-                self.binder.strata = self.strata.with_array(name, axes)
-                pieces = Pieces(self.strata, name)
-                for key in keys[name]:
-                    self.piece(pieces, key, self.file.definitions[key], "definitions", key)
-                if (pieces.labels < 0).any():
-                    missing = self.strata.element(name, int(np.argmin(pieces.labels)))
-                    raise InputError(f"{missing} is not defined. Add a line for it.")
-            definitions.append((name, self.summed(name, pieces.terms())))
+        for group in recurrences.in_order(reads):
+            first = group[0]
+            is_circular = len(group) > 1 or first in reads[first]
+            if is_circular and not all(split(keys[name][0])[1] for name in group):
+                raise self._circular({name: reads[name] for name in group}, "definitions")
+            for place, name in enumerate(group):
+                with self.document.at("definitions", keys[name][0]):
+                    axes = self._axes({key: parsed[key] for key in keys[name]}, group[place:])
+                    self.binder.strata = self.strata.with_array(name, axes)
+            formulas = {name: self._defined(name, keys[name]) for name in group}
+            if not is_circular:
+                definitions.append((first, formulas[first]))
+                continue
+            with self.document.at("definitions", keys[first][0]):
+                arrays = recurrences.recurring(formulas, self.strata)
+            if arrays is None:
+                raise self._circular({name: reads[name] for name in group}, "definitions")
+            self.places += [(node, ("definitions", keys[name][0])) for name, node in arrays]
+            definitions += arrays
         return tuple(definitions)
 
-    def _axes(self, written: Mapping[str, Node]) -> tuple[str, ...]:
-        """The strata of a definition, from how its indices are used or what its labels are."""
+    def _defined(self, name: str, keys: Sequence[str]) -> Node:
+        """A definition, from its lines."""
+        with self.document.at("definitions", keys[0]):
+            pieces = Pieces(self.strata, name)
+            for key in keys:
+                self.piece(pieces, key, self.file.definitions[key], "definitions", key)
+            if (pieces.labels < 0).any():
+                missing = self.strata.element(name, int(np.argmin(pieces.labels)))
+                raise InputError(f"{missing} is not defined. Add a line for it.")
+        return self.summed(name, pieces.terms())
+
+    def _axes(self, written: Mapping[str, Node], pending: Sequence[str]) -> tuple[str, ...]:
+        """The strata of a definition, from how its indices are used or what its labels are.
+
+        Those of the `pending` definitions are not known yet, so they give no clue.
+        """
+        binder = Binder(self.strata, self.known - set(pending))
         labels, count = self.strata.labels, len(split(next(iter(written)))[1])
         clues: list[list[list[str]]] = [[[], [], []] for _ in range(count)]
         for key, node in written.items():
             with self.document.at("definitions", key):
-                uses = self.binder.uses(node)
+                uses = binder.uses(node)
             for (sure, having, alike), text in zip(clues, split(key)[1], strict=False):
                 word = text.replace("-", "+").partition("+")[0].strip()
                 sure += [word] if word in labels else [s for index, s in uses if index == word]
@@ -151,14 +175,15 @@ class Reader:
                 )
         return tuple((sure or having or alike)[0] for sure, having, alike in clues)
 
-    def derived(self, givens: Sequence[GivenLine]) -> tuple[Named, list[str]]:
+    def derived(self, givens: Sequence[GivenLine], definitions: Named) -> tuple[Named, list[str]]:
         """The values that follow from others, in order; and the elements of those that do not."""
+        constants = dict(constant_definitions(definitions, {*self.parameters} - self.settable))
         lines: dict[str, list[GivenLine]] = {}
         for given in givens:
             lines.setdefault(given.name, []).append(given)
         formulas, numbers = {}, []
         for name, its_lines in lines.items():
-            nodes = [self._value(given) for given in its_lines]
+            nodes = [self._value(given, constants) for given in its_lines]
             if not any(nodes):
                 continue
             last = np.zeros(self.strata.size(name), int)  # the line that gives each element
@@ -169,15 +194,18 @@ class Reader:
             terms = [masked(x, (last == k).reshape(dims)) for k, x in enumerate(nodes) if x]
             formulas[name] = self.summed(name, terms)
             numbers += [self.strata.element(name, i) for i, k in enumerate(last) if not nodes[k]]
-        order = self._ordered(formulas, "parameters")
-        return tuple((name, formulas[name]) for name in order), numbers
+        # A start value may read a derived parameter by way of a definition.
+        order = self._ordered(formulas | constants, "parameters")
+        return tuple((name, formulas[name]) for name in order if name in formulas), numbers
 
-    def _value(self, given: GivenLine) -> Node | None:
+    def _value(self, given: GivenLine, constants: Collection[str]) -> Node | None:
         with self.document.at(given.section, given.key):
             if not declarations.is_expression(given.entry.value):
                 return None
             strata, starts = self.strata, {f"{x}(0)": x for x in (*self.states, *self.settable)}
-            known = {*self.parameters, "pi", *(self.states if given.section == "states" else ())}
+            known = {*self.parameters, "pi"}
+            if given.section == "states":
+                known.update(self.states, constants)
             # Each place has a slot, and only a stratum that stands once can be an index.
             slots = self.binder.frame(
                 (str(k), s) for k, s in enumerate(strata.axes.get(given.name, ()))
@@ -205,15 +233,24 @@ class Reader:
         graph = {name: [n for n in names_in(node) if n in named] for name, node in named.items()}
         try:
             return list(graphlib.TopologicalSorter(graph).static_order())
+        except graphlib.CycleError:
+            raise self._circular(graph, section) from None
+
+    def _circular(self, graph: Mapping[str, Sequence[str]], section: str) -> InputError:
+        """The error for names that read each other in a circle."""
+        cycle = list(graph)
+        try:
+            graphlib.TopologicalSorter(graph).prepare()
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
-            message = (
-                f"These are circular: {' needs '.join(cycle[:12])}. Write one without the others."
+        message = f"These are circular: {' needs '.join(cycle[:12])}. Write one without the others."
+        if self.strata.dims(cycle[0]):
+            message += (
+                " In [definitions], an element may follow from its neighbour, as x[a] from "
+                "x[a - 1]."
             )
-            key = next(
-                (k for k in getattr(self.file, section) if split(k)[0] == cycle[0]), cycle[0]
-            )
-            raise self.document.error(message, section, key) from None
+        key = next((k for k in getattr(self.file, section) if split(k)[0] == cycle[0]), cycle[0])
+        return self.document.error(message, section, key)
 
 
 def written(given: object) -> Node:

@@ -1,24 +1,25 @@
 """A model's equations without its values: what gets compiled."""
 
 import datetime
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ensemble.arrays import Value, Values
-from ensemble.expressions.array_evaluation import Scaled, unflattened, whole
+from ensemble.expressions.array_evaluation import Scaled, filled, unflattened, whole
 from ensemble.expressions.array_nodes import Shape, masked, spread
 from ensemble.expressions.branches import Locks
 from ensemble.expressions.evaluation import Scope
-from ensemble.expressions.nodes import Delay, EffectiveNumber, Node, Sum, names_in, walk
+from ensemble.expressions.nodes import Delay, EffectiveNumber, Node, Sum, has_delay, names_in, walk
 from ensemble.model.equations.strata import Strata, base
 from ensemble.model.equations.transitions import Transition
 
 Named: TypeAlias = tuple[tuple[str, Node], ...]
+LookBack: TypeAlias = Callable[[Delay, Callable[[], Value]], Value]  # as `Scope` takes it
 TOTAL_INFECTED = "infected"
 
 
@@ -68,6 +69,26 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Start:
+    """Where each draw begins: where the model had settled before time 0."""
+
+    at: Literal["equilibrium", "cycle"]
+    former: Named = ()  # the parameters that had other values then
+    period: Node | None = None  # of the cycle
+
+
+def constant_definitions(definitions: Named, parameters: Iterable[str]) -> Named:
+    """The definitions that follow from these parameters alone."""
+    fixed = {*parameters, "pi"}
+    constants = []
+    for name, node in definitions:
+        if name != "t" and fixed.issuperset(names_in(node)) and not has_delay(node):
+            fixed.add(name)
+            constants.append((name, node))
+    return tuple(constants)
+
+
+@dataclass(frozen=True)
 class System:
     """The equations. Every method works elementwise: a value may be an array over draws.
 
@@ -89,6 +110,10 @@ class System:
     optional: tuple[str, ...] = ()
     events: tuple[Event, ...] = ()
     period: Node | None = None
+    # It is solved apart and handed to a kernel, so no kernel's code depends on it.
+    start: Start | None = field(default=None, compare=False)
+    former: Named = ()  # in the system as it was before time 0: the parameters' values then
+    constants: Named = ()  # definitions that are worked out once, and follow the parameters
     hidden: tuple[str, ...] = ()  # the last states: parameters that events set, and integrals
     empty_groups: bool = False  # whether a share of a group with nobody in it is 0, and not 0 / 0
     start_date: datetime.date | None = field(default=None, compare=False)
@@ -215,6 +240,16 @@ class System:
                 names.add(name)
         return frozenset(names)
 
+    def with_constants(self) -> "System":
+        """The system in which no step of a solver works out again an array that never changes."""
+        if not self.strata:
+            return self
+        fixed = {*self.parameters, *dict(self.constants)} - set(self.settable)
+        constants = constant_definitions(self.definitions, fixed)
+        names = dict(constants)
+        changing = tuple(item for item in self.definitions if item[0] not in names)
+        return replace(self, definitions=changing, constants=self.constants + constants)
+
     def undelayed(self) -> "System":
         """The system with every delay at 0, which has the same equilibria."""
 
@@ -245,15 +280,43 @@ class System:
         says for each of `optional` which of its elements are derived.
         """
         names = self.quantities
-        scope = Scope({name: inputs[k] for k, name in enumerate(names)}, xp)
-        known, arrays = scope.names, dict(zip(self.data, data[: len(self.data)], strict=True))
+        given: dict[str, Value | Scaled] = {name: inputs[k] for k, name in enumerate(names)}
+        arrays = dict(zip(self.data, data[: len(self.data)], strict=True))
         follows = dict(zip(self.optional, data[len(self.data) :], strict=True))
         if self.by_draw:
             rows = xp.asarray(inputs)[len(names) :]
             each = unflattened(rows, map(self.strata.dims, self.by_draw))
             arrays |= dict(zip(self.by_draw, each, strict=True))
-        known |= {name: Scaled(whole(known[name]), x) for name, x in arrays.items()}
+        given |= {name: Scaled(whole(given[name]), x) for name, x in arrays.items()}
+        scope = self._with_derived(given, follows, xp)
+        if self.former:  # whatever is derived from a former value had a former value too
+            former = {name: self._filled(scope.value(x), name, xp) for name, x in self.former}
+            scope = self._with_derived(given | former, follows, xp, kept=former)
+        known = scope.names
+        for name, node in self.constants:
+            if name not in known:
+                known[name] = scope.value(node)
+        starts = [whole(known.get(name, np.float64(0))) for name in self.states]
+        return [known[name] for name in (*self.parameters, *dict(self.constants))], starts
+
+    def _filled(self, value: Value, name: str, xp: ModuleType) -> Value:
+        return filled(value, self.strata.dims(name), xp)
+
+    def _with_derived(
+        self,
+        given: Mapping[str, "Value | Scaled"],
+        follows: Mapping[str, Value],
+        xp: ModuleType,
+        kept: Collection[str] = (),
+    ) -> Scope:
+        """The given values and offsets, with all that is derived but for the names `kept`."""
+        scope = Scope(given, xp)
+        known = scope.names
         for name, node in self.derived:
+            if name in kept:
+                continue
+            if name in self.states:  # a start value may read a definition that never changes
+                self._define(scope, [node])
             value = scope.value(masked(node, self.derives(name)))
             if name in follows:
                 value = xp.where(follows[name], value, 0)
@@ -262,8 +325,15 @@ class System:
                 known[name] = offset._replace(elements=offset.elements + value)
             else:
                 known[name] = offset + value
-        starts = [whole(known.get(name, np.float64(0))) for name in self.states]
-        return [known[name] for name in self.parameters], starts
+        return scope
+
+    def _define(self, scope: Scope, wanted: Sequence[Node]) -> None:
+        """Add to the scope each definition or constant that `wanted` reads, and that it lacks."""
+        definitions = (*self.constants, *self.definitions)
+        used = _reads(definitions, wanted)
+        for name, node in definitions:
+            if name in used and name not in scope.names:
+                scope.names[name] = scope.value(node)
 
     def compute(
         self,
@@ -271,22 +341,24 @@ class System:
         t: Value,
         y: Iterable[Value] | None,
         p: Iterable["Value | Scaled"],
-        lagged: Iterable[Value] | None = None,
+        lagged: Iterable[Value] | LookBack | None = None,
         xp: ModuleType = np,
         locks: Locks | None = None,
         known: Mapping[Node, Value] | None = None,
     ) -> list[Value]:
         """The values of `wanted` at time t, given a value for each state and parameter.
 
-        `lagged` has a value for each of `delays`; without it, they have their present values.
+        `lagged` gives a value to each of `delays`; without it, they have their present values.
         `locks` holds levels fixed, and so chooses the branch of each switch in it.
         `known` gives some nodes their values.
         """
-        names = {"t": t, **dict(zip(self.parameters, p, strict=True))}
+        names = {"t": t, **dict(zip((*self.parameters, *dict(self.constants)), p, strict=True))}
         scope = Scope(names, xp, locks, self.groups if self.empty_groups else frozenset())
         if y is not None:
             scope.names.update(zip(self.states, y, strict=True))
-        if lagged is not None:
+        if callable(lagged):
+            scope.look_back = lagged
+        elif lagged is not None:
             scope.computed.update(zip(self.delays, lagged, strict=True))
         scope.computed.update(known or {})
         used = self.reads(wanted)
@@ -297,11 +369,7 @@ class System:
 
     def reads(self, wanted: Iterable[Node]) -> set[str]:
         """Every name that `wanted` depends on, through definitions too."""
-        used = {name for node in wanted for name in names_in(node)}
-        for name, node in reversed(self.definitions):
-            if name in used:
-                used.update(names_in(node))
-        return used
+        return _reads(self.definitions, wanted)
 
     def nodes(self, wanted: Sequence[Node]) -> list[Node]:
         """Every distinct node that computing `wanted` visits, operands first."""
@@ -329,3 +397,11 @@ class System:
     def timed(self) -> bool:
         """Whether any rate depends on time, or any event repeats."""
         return "t" in self.reads(self.rates) or any(event.every for event in self.events)
+
+
+def _reads(definitions: Named, wanted: Iterable[Node]) -> set[str]:
+    used = {name for node in wanted for name in names_in(node)}
+    for name, node in reversed(definitions):
+        if name in used:
+            used.update(names_in(node))
+    return used

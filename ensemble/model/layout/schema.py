@@ -91,6 +91,14 @@ class EventEntry(Strict):
         return self
 
 
+class StartEntry(Strict):
+    """Where each draw begins, in place of the values in [states]."""
+
+    at: Literal["equilibrium", "cycle"]
+    with_: dict[str, object] = Field({}, alias="with")
+    period: object = None
+
+
 class ModelFile(Strict):
     """The keys of a model file. docs/model-files.md describes each."""
 
@@ -104,6 +112,7 @@ class ModelFile(Strict):
     period: object = None
     strata: dict[str, object] = {}
     states: dict[str, Entry]
+    start: StartEntry | None = None
     parameters: dict[str, Entry] = {}
     joint: dict[str, Joint] = {}
     definitions: dict[str, object] = {}

@@ -11,7 +11,7 @@ from ensemble.expressions.printing import as_text
 from ensemble.model.equations.strata import base, split
 from ensemble.model.equations.system import System
 from ensemble.model.layout.parameters import Quantity
-from ensemble.model.layout.schema import ModelFile, SeriesEntry
+from ensemble.model.layout.schema import ModelFile, SeriesEntry, StartEntry
 from ensemble.model.values.inputs import Baseline
 from ensemble.model.values.quantities import ArrayQuantity
 
@@ -44,11 +44,19 @@ def sections(system: System, file: ModelFile) -> dict[str, list[str]]:
             f"{name}: " + ", ".join(f"{k} {v}" for k, v in x.model_dump(exclude_unset=True).items())
             for name, x in file.events.items()
         ],
+        "Start": _start_lines(file.start),
         "Period": [str(file.period)] if system.period else [],
         "Controls": [f"{name}: {move}" for name, move in moves.items()],
         "Scenarios": [f"{k}: {v.get('description', '')}" for k, v in file.scenarios.items()],
     }
     return {title: lines for title, lines in by_heading.items() if lines}
+
+
+def _start_lines(start: StartEntry | None) -> list[str]:
+    if start is None:
+        return []
+    where = "at the equilibrium" if start.at == "equilibrium" else "on the cycle"
+    return [where, *(f"before time 0, {name} = {value}" for name, value in start.with_.items())]
 
 
 def _series_line(name: str, entry: SeriesEntry) -> str:
