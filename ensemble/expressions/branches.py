@@ -146,4 +146,8 @@ def power(
     if exponent is None:
         return xp.where(empty, 0, xp.sqrt(safe))[()]
     at_zero = xp.where(exponent > 0, (exponent == 1) * base, xp.where(exponent == 0, 1, np.inf))
+    if xp is not np and np.ndim(safe) > 1:  # an array over strata
+        from ensemble.expressions import array_power
+
+        return xp.where(empty, at_zero, array_power.power(safe, xp.asarray(exponent, float)))
     return xp.where(empty, at_zero, xp.power(safe, exponent))[()]
