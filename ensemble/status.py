@@ -13,6 +13,7 @@ class Code(IntEnum):
     UNSTABLE_DISEASE_FREE = 1
     BELOW_ZERO = 2
     AVERAGED = 3
+    ROUGH_PAST = 4
     # The solve worked, and there is no such number.
     UNDEFINED = 10
     NOT_POSITIVE = 11
@@ -33,6 +34,9 @@ class Code(IntEnum):
     NO_MATCH = 26
     SEVERAL_MATCH = 27
     DIES_OUT = 28
+    NO_START = 29
+    NO_START_ON_CYCLE = 30
+    PATH_DECIDES = 31
     # The solve failed.
     TOO_MANY_STEPS = 50
     NOT_FINITE = 51
@@ -56,6 +60,10 @@ REASONS = {
     Code.UNSTABLE_DISEASE_FREE: "taken at an unstable disease-free state, so it is no threshold",
     Code.BELOW_ZERO: "a state falls below 0 on the way",
     Code.AVERAGED: "a switch flips ever faster and is averaged, so trust only about three digits",
+    Code.ROUGH_PAST: "a delayed quantity jumps as the period is about to end, so trust two digits",
+    Code.NO_START: "it has no start, as it comes to no stable equilibrium before time 0",
+    Code.NO_START_ON_CYCLE: "it has no start, as it comes to no cycle of one period before time 0",
+    Code.PATH_DECIDES: "where it comes to rest depends on the whole path, ask for a late time",
     Code.UNDEFINED: "it has no finite value here (a share of an extinct population, say)",
     Code.NOT_POSITIVE: "the logarithm of a value that is not above 0",
     Code.NO_EQUILIBRIUM: f"no stable equilibrium is reached, {_INSTEAD}",

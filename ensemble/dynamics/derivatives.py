@@ -15,6 +15,7 @@ from ensemble.arrays import Value
 from ensemble.dynamics import agreement
 from ensemble.dynamics.evaluation import Inputs
 from ensemble.model.equations.system import System
+from ensemble.numerics import lanes
 from ensemble.numerics.integration.step_size import DIRECTIONS, StepControl
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.status import Code
@@ -77,6 +78,19 @@ CARRIED = 64  # directions that go through the solver at once
 _OF_SLOPE, _OF_VALUE = 1e-5, 1e-7
 
 
+class Handed(NamedTuple):
+    """How many numbers of a draw's start a kernel is handed, after the draw's inputs.
+
+    Their derivatives come after them, for one direction after another.
+    """
+
+    states: int = 0
+    past: int = 0
+
+
+NOTHING_HANDED = Handed()
+
+
 @dataclass(frozen=True)
 class Kernel:
     """A computation over lanes, with its derivatives by autodiff."""
@@ -85,6 +99,7 @@ class Kernel:
     directions: int  # how many inputs to differentiate by
     workload: Workload
     adjoint: bool = False  # in reverse mode, whose cost is by the column and not by the direction
+    handed: Handed = NOTHING_HANDED
 
     @property
     def label(self) -> str:
@@ -102,8 +117,11 @@ class Kernel:
     def __call__(self, rows: Vector, shared: Shared) -> dict[str, Array]:
         """`value`, `code`, `cost` and any `gradient` [column, input, lane], by name."""
 
+        count = len(rows) - sum(self.handed) * (1 + self.directions)
+        rows, handed = rows[:count], rows[count:]
+
         def solved(rows: Vector) -> tuple[_Pair, Answer]:
-            answer = self.compute(Inputs(rows=rows, data=shared.data), shared)
+            answer = self.compute(self._inputs(rows, handed, shared), shared)
             return (answer.value, answer.cross_check), answer
 
         extra = {}
@@ -122,6 +140,19 @@ class Kernel:
             extra["negative"] = answer.negative[None]
         code = answer.code.astype(jnp.int8)
         return {"value": answer.value, "code": code, "cost": answer.cost, **extra}
+
+    def _inputs(self, rows: Vector, handed: Vector, shared: Shared) -> Inputs:
+        """The draws, with any start that was handed in, which moves as the inputs do."""
+        if not len(handed):
+            return Inputs(rows=rows, data=shared.data)
+        by_direction = handed.reshape(1 + self.directions, sum(self.handed), -1)
+        start = by_direction[0]
+        if self.directions:
+            moves = lanes.slope_of(rows[self._chosen(shared)])
+            start = start + lanes.total(by_direction[1:] * moves[:, None])
+        states = self.handed.states
+        past = start[states:] if self.handed.past else None
+        return Inputs(rows=rows, data=shared.data, start=start[:states], past=past)
 
     def disagreement(
         self,

@@ -13,7 +13,7 @@ from ensemble.arrays import Value
 from ensemble.expressions.array_evaluation import Scaled, unflattened
 from ensemble.expressions.branches import Locks
 from ensemble.expressions.nodes import Node
-from ensemble.model.equations.system import System
+from ensemble.model.equations.system import LookBack, System
 from ensemble.numerics import lanes
 from ensemble.numerics.lanes import Scalar, Vector
 
@@ -25,12 +25,18 @@ class Inputs(NamedTuple):
 
     rows: Vector  # one for each of the system's inputs
     data: Sequence[Value]  # the arrays that all draws share
+    # If they were solved for beforehand: the first rows of the start, and what delays read then.
+    start: Vector | None = None
+    past: Vector | None = None
 
 
 def split_inputs(system: System, inputs: Inputs) -> tuple[Parameters, Vector]:
     """The parameters and the start, with the derived ones worked out."""
     p, y0 = system.resolve(inputs.rows, jnp, inputs.data)
-    return p, _stacked(system.vector, y0, inputs.rows.shape[1:])
+    start = _stacked(system.vector, y0, inputs.rows.shape[1:])
+    if inputs.start is None:
+        return p, start
+    return p, jnp.concatenate([inputs.start, start[len(inputs.start) :]])
 
 
 def values_of(
@@ -39,20 +45,22 @@ def values_of(
     t: Scalar,
     y: Vector | list[Value] | None,
     p: Parameters,
-    lagged: Vector | None = None,
+    lagged: Vector | LookBack | None = None,
     locks: Locks | None = None,
     known: Mapping[Node, Value] | None = None,
 ) -> Vector:
     """The values of `wanted`, laid end to end. `y` is a vector, or a value for each state.
 
-    `lagged` holds the delayed quantities, and `locks` keeps each switch in a given branch.
+    `lagged` gives the delayed quantities, and `locks` keeps each switch in a given branch.
     """
     width = jnp.shape(t)
     if y is not None and not isinstance(y, list):
         width = y.shape[1:]
         y = system.split(y)
-    past = None
-    if lagged is not None:
+    past: list[Value] | LookBack | None
+    if lagged is None or callable(lagged):
+        past = lagged
+    else:
         past = unflattened(lagged, (delay.shape for delay in system.delays))
     values = system.compute(wanted, t=t, y=y, p=p, lagged=past, xp=jnp, locks=locks, known=known)
     return _stacked(wanted, values, width)

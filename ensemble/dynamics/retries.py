@@ -32,6 +32,7 @@ class Trait(Flag):
     PULSES = auto()  # a rate may hold a brief smooth pulse
     STATE_JUMPS = auto()  # a rate jumps where a state passes a threshold
     NO_DELAYS = auto()
+    MANY_DELAYED = auto()  # so many quantities are delayed that their past is much of the work
     NO_EVENTS = auto()
     MATRIX_FITS = auto()  # it has at most DENSEST states
     LARGE_AND_LINEAR = auto()  # many states, whose rates are linear while nobody is infected
@@ -59,7 +60,7 @@ class Steps(NamedTuple):
 class InTime(Retry):
     """A way to follow a trajectory."""
 
-    solver: Literal["chosen", "stiff", "averaging"] = "chosen"
+    solver: Literal["within delays", "chosen", "stiff", "averaging"] = "chosen"
     depth: float = DEEP
     steps: Steps | None = None  # or else the pace that the chosen solver keeps unless it is stiff
     patience: float = 1  # a factor on the steps that it has at once
@@ -86,7 +87,12 @@ _TO_RESCALE = Trait.NO_DELAYS | Trait.MATRIX_FITS  # a delay's past cannot be re
 _TO_AVERAGE = Trait.STATE_JUMPS | Trait.MATRIX_FITS
 
 TRAJECTORY = (
-    InTime(skips_tails=False),
+    InTime(needs=Trait.MANY_DELAYED, solver="within delays", skips_tails=False),
+    InTime(
+        why="a delay is short, or spans many steps",
+        after=(Code.TOO_MANY_STEPS, Code.HISTORY_FULL),
+        skips_tails=False,
+    ),
     InTime(
         why="the tail of a pulse is all rounding",
         after=_SLOW,
@@ -242,6 +248,12 @@ EQUILIBRIUM = (
         way="integration",
         control=_EXACT_CHECK,
     ),
+)
+
+# For a large system. Its path is followed to these relative errors, with no matrix of its states.
+SPARSE_EQUILIBRIUM = (
+    ToRest(needs=Trait.NOT_A_CHECK, control=_path(rtol=0.1, depth=1e-3, steps=500)),
+    ToRest(why=_STRAYED, control=_path(rtol=0.01, depth=1e-12, steps=3_000)),
 )
 
 DISEASE_FREE = (

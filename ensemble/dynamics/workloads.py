@@ -6,10 +6,23 @@ from ensemble.model.equations.system import System
 from ensemble.numerics.linear_algebra import LARGE
 from ensemble.numerics.solvers import choice
 from ensemble.numerics.solvers.interface import LaneSolver
+from ensemble.numerics.solvers.tsit5 import Tsit5
 from ensemble.workload import Workload
 
 _EXPLICIT_VECTORS = 4  # of the states, that a step keeps in use; an implicit one has a matrix
+_LONG_RATES = 250  # nodes over strata, beyond which seven copies of them are too many to fuse
 _COPIES = 10  # of what a step touches, that a solver holds in its stages and its interpolant
+
+
+def suited(solver: LaneSolver, system: System) -> LaneSolver:
+    """The solver, in the form that suits the length of the system's rates."""
+    if (
+        isinstance(solver, Tsit5)
+        and system.strata
+        and len(system.nodes(system.rates)) > _LONG_RATES
+    ):
+        return Tsit5(rolled=True)
+    return solver
 
 
 def is_borrowed(solver: LaneSolver) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+_MOST_INPUTS = 256  # that are regressed on: the pilot has no more draws than that
 _PAIRED = 8  # the inputs that matter most, whose products are fitted too
 _BLOCK = 1024  # draws whose terms fit in the processor's cache
 _RIDGE = 1e-2  # added to the diagonal of the regression, so that it always has a solution
@@ -9,7 +10,7 @@ _RIDGE = 1e-2  # added to the diagonal of the regression, so that it always has 
 
 def by_cost(pilot: np.ndarray, costs: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The order of `rows`, dearest first, as a regression on the pilot draws predicts."""
-    varied = np.flatnonzero(np.ptp(pilot, axis=0) > 0)
+    varied = np.flatnonzero(np.ptp(pilot, axis=0) > 0)[:_MOST_INPUTS]
     low = pilot.min(0)[varied]
     span = np.ptp(pilot, axis=0)[varied]
 

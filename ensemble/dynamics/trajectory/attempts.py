@@ -12,6 +12,7 @@ from ensemble.dynamics.derivatives import CARRIED, Kernel, Shared
 from ensemble.dynamics.retries import Attempt, Settings, Steps, Trait
 from ensemble.dynamics.trajectory.by_diffrax import DiffraxTrajectory
 from ensemble.dynamics.trajectory.kernel import Trajectory
+from ensemble.expressions.array_nodes import size_of
 from ensemble.expressions.nodes import Node
 from ensemble.expressions.series import Knot
 from ensemble.model.equations import switches
@@ -32,6 +33,7 @@ _STATES_AT_THAT_PACE = 200  # with more, a stiff solver's step costs many more o
 _RTOL_AT_THAT_PACE = 1e-7
 _STEPS_AT_A_KNOT, _STEPS_AT_A_SAVED_TIME = 3, 5  # each of those cuts a step short
 _PAST_OF_STIFF = 4096  # steps that a delay's past holds
+_PAST_OF_MANY = 64  # the same where many quantities are delayed, so that it fits a cache
 _TAIL_ROUNDING = 1e-13  # in a pulse such as tanh(a) - tanh(b), and so in what its tail fills
 
 # The longest step of a check, as a share of the time span.
@@ -54,12 +56,18 @@ def by_our_loop(
 ) -> list[Attempt]:
     """The attempts by the fast and the plain engine, with derivatives in so many directions."""
     system, sampled, spanned = _with_hidden(system, wanted)
-    chosen = choice.choose(settings.solver, settings.rtol)
+    chosen = workloads.suited(choice.choose(settings.solver, settings.rtol), system)
     first = Trajectory(
-        system=system, solver=chosen, sampled=sampled, spanned=spanned, logged=wanted.firings
+        system=system,
+        solver=chosen,
+        sampled=sampled,
+        spanned=spanned,
+        logged=wanted.firings,
+        differentiates=directions > 0,
     )
     stiff = replace(first, solver=Rodas4(keeps_growth=True), slots=_PAST_OF_STIFF)
     computations = {
+        "within delays": replace(first, long_delays=True, slots=_PAST_OF_MANY),
         "chosen": first,
         "stiff": replace(stiff, handling="careful"),
         "averaging": replace(stiff, handling="averaged"),
@@ -70,6 +78,7 @@ def by_our_loop(
         Trait.PULSES: any(switch.kind == "mark" for switch in every_switch),
         Trait.STATE_JUMPS: any(x.on_state and x.kind == "jump" for x in in_the_rates),
         Trait.NO_DELAYS: not system.delays,
+        Trait.MANY_DELAYED: size_of(system.delays) > LARGE,
         Trait.MATRIX_FITS: len(system.compartments) <= retries.DENSEST,
     }
     pace = _pace(_PACE_OF_TSIT5, system) if isinstance(chosen, Tsit5) else _PACE_OF_OTHERS
@@ -153,7 +162,7 @@ def _with_hidden(
 ) -> tuple[System, tuple[Node, ...], tuple[Node, ...]]:
     """The system with its hidden states, and what is sampled and spanned in terms of those."""
     system, both = with_hidden(system, [*wanted.sampled, *wanted.spanned])
-    return system, both[: len(wanted.sampled)], both[len(wanted.sampled) :]
+    return system.with_constants(), both[: len(wanted.sampled)], both[len(wanted.sampled) :]
 
 
 def _pace(steps: Steps, system: System) -> Steps:

@@ -70,11 +70,14 @@ class DiffraxTrajectory:
         assert shared.times is not None
         control, times = shared.control, jnp.asarray(shared.times)
 
-        def alone(row: Array) -> tuple["Seen", Array]:
-            in_one_lane = self._one_draw(inputs._replace(rows=row[:, None]), control, times)
+        def alone(row: Array, start: Array | None) -> tuple["Seen", Array]:
+            draw = inputs._replace(
+                rows=row[:, None], start=None if start is None else start[:, None]
+            )
+            in_one_lane = self._one_draw(draw, control, times)
             return jax.tree.map(lambda x: x[..., 0], in_one_lane)
 
-        seen, saved = jax.vmap(alone, in_axes=-1, out_axes=-1)(inputs.rows)
+        seen, saved = jax.vmap(alone, in_axes=-1, out_axes=-1)(inputs.rows, inputs.start)
         if EffectiveNumber() in self.sampled:
             saved = self._with_rt(inputs, times, saved)
         value, code = saved.reshape(-1, saved.shape[-1]), seen.code[None]

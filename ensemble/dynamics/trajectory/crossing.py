@@ -11,9 +11,8 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import lax
 
-from ensemble.dynamics.evaluation import values_of
 from ensemble.dynamics.trajectory.right_hand_side import RightHandSide
-from ensemble.dynamics.trajectory.step_memory import Args, Memory, Switched
+from ensemble.dynamics.trajectory.step_memory import Args, Memory
 from ensemble.expressions.array_nodes import size_of
 from ensemble.expressions.nodes import Node
 from ensemble.numerics import lanes
@@ -38,10 +37,6 @@ _AT_START = 1e-6  # of a step: a mark before this has nothing before it to miss
 # How far below 0 rounding may leave a state that runs out.
 _ROUNDING_OF_FALL = 1e-9  # of its fall in the step
 _ROUNDING_OF_PEAK = 1e-13
-
-# The least change of a delayed quantity that is a jump.
-_JUMP_RTOL = 1e-9
-_JUMP_ATOL = 1e-12
 
 
 def cut_at_switch(
@@ -87,22 +82,18 @@ def cut_at_switch(
     def integrands(t: Scalar, y: Vector, args: Args) -> Vector:
         return rhs.values(spanned, t=t, y=y, args=args)
 
-    def delayed_in(mode: Mode) -> Vector:
-        locks = switches.locks(mode.level)
-        return values_of(rhs.system, rhs.delayed, t=t, y=y, p=rhs.p, locks=locks)
+    args = rhs.args_after(memory, until=t)
 
     def cross(carry: tuple[Crossing, Scalar]) -> tuple[Crossing, Scalar]:
         start, no_derivative = carry
         crossing = switches.cross(
-            rates=_by_mode(rhs.field, args),
-            gaps=gaps,
+            rates=_by_mode(rhs.at_a_jump, args),
+            gaps=_by_mode(rhs.gaps, args),
             integrands=_by_mode(integrands, args),
             t=t,
             way=way,
             start=start._replace(y=_not_below_empty(y, step)),
         )
-        before = delayed_in(mode)
-        after = delayed_in(crossing.mode)
         if rhs.handling == "averaged" and switches.holds.any():
             fast_way = jnp.where(switches.holds & (streak_so_far > _AVERAGED), way, 0)
             averaged = sliding.averaged(
@@ -115,9 +106,7 @@ def cut_at_switch(
                 way=fast_way,
             )
             crossing = crossing._replace(mode=lax.stop_gradient(averaged))
-        # The echo of a jump in a delayed quantity does not carry the derivative of its time.
-        jumped = jnp.abs(after - before) > _JUMP_RTOL * jnp.abs(before) + _JUMP_ATOL
-        return crossing, no_derivative | jumped.any(0) | (crossing.mode.pull > 0).any(0)
+        return crossing, no_derivative | (crossing.mode.pull > 0).any(0)
 
     uncrossed = Crossing(
         y=y, mode=mode, shift=0 * t0, area=jnp.zeros((size_of(spanned), len(t0))), shifts=0 * way
@@ -133,7 +122,7 @@ def cut_at_switch(
         stalled = (streak > _CHATTER + len(way)) & (t - t0 < _NO_TIME * t)
         chatters = stalled | (streak > _ENDLESS)
 
-    following = Switched(mode=crossing.mode, shift=crossing.shift, streak=streak)
+    following = memory.now._replace(mode=crossing.mode, shift=crossing.shift, streak=streak)
     step = step._replace(
         resume=t,
         y1=crossing.y,

@@ -36,7 +36,6 @@ from ensemble.status import Code
 _SAME = 1e-13  # of a time: what lies closer is at the same moment
 _PENDING = 16  # firings of one event that may wait for its delay
 _LOWEST_PRIORITY = -1e300  # of an event that has none
-_JUMP = 1e-9  # relative: the least change of a delayed quantity that is a jump
 
 # Events that fire without end.
 _CASCADE = 1_000  # firings at one moment, beyond one for each
@@ -193,7 +192,7 @@ class Events:
         memory = step.memory
         assert memory.agenda and memory.now
         t = step.resume
-        args = self.rhs.args_after(memory)
+        args = self.rhs.args_after(memory, until=t)
         crossed = (way != 0).any(0)
         may_fire = (self.deciding.any(0) & (way != 0)).any(0)
         may_fire |= memory.agenda.soonest <= t * (1 + _SAME)
@@ -244,18 +243,12 @@ class Events:
         memory = step.memory
         assert memory.next
         fired = moment.fired > 0
-        no_derivative = memory.no_derivative
-        if rhs.delayed:  # the echo of a jump does not carry the derivative of its time
-            old = values_of(rhs.system, rhs.delayed, t=step.resume, y=step.y1, p=rhs.p)
-            new = values_of(rhs.system, rhs.delayed, t=step.resume, y=moment.y, p=rhs.p)
-            no_derivative |= fired & (jnp.abs(new - old) > _JUMP * jnp.abs(old)).any(0)
         following = memory.next._replace(
             mode=moment.mode, shift=moment.lead, streak=jnp.maximum(memory.next.streak, 1)
         )
         memory = memory._replace(
             agenda=moment.agenda,
             next=lanes.pick(fired, following, memory.next),
-            no_derivative=no_derivative,
         )
         # Where no rate switches on the state, only firings can make a switch flip without end.
         chatters = step.code == Code.CHATTERS
@@ -268,7 +261,7 @@ class Events:
 
     def _rates(self, t: Scalar, y: Vector, args: Args, mode: Mode) -> Vector:
         """The rates in this mode, without derivatives, and with 0 for any that is not finite."""
-        rates = lax.stop_gradient(self.rhs.field(t, y, args._replace(mode=mode)))
+        rates = lax.stop_gradient(self.rhs.at_a_jump(t, y, args._replace(mode=mode)))
         return jnp.where(jnp.isfinite(rates), rates, 0)
 
     def _at(

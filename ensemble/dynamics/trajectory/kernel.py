@@ -96,6 +96,8 @@ class Trajectory:
     handling: Handling = "quick"
     lifts: bool = False  # whether states that sink very low are rescaled
     logged: int = 0  # firings of events that are listed
+    long_delays: bool = False  # whether no step is to be longer than any delay
+    differentiates: bool = True
 
     @property
     def label(self) -> str:
@@ -124,6 +126,9 @@ class Trajectory:
             handling=self.handling,
             lifts=self.lifts,
             logged=self.logged,
+            past=inputs.past,
+            long_delays=self.long_delays,
+            differentiates=self.differentiates,
         )
         last, saved = follow(problem, self.solver, y0=y0, times=times, wanted=self.sampled)
         value, code = saved.reshape(-1, y0.shape[1]), last.code[None]

@@ -6,6 +6,7 @@ An echo is a switch of the past that a delay brings back.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +14,7 @@ from jax import Array, lax
 from ensemble.dynamics.evaluation import Parameters, values_of
 from ensemble.dynamics.reproduction.effective import effective_number
 from ensemble.dynamics.trajectory.crossing import cut_at_switch
+from ensemble.dynamics.trajectory.echoes import Echoes
 from ensemble.dynamics.trajectory.events import Events
 from ensemble.dynamics.trajectory.right_hand_side import Handling, RightHandSide
 from ensemble.dynamics.trajectory.step_memory import Args, Memory, Switched
@@ -37,6 +39,7 @@ from ensemble.status import Code
 
 LONGEST = 1 / 500  # of the time span, if a rate depends on time
 _LONGEST_IN_CYCLE = 1 / 24  # the same, of one period
+_SHORTEST_LONG = 1 / 4000  # of the time span: with a shorter delay, `long_delays` gives up
 _LEEWAY = 1.01  # a step may be this many times the longest before it is cut
 
 # Margins in time, near rounding. Each is a share of the time so far, or of the whole span.
@@ -65,10 +68,15 @@ class OdeProblem(Equation[Memory]):
         lifts: bool = False,
         cyclic: bool = False,
         logged: int = 0,
+        past: Vector | None = None,
+        long_delays: bool = False,
+        differentiates: bool = True,
     ) -> None:
         """The delays can read the last `slots` steps. With `lifts`, deep troughs are scaled up.
 
         With `cyclic`, the run is one period of many. The first `logged` firings are noted.
+        `past` is what the delays read before time 0, if that is not what they read at time 0.
+        With `long_delays`, no step is longer than any delay, which saves much work in each.
         """
         self.system = system
         self.p = list(p)
@@ -77,16 +85,31 @@ class OdeProblem(Equation[Memory]):
         self.spanned = spanned
         self.slots = slots
         self.lifts = lifts
+        self.past = past
         self.longest = _LONGEST_IN_CYCLE if cyclic else LONGEST
 
-        self.rhs = RightHandSide(system, p=p, also=spanned, handling=handling)
+        self.rhs = RightHandSide(
+            system,
+            p=p,
+            also=spanned,
+            handling=handling,
+            long_delays=long_delays,
+            differentiates=differentiates,
+        )
         self.field = self.rhs.field
         self.switches = self.rhs.switches
         self.delayed = self.rhs.delayed
         self.jumps = bool(self.switches.switches) or lifts
+
+        has_jumps = any(switch.kind == "jump" for switch in self.switches.switches)
+        past_may_jump = bool(self.delayed and (has_jumps or system.events or past is not None))
+        self._keeps_falls = past_may_jump and differentiates
+        # A jump's time matters to the history just as it does to an integral.
+        self._integrands = [*spanned, *self.delayed] if self._keeps_falls else spanned
+        self.echoes = Echoes(self.rhs, self._integrands) if past_may_jump else None
         self.events = None
         if system.events:
-            self.events = Events(self.rhs, spanned=spanned, cyclic=cyclic, logged=logged)
+            self.events = Events(self.rhs, spanned=self._integrands, cyclic=cyclic, logged=logged)
         self.windows = Windows(system)
 
         wanted = [*system.rates, *spanned]
@@ -97,7 +120,7 @@ class OdeProblem(Equation[Memory]):
         self._has_echoes = False
         if self.delayed:
             present = system.undelayed()
-            self._has_echoes = bool(system.events or switches.find(present, present.rates))
+            self._has_echoes = past_may_jump or bool(switches.find(present, present.rates))
         # The states that the user wrote come first, and the hidden ones after them.
         written_states = system.states[: len(system.states) - len(system.hidden)]
         self._written_rows = len(system.rows(written_states))
@@ -121,15 +144,27 @@ class OdeProblem(Equation[Memory]):
     def memory(self, y0: Vector) -> Memory:
         """The memory at time 0."""
         zero = jnp.zeros(y0.shape[1:])
-        initial = values_of(self.system, self.delayed, t=zero, y=y0, p=self.p)
         history = None
         if self.delayed:
-            history = delay_history.empty(initial, self.slots, restarts=bool(self.windows.states))
+            past = self.past
+            if past is None:
+                past = values_of(self.system, self.delayed, t=zero, y=y0, p=self.p)
+            history = delay_history.empty(
+                delay_history.before_start(past, size_of(self.delayed)),
+                self.slots,
+                restarts=bool(self.windows.states),
+                keeps_falls=self._keeps_falls,
+            )
         switched = None
         if self.switches.switches:
-            gaps = values_of(self.system, self.rhs.gap_nodes, t=zero, y=y0, p=self.p)
+            lagged = None if history is None else history.initial[0, 0]
+            gaps = values_of(self.system, self.rhs.gap_nodes, t=zero, y=y0, p=self.p, lagged=lagged)
             level = self.switches.natural(lax.stop_gradient(gaps))
             switched = Switched(mode=Mode.free(level), shift=zero, streak=zero.astype(int))
+            if self.past is not None:  # it may differ from the present, so time 0 has an echo
+                switched = switched._replace(streak=switched.streak + 1)
+            if self._keeps_falls:
+                switched = switched._replace(beyond=jnp.zeros((size_of(self.delayed), len(zero))))
         span = None
         if self.spanned:
             span = mean_and_maximum.empty(size_of(self.spanned), len(zero))
@@ -157,10 +192,13 @@ class OdeProblem(Equation[Memory]):
         if self._limits_steps:
             too_long = t1 - t0 > _LEEWAY * self.longest * self.end
             t1 = jnp.where(too_long, t0 + self.longest * self.end, t1)
-        resume = t1
         args = lax.stop_gradient(self.rhs.args(memory))
+        lengths = lanes.take(self.rhs.lengths(t0, args.p), sorted(set(self.rhs.first_alike)))
+        if self.rhs.long_delays:
+            t1 = jnp.minimum(t1, t0 + jnp.maximum(lengths.min(0), _SHORTEST_LONG * self.end))
+        resume = t1
         if args.history is not None and self._has_echoes:
-            echo = delay_history.next_echo(args.history, self.rhs.lengths(t0, args.p))
+            echo = delay_history.next_echo(args.history, lengths)
             t1, resume = lanes.pick(
                 echo < t1, (echo * (1 - _AROUND_ECHO), echo * (1 + _AROUND_ECHO)), (t1, t1)
             )
@@ -204,53 +242,61 @@ class OdeProblem(Equation[Memory]):
             return memory, error, 0
         t0, t1 = step.t0, step.t1
         lengths = self.rhs.lengths(t0, self.p)
+        level = None if memory.now is None else memory.now.mode.level
+        delayed = self.rhs.branch(self.delayed, self.rhs.args(memory))
+        curve = dense_output.fit(dense_output.sample(lambda t: delayed(t, path(t), level), t0, t1))
+        code = jnp.where(delay_history.overflows(history, lengths), Code.HISTORY_FULL, 0)
+        if self.rhs.long_delays:
+            is_short = (lengths < _SHORTEST_LONG * self.end).any(0)
+            code = jnp.where(is_short, Code.TOO_MANY_STEPS, code)
+        else:
+            error = self._with_short_delays(step, error, curve=curve, lengths=lengths)
+        code = jnp.where((lengths < 0).any(0), Code.NEGATIVE_DELAY, code)
+        if self.windows.states:
+            error = self.windows.error(step, error)
+
+        starts_at_switch = None
+        if memory.now is not None and self._has_echoes:
+            starts_at_switch = memory.now.streak > 0
+            if memory.now.beyond is not None:
+                history = delay_history.record_fall(
+                    history, first=curve[0], shift=memory.now.shift, beyond=memory.now.beyond
+                )
+        history = delay_history.record(history, curve=curve, t0=t0, t1=t1, broken=starts_at_switch)
+        return memory._replace(history=history), error, code
+
+    def _with_short_delays(
+        self, step: Step[Memory], error: Vector, curve: list[Array], lengths: Vector
+    ) -> Vector:
+        """The step's error, with that of what was assumed of any delay that fell within it."""
+        system, memory, t0, t1 = self.system, step.memory, step.t0, step.t1
+        assert memory.history is not None
         locks = None if memory.now is None else self.switches.locks(memory.now.mode.level)
 
-        def delayed_at(t: Scalar) -> Vector:
-            return values_of(self.system, self.delayed, t=t, y=path(t), p=self.p, locks=locks)
-
         def last_rates(lagged: Vector) -> Vector:
-            system = self.system
             return values_of(
                 system, system.rates, t=t1, y=step.y1, p=self.p, lagged=lagged, locks=locks
             )
 
-        samples = dense_output.sample(delayed_at, t0, t1)
-        curve = dense_output.fit(samples)
-        # Where a delay fell within the step, compare what was assumed with what came out.
-        assumed = delay_history.lookup(
-            history, t=t1, lengths=lengths, present=samples[-1], blocks=self.rhs.blocks
-        )
+        present = dense_output.value(curve, jnp.ones(()))
+        by_block = [
+            delay_history.lookup(memory.history, t1, lengths, block, present=present[block.rows])
+            for block in self.rhs.blocks.values()
+        ]
+        assumed = jnp.concatenate(by_block)
         within_step = lengths < t1 - t0
         actual = jnp.where(within_step, dense_output.value(curve, 1 - lengths / (t1 - t0)), assumed)
-        actual_rates = last_rates(actual)
-        assumed_rates = last_rates(assumed)
+        missed = last_rates(actual) - last_rates(assumed)
         # The sign makes this error add to the solver's, and never cancel it.
-        sign = jnp.where(error * (actual_rates - assumed_rates) < 0, -1, 1)
-        error = error + sign * (t1 - t0) * (actual_rates - assumed_rates)
-        if self.windows.states:
-            error = self.windows.error(step, error)
-
-        code = jnp.where(delay_history.overflows(history, lengths), Code.HISTORY_FULL, 0)
-        code = jnp.where((lengths < 0).any(0), Code.NEGATIVE_DELAY, code)
-        starts_at_switch = None
-        if memory.now is not None and self._has_echoes:
-            starts_at_switch = memory.now.streak > 0
-        history = delay_history.record(history, curve=curve, t0=t0, t1=t1, broken=starts_at_switch)
-        return memory._replace(history=history), error, code
+        return error + jnp.where(error * missed < 0, -1, 1) * (t1 - t0) * missed
 
     def accepted(self, step: Step[Memory], path: Path, mask: Scalar, floor: Vector) -> Step[Memory]:
         """The step, cut at any switch, with its running statistics brought up to date."""
         begins, ends = step.t0, step.t1
         area = jnp.zeros(())
         if self.switches.switches:
-            step, crossing, way = cut_at_switch(
-                self.rhs, spanned=self.spanned, end=self.end, step=step, path=path, mask=mask
-            )
+            step, area = self._across_jumps(step, path, mask)
             mask = mask & step.accepted
-            area = crossing.area
-            if self.events:
-                step, area = self.events.fire(step, crossing=crossing, way=way, mask=mask)
             assert step.memory.now is not None and step.memory.next is not None
             # The shifts are 0, and give these two times their derivatives.
             begins = step.t0 + step.memory.now.shift
@@ -267,6 +313,39 @@ class OdeProblem(Equation[Memory]):
         if self.windows.states:
             step = self.windows.restarted(step, self.rhs.lengths(step.t0, self.p), mask)
         return step
+
+    def _across_jumps(
+        self, step: Step[Memory], path: Path, mask: Scalar
+    ) -> tuple[Step[Memory], Vector]:
+        """The step after the switches, echoes and events at its end, and what the areas gain."""
+        step, crossing, way = cut_at_switch(
+            self.rhs, spanned=self._integrands, end=self.end, step=step, path=path, mask=mask
+        )
+        mask = mask & step.accepted
+
+        def with_next(step: Step[Memory], where: Scalar, **changes: Any) -> Step[Memory]:
+            old = step.memory.next
+            assert old is not None
+            following = lanes.pick(where, old._replace(**changes), old)
+            return step._replace(memory=step.memory._replace(next=following))
+
+        if self.echoes:
+            assert step.memory.next is not None
+            crossing, jumped, fall = self.echoes.cross(step, crossing, way, mask)
+            # The rates have jumped, so this moment has an echo in its turn.
+            streak = jnp.maximum(step.memory.next.streak, 1)
+            step = with_next(step, jumped, mode=crossing.mode, shift=crossing.shift, streak=streak)
+            step = step._replace(y1=crossing.y)
+        area = crossing.area
+        if self.events:
+            step, area = self.events.fire(step, crossing=crossing, way=way, mask=mask)
+        if self._keeps_falls:
+            assert step.memory.next is not None
+            area = area - fall * step.memory.next.shift  # which the step's end gains by moving
+            spanned = size_of(self.spanned)
+            step = with_next(step, mask, beyond=area[spanned:])
+            area = area[:spanned]
+        return step, area
 
     def _extended_span(
         self, step: Step[Memory], path: Path, begins: Scalar, ends: Scalar, area: Array

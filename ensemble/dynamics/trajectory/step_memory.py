@@ -24,6 +24,8 @@ class Switched(NamedTuple):
     mode: Mode  # through this step
     shift: Scalar  # 0, with the derivatives of the time at which this step begins
     streak: Scalar  # brief steps in a row that ended at a switch on the state; 1 after any other
+    # If several things happened as it began: what their own times add to the history's `falls`.
+    beyond: Vector | None = None
 
 
 class Agenda(NamedTuple):

@@ -1,6 +1,5 @@
 """The past of each delayed quantity, as a ring of one quartic per step."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from ensemble.numerics.integration import dense_output
 from ensemble.numerics.lanes import Scalar, Vector
 
 _ROUNDING = 1e-12  # of the time: an echo that is no further ahead has been reached
+_INSIDE = 1e-8  # of a part of the past: its ends are sampled this far in, and so not across a jump
 
 
 class History(NamedTuple):
@@ -22,10 +22,15 @@ class History(NamedTuple):
     pieces: Array  # [slot, coefficients and then the step's length, quantity, lane]
     breaks: Array  # [slot, lane]: whether the step began at a switch
     head: Scalar  # the slot of the step being attempted
-    initial: Vector  # each quantity before day 0
+    # Before day 0: each quantity's one value as [1, 1, quantity, lane], or quartics over equal
+    # parts of its delay as [part, coefficient, quantity, lane].
+    initial: Array
     now: Scalar  # the time up to which the past is known
     # For each quantity, when it last started again from 0, and from what value. None if none can.
     restart: tuple[Vector, Vector] | None = None
+    # [slot, quantity, lane]: 0, with the derivatives of the time of any jump as the step began,
+    # times the quantity's fall there. None where no derivative is taken, or nothing can jump.
+    falls: Array | None = None
 
 
 class Block(NamedTuple):
@@ -35,10 +40,25 @@ class Block(NamedTuple):
     alike: bool  # whether they have one length
 
 
-def empty(initial: Vector, slots: int, restarts: bool = False) -> History:
-    """A history of `slots`, a power of 2, in which each quantity has always been `initial`."""
-    zero = jnp.zeros(initial.shape[1:])
-    constant = jnp.stack([initial, *[0 * initial] * 4, 0 * initial + 1])
+def before_start(samples: Vector, quantities: int) -> Array:
+    """`History.initial`, from one value of each quantity, or from its values at `past_shares`."""
+    if len(samples) == quantities:
+        return samples[None, None]
+    by_part = samples.reshape(-1, len(dense_output.NODES), quantities, samples.shape[-1])
+    return jax.vmap(lambda part: jnp.stack(dense_output.fit(part)))(by_part)
+
+
+def past_shares(parts: int, within: np.ndarray = dense_output.NODES) -> np.ndarray:
+    """How far back a past in so many parts is sampled, as shares of its delay, oldest first."""
+    inside = np.clip(within, _INSIDE, 1 - _INSIDE)
+    return np.asarray(1 - (np.arange(parts)[:, None] + inside).ravel() / parts)
+
+
+def empty(initial: Array, slots: int, *, restarts: bool, keeps_falls: bool) -> History:
+    """A history of `slots`, a power of 2, in which no step has been taken yet."""
+    last = dense_output.value(initial[-1], jnp.ones(()))  # each quantity just before day 0
+    zero = jnp.zeros(last.shape[1:])
+    constant = jnp.stack([last, *[0 * last] * 4, 0 * last + 1])
     starts = jnp.full((slots, *zero.shape), -1.0)
     pieces = jnp.broadcast_to(constant, (slots, *constant.shape))
     return History(
@@ -48,7 +68,8 @@ def empty(initial: Vector, slots: int, restarts: bool = False) -> History:
         head=zero.astype(int) + 1,
         initial=initial,
         now=zero,
-        restart=(jnp.zeros_like(initial), jnp.zeros_like(initial)) if restarts else None,
+        restart=(jnp.zeros_like(last), jnp.zeros_like(last)) if restarts else None,
+        falls=jnp.zeros((slots, *last.shape)) if keeps_falls else None,
     )
 
 
@@ -69,9 +90,27 @@ def record(
     )
 
 
-def completed(history: History) -> History:
-    """The history for reading within the step just recorded, which need no longer be guessed."""
-    return history._replace(head=(history.head + 1) % len(history.starts))
+def record_fall(history: History, first: Vector, shift: Scalar, beyond: Vector) -> History:
+    """The history with `falls` for the step being attempted, whose quantities begin at `first`.
+
+    `shift` has the derivatives of the step's start. Where several things happened at that moment,
+    `beyond` is what their own times add.
+    """
+    assert history.falls is not None
+    previous = (history.head - 1) % len(history.starts)
+    piece = _get(history.pieces, previous)
+    last = dense_output.value(piece[:5], (history.now - _get(history.starts, previous)) / piece[5])
+    fall = jnp.nan_to_num(lax.stop_gradient(last - first))
+    return history._replace(falls=_put(history.falls, fall * shift + beyond, history.head))
+
+
+def completed(history: History, until: Scalar | None = None) -> History:
+    """The history for reading within the step just recorded, which need no longer be guessed.
+
+    If something jumps at `until`, only a delay of 0 sees that at once.
+    """
+    now = history.now if until is None else lax.stop_gradient(until) * (1 - _ROUNDING)
+    return history._replace(head=(history.head + 1) % len(history.starts), now=now)
 
 
 def next_echo(history: History, lengths: Vector) -> Array:
@@ -81,6 +120,18 @@ def next_echo(history: History, lengths: Vector) -> Array:
     return jnp.where(ahead, echoes, jnp.inf).min((0, 1))
 
 
+def echoes_reached(history: History, lengths: Vector, t: Scalar) -> Array:
+    """The echoes that were ahead as the step began and are not at t, as [slot, delay, lane]."""
+    echoes = history.starts[:, None] + lengths
+    ahead = history.breaks[:, None] & (echoes > history.now * (1 + _ROUNDING))
+    return ahead & (echoes <= t * (1 + _ROUNDING))
+
+
+def around(t: Scalar) -> tuple[Scalar, Scalar]:
+    """Times just before and just after every echo that has been reached at t."""
+    return t * (1 - 2 * _ROUNDING), t * (1 + 2 * _ROUNDING)
+
+
 def overflows(history: History, lengths: Vector) -> Array:
     """Whether the longest delay reaches back beyond the oldest step that is kept."""
     oldest = _get(history.starts, (history.head + 1) % len(history.starts))
@@ -88,30 +139,50 @@ def overflows(history: History, lengths: Vector) -> Array:
 
 
 def lookup(
-    history: History, t: Scalar, lengths: Vector, present: Vector, blocks: Sequence[Block]
+    history: History,
+    t: Scalar,
+    lengths: Vector,
+    block: Block,
+    *,
+    present: Vector | None,
+    share: Array | float = 1,
 ) -> Vector:
-    """Each quantity at t minus its delay.
+    """One block's quantities at t minus their delay, or minus that `share` of it.
 
     A delay shorter than the step, 0 included, falls within the step itself. There the value is
-    the present one less the change over the delay, as the last step's quartic extends it.
+    the `present` one less the change over the delay, as the last step's quartic extends it.
+    `present` may be None if no delay is that short.
     """
-    delayed = []
-    for rows, alike in blocks:
-        then = t - (lengths[rows.start] if alike else lengths[rows])
-        slot = _holding(history, then)
-        start = _start(history, slot)
-        if alike:
-            piece = _get(history.pieces, slot)[:, rows]
-        else:
-            piece = jnp.take_along_axis(history.pieces[:, :, rows], slot[None, None], 0)[0]
-        past, ahead = (dense_output.value(piece[:5], (x - start) / piece[5]) for x in (then, t))
-        recent = present[rows] - (ahead - past)
-        if history.restart is not None:
-            since, dropped = (x[rows] for x in history.restart)
-            past -= jnp.where((start < since) & (since <= history.now), dropped, 0)
-        value = jnp.where(then > history.now, recent, past)
-        delayed.append(jnp.where(then < 0, history.initial[rows], value))
-    return jnp.concatenate(delayed)
+    rows = block.rows
+    length = lengths[rows.start] if block.alike else lengths[rows]
+    then = t - length * share
+    slot = _holding(history, then)
+    start = _start(history, slot)
+    piece = _piece(history.pieces, slot, rows)
+    value = past = dense_output.value(piece[:5], (then - start) / piece[5])
+    if history.restart is not None:
+        since, dropped = (x[rows] for x in history.restart)
+        value -= jnp.where((start < since) & (since <= history.now), dropped, 0)
+    if present is not None:
+        ahead = dense_output.value(piece[:5], (t - start) / piece[5])
+        value = jnp.where(then > history.now, present - (ahead - past), value)
+    return jnp.where(then < 0, _before_zero(history.initial, rows, then, length), value)
+
+
+def _before_zero(initial: Array, rows: slice, then: Array, length: Array) -> Vector:
+    """The quantities at a time before 0."""
+    if initial.shape[1] == 1:
+        return initial[0, 0, rows]
+    place = len(initial) * (1 + jnp.minimum(then, 0) / jnp.where(length > 0, length, 1))
+    part = jnp.clip(jnp.floor(lax.stop_gradient(place)), 0, len(initial) - 1)
+    return dense_output.value(_piece(initial, part.astype(int), rows), place - part)
+
+
+def _piece(ring: Array, slot: Array, rows: slice) -> Array:
+    """What [slot, coefficient, quantity, lane] holds at one slot, or at one for each quantity."""
+    if slot.ndim == 1:
+        return _get(ring, slot)[:, rows]
+    return jnp.take_along_axis(ring[:, :, rows], slot[None, None], 0)[0]
 
 
 def _holding(history: History, then: Array) -> Array:
