@@ -34,12 +34,14 @@ def attempts(
     directions: Directions,
     strict: bool,
     rough: bool,
+    holds_counters: bool = False,
 ) -> list[Attempt]:
     """The attempts at `wanted`. `rough` ones leave out the delays, and never integrate."""
     if rough:
         system = system.undelayed()
     members, totals = structure.whole
     system, wanted = with_hidden(system, wanted, settled=True)
+    system = system.with_constants()
     members += tuple(system.rows(system.settable))
     listed = []
     for row in retries.rows_for(
@@ -48,7 +50,13 @@ def attempts(
         by_path = row.way == "integration"
         if by_path and rough:
             continue
-        compute = Equilibrium(system=system, members=members, wanted=wanted, by_path=by_path)
+        compute = Equilibrium(
+            system=system,
+            members=members,
+            wanted=wanted,
+            by_path=by_path,
+            holds_counters=holds_counters,
+        )
         shared = Shared(row.control, totals=totals)
         listed += of_row(row, compute, shared, directions=directions, past_steps=_PAST_STEPS)
     return listed

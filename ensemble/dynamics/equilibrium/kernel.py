@@ -33,6 +33,7 @@ class Equilibrium:
     members: tuple[int, ...]  # all the states but the counters
     wanted: tuple[Node, ...]
     by_path: bool = False
+    holds_counters: bool = False  # whether they stay as they start, as they do before time 0
 
     @property
     def label(self) -> str:
@@ -49,11 +50,16 @@ class Equilibrium:
         part = Subsystem(members=self.members, conservation=shared.totals)
         p, y0 = split_inputs(system, inputs)
 
+        is_member = np.isin(np.arange(len(y0)), self.members)[:, None]
+        as_they_start = y0
+
         def observe(y: Array) -> Array:
+            if self.holds_counters:
+                y = jnp.where(is_member, y, as_they_start)
             return values_of(system, self.wanted, 0 * y[0], y, p)
 
         if self.by_path:
-            steady, early = by_integration(system, part, p, y0, control, held=False)
+            steady, early = by_integration(system, part, p, y0, control, held=self.holds_counters)
             # `early` is the state some way before the end. What still differs has not settled.
             value, cross_check = observe(steady.y), observe(early)
             moving = ~same(cross_check, value) & jnp.isfinite(value)
@@ -64,7 +70,7 @@ class Equilibrium:
                 y0 = y0 + lax.stop_gradient(warmed - y0)
             steady = by_newton(system, part, p, y0, control)
             value, cross_check = observe(steady.y), None
-            moving = jnp.asarray(self._read_counters()[:, None])
+            moving = jnp.asarray(self._read_counters()[:, None] & (not self.holds_counters))
         code = jnp.where(steady.code != 0, steady.code, jnp.where(moving, Code.NEVER_SETTLES, 0))
         if system.delays:
             lengths = values_of(system, system.lags, y0[0], None, p)
@@ -89,5 +95,6 @@ class Equilibrium:
         control = _WARM_UP_CONTROL
         lengths = values_of(self.system, self.system.lags, y0[0], None, p)
         end = jnp.maximum(_WARM_UP * lanes.largest(lengths), 1e-30)
-        integrator = Integrator(OdeProblem(self.system, p, control, end), Tsit5(), control, y0, end)
+        problem = OdeProblem(self.system, p, control, end, differentiates=False)
+        integrator = Integrator(problem, Tsit5(), control, y0, end)
         return integrator.to(integrator.start(dense=False), end).y0

@@ -1,0 +1,1 @@
+"""Equilibria of thousands of states, one draw at a time, by SciPy's sparse matrices."""
