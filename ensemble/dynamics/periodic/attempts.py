@@ -10,6 +10,8 @@ import numpy as np
 from ensemble.dynamics import retries, workloads
 from ensemble.dynamics.derivatives import Kernel, Shared
 from ensemble.dynamics.periodic.kernel import PeriodicReproduction, StableCycle
+from ensemble.dynamics.periodic.one_period import OnePeriod
+from ensemble.dynamics.periodic.period_map import PeriodMap
 from ensemble.dynamics.retries import Attempt, Settings
 from ensemble.dynamics.trajectory.attempts import count_knots
 from ensemble.numerics.integration.step_size import StepControl
@@ -27,14 +29,14 @@ _LONGEST_IF_STRICT = 1 / 500  # of the period
 _COPIES = 100  # roughly, of a state's derivatives to the others, that a search holds
 
 
-def attempts(
-    computation: StableCycle | PeriodicReproduction, settings: Settings, *, directions: int
-) -> list[Attempt]:
+Periodic = StableCycle | PeriodicReproduction | OnePeriod
+
+
+def attempts(computation: Periodic, settings: Settings, *, directions: int) -> list[Attempt]:
     """The attempts at a computation, with derivatives to so many inputs (`directions`)."""
     system = computation.system
     rtol = max(min(settings.rtol, _LOOSEST_ASKED) / _CLOSER, _TIGHTEST)
     knots = count_knots(system, system.computed, end=0)  # so each knot counts once, not each repeat
-    workload = _workload(computation, directions)
     # For a stiff draw: an implicit solver that does not damp a growing infection, and a handling
     # of switches that lets a state stay on a threshold.
     stiff = replace(computation, solver=Rodas4(keeps_growth=True), handling="careful")
@@ -52,16 +54,25 @@ def attempts(
             budget=row.steps.over_the_span,  # and more, which it earns as it covers the period
             longest=_LONGEST_IF_STRICT if settings.strict else 1,
         )
-        kernel = Kernel(stiff if row.solver == "stiff" else computation, directions, workload)
+        compute = stiff if row.solver == "stiff" else computation
+        kernel = Kernel(compute, directions, _workload(compute, directions))
         for_all_draws = Shared(retries.as_data(control))
         # It takes the draws that the attempts before it left with one of the codes in `after`.
         listed.append(Attempt(kernel, for_all_draws, after=row.after, why=row.why))
     return listed
 
 
-def _workload(computation: StableCycle | PeriodicReproduction, directions: int) -> Workload:
+def _workload(computation: Periodic, directions: int) -> Workload:
     """How much work one draw is, from which the engine chooses how many go side by side."""
     states = len(computation.system.compartments)
+    if isinstance(computation, OnePeriod):  # which is one run, as a trajectory is
+        return workloads.of_our_loop(
+            computation.system,
+            directions=directions,
+            implicit=computation.solver.is_implicit,
+            solver=computation.solver,
+            past_steps=PeriodMap.slots,
+        )
     lapack_work = 0
     # Only the implicit solvers that we borrow from diffrax call LAPACK.
     if computation.solver.is_implicit and workloads.is_borrowed(computation.solver):

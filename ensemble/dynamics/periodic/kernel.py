@@ -1,5 +1,6 @@
 """Outputs over the stable cycle, and periodic reproduction numbers, as kernels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 from ensemble.dynamics.derivatives import Answer, Shared, numbered
 from ensemble.dynamics.evaluation import Inputs, Parameters, split_inputs
 from ensemble.dynamics.periodic.floquet import Floquet, Invasion
-from ensemble.dynamics.periodic.period_map import PeriodMap, with_slopes
+from ensemble.dynamics.periodic.period_map import PeriodMap, PeriodRun, with_slopes
 from ensemble.dynamics.periodic.stable_cycle import Cycle, Shooting
 from ensemble.dynamics.reproduction import dying_out
 from ensemble.dynamics.reproduction.disease_free_state import never_infected
@@ -29,15 +30,27 @@ CYCLE_STATISTICS = ("mean", "max", "min")
 _SKIPPED = -1  # the code of a draw that a trial is not for
 
 
-def _read_by(system: System, wanted: list[Node]) -> list[int]:
+def read_by(system: System, wanted: list[Node]) -> list[int]:
     """The rows of the states that matter to a run, or to `wanted`. The others only count."""
     read = system.reads([*system.computed, *wanted]) | set(system.infected)
     return system.rows(name for name in system.states if name in read)
 
 
+def with_negatives(wanted: Sequence[Node]) -> list[Node]:
+    """What a period must follow. A minimum is minus the maximum of the negative."""
+    return [*wanted, *map(Negative, wanted)]
+
+
+def statistics_of(run: PeriodRun) -> Vector:
+    """Each of CYCLE_STATISTICS, from a period that has followed `with_negatives`."""
+    assert run.mean is not None and run.peak is not None
+    top, bottom = jnp.split(run.peak, 2)
+    return jnp.concatenate([jnp.split(run.mean, 2)[0], top, -bottom])
+
+
 @dataclass(frozen=True)
 class StableCycle:
-    """Each of CYCLE_STATISTICS for each of `wanted`."""
+    """Each of CYCLE_STATISTICS for each of `wanted`; or with none, the state as a period begins."""
 
     system: System
     solver: LaneSolver
@@ -52,30 +65,34 @@ class StableCycle:
 
     def columns(self, shared: Shared) -> dict[str, np.ndarray]:
         """The numbers of its columns, by name."""
+        if not self.wanted:
+            return numbered(wanted=(len(self.system.compartments),))
         return numbered(wanted=(len(CYCLE_STATISTICS), size_of(self.wanted)))
 
     def __call__(self, inputs: Inputs, shared: Shared) -> Answer:
         """The columns for a group of draws."""
         p, y0 = split_inputs(self.system, inputs)
         advance = PeriodMap(self.system, self.solver, self.handling, shared.control)
-        members = _read_by(self.system, list(self.wanted))
+        members = read_by(self.system, list(self.wanted))
         shooting = Shooting(advance, members, p, y0)
         cycle = shooting.find()
         y = shooting.vector(cycle.x)
-        has_cycle = cycle.code == 0
+        has_cycle = smooth = cycle.code == 0
         if self.differentiates and members:
             # The search has no derivatives. The cycle gets them by the implicit function theorem,
             # from how the parameters move the end of one period, and how they move the start.
-            after_a_period = advance(p, y, has_cycle).y
-            push = lanes.slope_of(lanes.take(after_a_period, members))
+            after_a_period = advance(p, y, has_cycle)
+            smooth = after_a_period.smooth
+            push = lanes.slope_of(lanes.take(after_a_period.y, members))
             start = lanes.slope_of(lanes.take(y0, members))
             y = y + lanes.embed(lanes.slope_of(cycle.response(push, start)), members, len(y))
-        # A minimum is minus the maximum of the negative.
-        last = advance(p, y, has_cycle, [*self.wanted, *map(Negative, self.wanted)])
-        assert last.mean is not None and last.peak is not None
-        mean = jnp.split(last.mean, 2)[0]
-        top, bottom = jnp.split(last.peak, 2)
-        value = jnp.concatenate([mean, top, -bottom])
+        if not self.wanted:
+            is_member = np.isin(np.arange(len(y)), members)[:, None]
+            value = jnp.where(has_cycle, jnp.where(is_member, y, y0), jnp.nan)
+            return Answer(value=value, code=cycle.code[None], cost=0 * cycle.code, smooth=smooth)
+        last = advance(p, y, has_cycle, with_negatives(self.wanted))
+        value = statistics_of(last)
+        mean = jnp.split(value, len(CYCLE_STATISTICS))[0]
         code = jnp.where(has_cycle, last.code, cycle.code)
         defined = jnp.tile(jnp.abs(mean) < UNBOUNDED, (3, 1)) & (code == 0)
         return Answer(
@@ -112,7 +129,7 @@ class PeriodicReproduction:
         p, y0 = split_inputs(system, inputs)
         y0 = never_infected((*self.origins, *range(len(self.origins), len(y0))), y0)
         advance = PeriodMap(system, self.solver, self.handling, shared.control)
-        members = sorted(set(_read_by(system, [])) - set(infected))
+        members = sorted(set(read_by(system, [])) - set(infected))
         shooting, floquet = Shooting(advance, members, p, y0), Floquet(advance)
         cycle = shooting.find()
         has_cycle = cycle.code == 0

@@ -14,6 +14,7 @@ from ensemble.dynamics.trajectory.right_hand_side import Handling
 from ensemble.expressions.nodes import Node
 from ensemble.model.equations.system import System
 from ensemble.numerics import lanes, linear_algebra
+from ensemble.numerics.integration import delay_history
 from ensemble.numerics.integration.loop import Integrator
 from ensemble.numerics.integration.step_size import DIRECTIONS, StepControl
 from ensemble.numerics.lanes import Matrix, Scalar, Tree, Vector
@@ -31,6 +32,8 @@ class PeriodRun(NamedTuple):
     smooth: Scalar  # whether its derivatives can be trusted
     mean: Vector | None = None  # of what was followed
     peak: Vector | None = None
+    # With delays: what gives the delayed quantities at a share of their lengths before the end.
+    look_back: Callable[[Array], Vector] | None = None
 
 
 @dataclass(frozen=True)
@@ -41,9 +44,16 @@ class PeriodMap:
     solver: LaneSolver
     handling: Handling
     control: StepControl
+    slots: int = 256  # steps that the past of a delay holds
+    differentiates: bool = True
 
     def __call__(
-        self, p: Parameters, y0: Vector, wanted: Scalar, spanned: Sequence[Node] = ()
+        self,
+        p: Parameters,
+        y0: Vector,
+        wanted: Scalar,
+        spanned: Sequence[Node] = (),
+        past: Vector | None = None,
     ) -> PeriodRun:
         """The period from y0, in the lanes that are `wanted`, with statistics of `spanned`.
 
@@ -64,13 +74,27 @@ class PeriodMap:
             spanned=spanned,
             handling=self.handling,
             cyclic=True,
+            slots=self.slots,
+            past=past,
+            differentiates=self.differentiates,
         )
         integrator = Integrator(problem, solver=self.solver, control=self.control, y0=y0, end=end)
         start = integrator.start(dense=False)
         last = integrator.to(start._replace(code=jnp.where(wanted, 0, _IDLE)), end)
 
         def at_end(nodes: Sequence[Node]) -> Vector:
-            return lax.stop_gradient(values_of(system, nodes, t=end, y=last.y1, p=p))
+            values = problem.rhs.branch(nodes, problem.rhs.args_after(last.memory, until=end))
+            return lax.stop_gradient(values(end, last.y1, None))
+
+        def look_back(share: Array) -> Vector:
+            assert last.memory.history is not None
+            history = delay_history.completed(last.memory.history, until=end)
+            t, lengths = period, problem.rhs.lengths(end, p)
+            each = [
+                delay_history.lookup(history, t, lengths, block, present=None, share=share)
+                for block in problem.rhs.blocks.values()
+            ]
+            return jnp.concatenate(each)
 
         last_rates = at_end(system.rates)
         last_values = at_end(spanned)
@@ -78,6 +102,7 @@ class PeriodMap:
             y=last.y1 + jnp.nan_to_num(last_rates) * longer,
             code=jnp.maximum(last.code, 0),  # an idle lane has not failed
             smooth=~last.memory.no_derivative,
+            look_back=look_back if system.delays else None,
         )
         span = last.memory.span
         if span is None:
