@@ -24,6 +24,7 @@ Optimising = Literal["never", "for many draws", "the first kernel", "always"]
 Shapes = dict[str, tuple[int, ...]]  # of the arrays that are wanted, for one draw
 _PILOT = 256  # draws, from which the cost of the others is predicted
 _LEAST_RESULTS = 512  # that a chunk is laid out for, so that few layouts need compiling
+_ALONE = 2**20  # so many results that a chunk is laid out for one draw
 _BRIEF = 3e-3  # seconds of work that are not worth sharing out
 _SORTED = 2**16  # draws ordered at a time
 
@@ -75,6 +76,20 @@ class Runner:
                 mask = pending[again].reshape(len(again), -1, *[1] * (new.ndim - 2))
                 results[key][again] = np.where(mask, new, results[key][again])
         return results
+
+    def one_by_one(self, attempt: Try) -> Callable[[np.ndarray], Arrays]:
+        """The plain kernel as a function of one draw, for a search that calls it many times."""
+        shared = attempt.shared
+        both = executable(attempt.kernel, shared, self.hardware, results=_ALONE, fallback=True)
+
+        def solve(row: np.ndarray) -> Arrays:
+            if self._stopped.is_set():
+                raise InterruptedError
+            results = self._on_device(both.plain, row[None], shared)
+            builds.record(both.plain.build._replace(reason="a search calls it for one draw"))
+            return {key: x[0] for key, x in results.items()}
+
+        return solve
 
     def _map(self, attempt: Try, rows: np.ndarray, shapes: Shapes, *, fallback: bool) -> Arrays:
         """The kernel's results: the optimised ones if they may stand, and else the plain ones."""

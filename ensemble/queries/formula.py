@@ -14,10 +14,10 @@ from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.queries import formula_checks as checks
 from ensemble.queries import r0_breakdown
-from ensemble.queries.solving import kernels
 from ensemble.queries.solving.checks import check
 from ensemble.queries.solving.question import asking
 from ensemble.queries.solving.request import Request
+from ensemble.queries.solving.ways.choice import structure_of
 from ensemble.symbolic import abbreviations, derivation
 from ensemble.symbolic.abbreviations import Where, written_out
 from ensemble.symbolic.linearisation import Linearised, linearise
@@ -125,7 +125,7 @@ def formulas(model: Model, seconds: float = SECONDS, wanted: str = "indices") ->
             result.why += ", between events"
         return result
 
-    coupled = {Symbol(model.states[row]) for row in kernels.structure_of(model).uninfected}
+    coupled = {Symbol(model.states[row]) for row in structure_of(model).uninfected}
     starts = _never_infected(model, equations)
     premises = derivation.Premises(
         f=linear.f,
@@ -187,7 +187,7 @@ def _resting(equations: Equations) -> set[Symbol]:
 
 def _never_infected_numbers(model: Model) -> np.ndarray:
     """The baseline's start, with everyone ever infected back in the state that they came from."""
-    origins = kernels.structure_of(model).origins
+    origins = structure_of(model).origins
     start = np.zeros(len(model.states))
     for origin, value in zip(origins, model.start.values(), strict=True):
         if origin != ELIMINATED:
@@ -197,7 +197,7 @@ def _never_infected_numbers(model: Model) -> np.ndarray:
 
 def _never_infected(model: Model, equations: Equations) -> Where:
     """The same start in symbols."""
-    origins = kernels.structure_of(model).origins
+    origins = structure_of(model).origins
     states = list(equations.starts)
     start = dict.fromkeys(states, sympy.S.Zero)
     for origin, value in zip(origins, equations.starts.values(), strict=True):
@@ -215,7 +215,7 @@ def _inputs(model: Model, starts: Where) -> list[Symbol]:
 
 def _conserved(model: Model, starts: Where, empty: list[Symbol]) -> list[Expr]:
     """Each total that the uninfected conserve, less its start."""
-    uninfected = kernels.structure_of(model).free
+    uninfected = structure_of(model).free
     if uninfected.conservation is None:
         return []
     projection = [

@@ -8,6 +8,7 @@ import pandas as pd
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.equations.strata import base
 from ensemble.model.values import inputs
+from ensemble.queries.solving import checks
 from ensemble.queries.solving.question import Draws, Options, answer, asking, columns_of, request_of
 from ensemble.sensitivity.methods import local
 
@@ -33,6 +34,7 @@ def local_sensitivity(
     """
     model = load_model(model)
     request = request_of(model, outputs, until=until, points=points, options=options)
+    checks.say_why_no_derivative(model, request)
     columns, index = columns_of(model, draws)
     states = model.system.states
     if wrt is None:

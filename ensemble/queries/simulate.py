@@ -75,6 +75,7 @@ def simulate(
         arrays += model.definitions + system.settable
     names = system.elements(arrays)
     course = Course(tuple(map(system.strata.node, arrays)), times)
+    checks.check_start(model)
     checks.check_data(model, course.expressions, times[-1])
 
     # To be checked like any answer, it has a column for each name at each time.

@@ -26,8 +26,9 @@ from ensemble.model.values import inputs
 from ensemble.numerics import continuation
 from ensemble.numerics.continuation import LENGTH, Branch
 from ensemble.queries import r0_breakdown
-from ensemble.queries.solving import checks, entrance, kernels
+from ensemble.queries.solving import checks, entrance
 from ensemble.queries.solving.request import PLAINLY, Request
+from ensemble.queries.solving.ways.choice import structure_of
 from ensemble.status import FIRST_UNDEFINED
 
 Places = TypeVar("Places", float, np.ndarray)
@@ -103,7 +104,7 @@ class Scan(Interval):
             wanted.append("R0")
         checks.check(model, Request(parse_outputs(wanted, model.system)))
         self.system = self._rows(np.zeros(1))[0]
-        self.structure = kernels.structure_of(model, self.system)
+        self.structure = structure_of(model, self.system)
         self.members = list(self.structure.whole.members)  # the states that do not only count
         self.states = [model.states[i] for i in self.members]
         self.infected = np.isin(self.members, self.structure.infected)

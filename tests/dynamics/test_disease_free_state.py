@@ -5,7 +5,7 @@ import pytest
 import ensemble
 from ensemble.model.layout.document import Document
 from ensemble.model.model import from_document
-from ensemble.queries.solving.kernels import structure_of
+from ensemble.queries.solving.ways.choice import structure_of
 
 PARAMETERS = {"b": 0.5, "g": 0.2, "xi": 0.01, "p": 0.3, "mild": "p * g"}
 SIS = {"S -> I": "b * S * I / 1000", "I -> S": "g * I"}

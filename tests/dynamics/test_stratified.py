@@ -10,7 +10,7 @@ from scipy.optimize import fsolve
 from stratified import build, radius, seirs, seirs_generations, seirs_rates, values
 
 import ensemble
-from ensemble.queries.solving.kernels import structure_of
+from ensemble.queries.solving.ways.choice import structure_of
 
 ONE = {"beta": [0.5]}  # the baseline as a draw, which is not solved twice to check it
 TIMES = np.linspace(0, 120, 4)

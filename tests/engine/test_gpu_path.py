@@ -73,7 +73,7 @@ def test_each_kind_of_kernel_lowers_for_cuda_and_stays_there(kind, thorough, wri
     solver = Solver(engine="diffrax" if kind == "diffrax" else "fast")
     system, request = model.system, Request.of(model, outputs, 20, None, solver)
     for solve in kernels.solves(model, system, request, [0] * thorough):
-        attempts = solve.attempts if thorough else solve.attempts[:1]
+        attempts = solve.way.attempts if thorough else solve.way.attempts[:1]
         for kernel, shared in {x.kernel: x.shared for x in attempts}.items():
             kernel.prepare()
             shared = shared._replace(data=inputs.data(model, system))

@@ -39,7 +39,7 @@ def test_large_matrices_are_factorised_one_at_a_time(output, solver, written):
     model = written(DELAYED) if output == "R0" else stratified.seirs(10)
     request = Request.of(model, [output], None, None, solver)
     (solve,) = kernels.solves(model, model.system, request, [])
-    kernel, shared, *_ = solve.attempts[0]
+    kernel, shared, *_ = solve.way.attempts[0]
     kernel.prepare()
     shared = shared._replace(data=inputs.data(model, model.system))
     with _settings.own_jax():

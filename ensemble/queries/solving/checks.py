@@ -1,16 +1,19 @@
 """What can be seen to be wrong with a request, without solving it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ensemble.dynamics.retries import DENSEST
 from ensemble.engine import devices
-from ensemble.errors import InputError, notify
+from ensemble.errors import InputError, notify, shorten
 from ensemble.expressions.nodes import Node
 from ensemble.model.building import time_series
+from ensemble.model.equations import switches
 from ensemble.model.equations.strata import base, split
 from ensemble.model.model import Model
-from ensemble.queries.solving import by_diffrax, kernels, periodicity
+from ensemble.queries.solving import by_diffrax, periodicity
 from ensemble.queries.solving.request import Request
+from ensemble.queries.solving.ways.choice import is_sparse, structure_of
 
 
 def check(model: Model, request: Request, here: bool = True) -> None:
@@ -27,9 +30,35 @@ def check(model: Model, request: Request, here: bool = True) -> None:
     over_a_period = [output for output in outputs if output.family in ("reproduction", "cycle")]
     if system.period and over_a_period:
         followed = [output.expression(system) for output in outputs if output.family == "cycle"]
-        periodicity.check(model, followed, over_a_period[0].text)
+        for_r0 = any(output.family == "reproduction" for output in outputs)
+        periodicity.check(model, followed, over_a_period[0].text, for_r0=for_r0)
+    if any(output.family != "reproduction" for output in outputs):
+        check_start(model)
     if any(output.family == "reproduction" for output in outputs):
         _check_infections(model)
+
+
+def check_start(model: Model) -> None:
+    """Refuse a [start] that cannot be sought."""
+    start = model.system.start
+    if start and start.period:
+        periodicity.check_start(model)
+    elif start and len(model.states) > DENSEST and not is_sparse(replace(model.system, events=())):
+        raise _too_large("A start at the equilibrium", model)
+
+
+def say_why_no_derivative(model: Model, request: Request) -> None:
+    """Give a notice of whatever is sure to leave an output without a local index."""
+    system = model.system
+    if all(any(x.operation != "log" for x in output.transforms) for output in request.outputs):
+        first = request.outputs[0].text
+        notify(f"{first} is 0 or 1, so it will have no local index. Ask for the output itself.")
+    solved = [output.text for output in request.outputs if output.family in ("trajectory", "cycle")]
+    if solved and switches.hidden(system, system.rates):
+        notify(
+            f"{shorten(', '.join(solved))} will have no local index: the Python function may jump "
+            "where no step can be aimed, as within a loop or at an index that changes."
+        )
 
 
 def check_data(model: Model, wanted: Sequence[Node], end: float) -> None:
@@ -41,14 +70,21 @@ def check_data(model: Model, wanted: Sequence[Node], end: float) -> None:
 
 def _check_size(model: Model, request: Request) -> None:
     """Refuse what needs a matrix of the states, if there are too many of them."""
-    dense = [output.text for output in request.outputs if output.family != "trajectory"]
+    if len(model.states) <= DENSEST:
+        return
+    dense = {"reproduction"} if is_sparse(model.system) else {"reproduction", "equilibrium"}
+    for output in request.outputs:
+        if output.family in dense:
+            raise _too_large(output.text, model)
     if by_diffrax.is_implicit(request.solver):
-        dense.append("A stiff solver")
-    if dense and len(model.states) > DENSEST:
-        raise InputError(
-            f"{dense[0]} needs a matrix of the states, so a model may have {DENSEST:,} "
-            f"of them, not {len(model.states):,}. Merge labels, or ask for a trajectory by Tsit5."
-        )
+        raise _too_large("A stiff solver", model)
+
+
+def _too_large(what: str, model: Model) -> InputError:
+    return InputError(
+        f"{what} needs a matrix of the states, so a model may have {DENSEST:,} "
+        f"of them, not {len(model.states):,}. Merge labels, or ask for a trajectory by Tsit5."
+    )
 
 
 def _check_infections(model: Model) -> None:
@@ -61,7 +97,7 @@ def _check_infections(model: Model) -> None:
             "No flow leads from an uninfected state to an infected one, so the new infections are "
             "taken to be the flows into infected states that have no source."
         )
-    structure = kernels.structure_of(model)
+    structure = structure_of(model)
     if structure.problems:
         state, problem = structure.problems[0]
         message = f"R0 cannot be derived: the new infections of {state} {problem}."

@@ -4,7 +4,6 @@ A draw is the model's baseline but for `columns`, which has an array for each in
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ensemble import _settings
 from ensemble.arrays import Columns
 from ensemble.engine import devices
 from ensemble.engine.kernel import Arrays
-from ensemble.engine.runner import Optimising, Runner, Shapes
+from ensemble.engine.runner import Optimising, Runner
 from ensemble.model.equations.system import System
 from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
@@ -21,6 +20,7 @@ from ensemble.queries.solving import kernels, periodicity
 from ensemble.queries.solving.kernels import Solve
 from ensemble.queries.solving.request import Request
 from ensemble.queries.solving.results import Results, Solved
+from ensemble.queries.solving.ways.way import Way, put, without_values
 from ensemble.status import Code
 
 _BLOCK = 2**18  # numbers that are gathered at a time, which fit the processor's cache
@@ -62,12 +62,11 @@ class Solving:
         key = tuple(columns), tuple(wrt)
         runner = Runner(self._hardware, self._optimising, repeated=key in self._solves)
         if key not in self._solves:
-            solves = kernels.solves(model, common, request, places)
-            self._solves[key] = [_with_data(solve, data) for solve in solves]
+            self._solves[key] = list(kernels.solves(model, common, request, places, data))
 
         def run(solve: Solve) -> Solved:
             reasons = self._why_unsolved(solve, system, rows)
-            return Solved(solve, _run(runner, solve, rows, reasons=reasons, wrt=places))
+            return Solved(solve, _run(runner, solve.way, rows, reasons=reasons))
 
         # Side by side, so that they also compile side by side.
         return Results(runner.together(run, self._solves[key], threads=len(self._solves[key])))
@@ -102,34 +101,19 @@ class Solving:
         if solve.periodic is not None:
             faults = periodicity.faults(self.model, system, rows, wanted=solve.periodic)
             reasons[faults != ""] = Code.NOT_PERIODIC
+        if solve.starts_on_cycle:
+            faults = periodicity.faults_before_start(self.model, system, rows)
+            reasons[faults != ""] = Code.NOT_PERIODIC
         reasons[~np.isfinite(rows).all(1)] = Code.BAD_INPUT
         return reasons
 
 
-def _with_data(solve: Solve, data: tuple[np.ndarray, ...]) -> Solve:
-    attempts = [x._replace(shared=x.shared._replace(data=data)) for x in solve.attempts]
-    return replace(solve, attempts=attempts)
-
-
-def _run(
-    runner: Runner, solve: Solve, rows: np.ndarray, *, reasons: np.ndarray, wrt: list[int]
-) -> Arrays:
-    """The solve's arrays. A draw that has one of `reasons` keeps its row, with that code."""
-    first = solve.attempts[0]
-    shapes: Shapes = {"value": (solve.width,)}
-    shapes |= {spot.array: (1,) for spot in solve.spots.values() if spot.array != "value"}
-    if wrt:
-        shapes["gradient"] = (solve.width, first.kernel.directions)
-    sound = reasons == 0
-    if len(rows) and sound.all():
-        arrays = runner.attempt(solve.attempts, rows, shapes)
-    else:
-        arrays = {key: np.full((len(rows), *shape), np.nan) for key, shape in shapes.items()}
-        arrays["code"] = np.repeat(reasons[:, None], solve.width, axis=1)
-        if sound.any():
-            for key, array in runner.attempt(solve.attempts, rows[sound], shapes).items():
-                arrays[key][sound] = array
-    # A kernel that was not told which inputs to differentiate by has taken all the first ones.
-    if wrt and first.shared.chosen is None and wrt != list(range(first.kernel.directions)):
-        arrays["gradient"] = arrays["gradient"].take(wrt, 2)
+def _run(runner: Runner, way: Way, rows: np.ndarray, *, reasons: np.ndarray) -> Arrays:
+    """The way's arrays. A draw that has one of `reasons` keeps its row, with that code."""
+    sound = np.flatnonzero(reasons == 0)
+    if len(rows) and len(sound) == len(rows):
+        return way(runner, rows)
+    arrays = without_values(way.shapes, reasons)
+    if len(sound):
+        put(arrays, sound, way(runner, rows[sound]))
     return arrays

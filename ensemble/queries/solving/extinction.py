@@ -6,8 +6,9 @@ from ensemble.errors import notify, shorten
 from ensemble.model.model import Model
 from ensemble.model.outputs.readings import PartOfR0, Reading, ReproductionNumber
 from ensemble.model.outputs.solution import Solution
-from ensemble.queries.solving import entrance, kernels
+from ensemble.queries.solving import entrance
 from ensemble.queries.solving.request import PLAINLY, Request
+from ensemble.queries.solving.ways.choice import structure_of
 from ensemble.status import Code
 
 
@@ -25,7 +26,7 @@ def explain(model: Model) -> str:
     """Who dies out at the baseline, and R0 at the start; or "" if nobody does."""
     r0, start = _r0_and_state(model, at_start=True)
     _, settled = _r0_and_state(model, at_start=False)
-    uninfected = kernels.structure_of(model).uninfected
+    uninfected = structure_of(model).uninfected
     gone = [model.states[k] for k in uninfected if start[k] > 0 and settled[k] == 0]
     if not gone:
         return ""

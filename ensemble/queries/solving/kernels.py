@@ -2,19 +2,14 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.dynamics.equilibrium import attempts as at_equilibrium
-from ensemble.dynamics.equilibrium.attempts import Directions
-from ensemble.dynamics.periodic import attempts as over_a_period
-from ensemble.dynamics.periodic.kernel import CYCLE_STATISTICS, PeriodicReproduction, StableCycle
+from ensemble.dynamics.periodic.kernel import CYCLE_STATISTICS, PeriodicReproduction
 from ensemble.dynamics.reproduction import attempts as when_disease_free
 from ensemble.dynamics.retries import Attempt
-from ensemble.dynamics.structure.analysis import Structure, analyse
 from ensemble.dynamics.trajectory import attempts as in_time
 from ensemble.dynamics.trajectory.kernel import STATISTICS
 from ensemble.expressions.array_nodes import Pick, rows_of, size_of
@@ -37,6 +32,8 @@ from ensemble.model.outputs.readings import (
 from ensemble.numerics.solvers import choice
 from ensemble.queries.solving import by_diffrax
 from ensemble.queries.solving.request import Request
+from ensemble.queries.solving.ways.choice import Ways, structure_of
+from ensemble.queries.solving.ways.way import ByKernels, Way
 
 _FEW = 2  # elements of an array, beyond which a kernel gives the whole array
 _SPARE = 2**17  # numbers that one draw may compute in vain, to save a compilation
@@ -55,38 +52,27 @@ class Spot(NamedTuple):
 class Solve:
     """One solve of every draw, and the readings that it gives."""
 
-    attempts: list[Attempt]
+    way: Way
     spots: dict[Hashable, Spot]  # by the reading's name, which for an output is that output
     # If the model must repeat with its period: what must repeat beside its rates.
     periodic: Sequence[Node] | None = None
-
-    @cached_property
-    def width(self) -> int:
-        """How many columns it has."""
-        return sum(numbers.size for numbers in _columns(self.attempts).values())
+    starts_on_cycle: bool = False  # if so, the model must repeat before time 0
 
 
-def structure_of(model: Model, system: System | None = None) -> Structure:
-    """The model's conserved totals, counters and routes of infection, as `system` varies it."""
-    arrays = model.quantities.arrays()
-    parameters = model.system.parameters
-    baseline = tuple(
-        arrays[name].content if name in arrays else model.quantities[name].value
-        for name in parameters
-    )
-    varied = tuple(name for name in parameters if system and name in system.by_draw)
-    start = np.concatenate([model.array(x).ravel() for x in model.system.states], dtype=float)
-    return analyse(replace(model.system, by_draw=varied), baseline, start.tobytes())
-
-
-def solves(model: Model, system: System, request: Request, wrt: Sequence[int]) -> Iterator[Solve]:
+def solves(
+    model: Model,
+    system: System,
+    request: Request,
+    wrt: Sequence[int],
+    data: Sequence[np.ndarray] = (),
+) -> Iterator[Solve]:
     """The fewest solves that give every reading, and its derivatives to the inputs at `wrt`."""
     readings = request.readings(system)
 
     def of_kind(kind: Any) -> dict[Hashable, Any]:
         return {name: reading for name, reading in readings.items() if isinstance(reading, kind)}
 
-    planner = _Planner(model, system, request, wrt)
+    planner = _Planner(Ways(model, request, wrt=wrt, data=data), system)
     if settled := of_kind(AtEquilibrium):
         yield planner.equilibrium(settled)
     if numbers := of_kind(ReproductionNumber | PartOfR0):
@@ -107,28 +93,29 @@ def solves(model: Model, system: System, request: Request, wrt: Sequence[int]) -
 class _Planner:
     """Makes the solve for each family of readings."""
 
-    def __init__(self, model: Model, system: System, request: Request, wrt: Sequence[int]) -> None:
-        self.model, self.system, self.request, self.wrt = model, system, request, wrt
-        self.settings = request.solver
+    def __init__(self, ways: Ways, system: System) -> None:
+        self.ways, self.system = ways, system
+        self.request, self.settings, self.wrt = ways.request, ways.request.solver, ways.wrt
+        self._on_cycle = bool(system.start and system.start.period)
 
     def equilibrium(self, readings: Mapping[Hashable, AtEquilibrium]) -> Solve:
         wanted, rows = _packed(reading.expression for reading in readings.values())
-        attempts = at_equilibrium.attempts(
-            self.system,
-            structure_of(self.model, self.system),
-            wanted,
-            directions=self._leading_inputs(),
-            strict=self.settings.strict,
-            rough=all(reading.rough for reading in readings.values()),
-        )
-        columns = _columns(attempts)["wanted"]
+        rough = all(reading.rough for reading in readings.values())
+        if rough:  # it begins a branch, and any start will do
+            way = self.ways.by_matrices(self.system, wanted, rough=True)
+        else:
+            way = self.ways.from_start(
+                with_hidden(self.system, ())[0],
+                then=lambda handed: self.ways.to_rest(self.system, wanted, handed=handed),
+            )
+        columns = way.columns["wanted"]
         spots = {name: Spot(columns[rows[x.expression]]) for name, x in readings.items()}
-        return Solve(attempts, spots)
+        return Solve(way, spots, starts_on_cycle=self._on_cycle and not rough)
 
     def reproduction(self, readings: Mapping[Hashable, ReproductionNumber | PartOfR0]) -> Solve:
         wanted = list(dict.fromkeys(readings.values()))
         numbers = tuple(x for x in wanted if isinstance(x, ReproductionNumber))
-        structure = structure_of(self.model, self.system)
+        structure = structure_of(self.ways.model, self.system)
         # The kernel of a periodic R0 has no F and V, so those come from the ordinary one.
         is_periodic = bool(self.system.period) and len(numbers) == len(wanted)
         if is_periodic:
@@ -139,45 +126,49 @@ class _Planner:
                 numbers=numbers,
                 differentiates=bool(self.wrt),
             )
-            attempts = self._over_a_period(compute)
+            way = self.ways.by_shooting(compute)
         else:
             attempts = when_disease_free.attempts(
                 self.system,
                 structure,
                 wanted,
-                directions=self._leading_inputs(),
+                directions=self.ways.leading_inputs(self.system),
                 strict=self.settings.strict,
             )
-        columns = _columns(attempts)
+            way = ByKernels(attempts, wrt=self.wrt, data=self.ways.data)
+        columns = way.columns
         spots = {}
         for name, reading in readings.items():
             if isinstance(reading, PartOfR0):
                 spots[name] = Spot(columns[reading.part])
             else:
                 spots[name] = Spot(columns["numbers"][numbers.index(reading)])
-        return Solve(attempts, spots, periodic=() if is_periodic else None)
+        return Solve(way, spots, periodic=() if is_periodic else None)
 
     def cycle(self, readings: Mapping[Hashable, OverCycle]) -> Solve:
         expressions = [reading.expression for reading in readings.values()]
         wanted, rows = _packed(expressions)
-        compute = StableCycle(
-            system=with_hidden(self.system, wanted)[0],
-            solver=choice.choose(self.settings.solver, self.settings.rtol),
-            wanted=tuple(wanted),
-            differentiates=bool(self.wrt),
+        system, followed = with_hidden(self.system, wanted)
+        way = self.ways.from_start(
+            system, then=lambda handed: self.ways.to_cycle(system, followed, handed=handed)
         )
-        attempts = self._over_a_period(compute)
-        by_statistic = dict(zip(CYCLE_STATISTICS, _columns(attempts)["wanted"], strict=True))
+        by_statistic = dict(zip(CYCLE_STATISTICS, way.columns["wanted"], strict=True))
         spots = {
             name: Spot(by_statistic[reading.statistic][rows[reading.expression]])
             for name, reading in readings.items()
         }
-        return Solve(attempts, spots, periodic=expressions)
+        return Solve(way, spots, periodic=expressions, starts_on_cycle=self._on_cycle)
 
     def trajectory(self, readings: Mapping[Hashable, Timed]) -> Solve:
         followed, rows = self._followed(list(readings.values()))
         attempts = self._in_time(followed)
-        columns = _columns(attempts)
+        also = ["negative"] if any(isinstance(x, TimeBelowZero) for x in readings.values()) else []
+        way = self.ways.from_start(
+            with_hidden(self.system, [*followed.sampled, *followed.spanned])[0],
+            then=lambda handed: self.ways.through_the_loop(attempts, handed=handed, also=also),
+            with_past=True,
+        )
+        columns = way.columns
         sampled_rows = rows_of(followed.sampled)
         spanned_rows = [row for node in followed.spanned for row in sampled_rows[node]]
 
@@ -198,7 +189,8 @@ class _Planner:
                 case TimeBelowZero():
                     return Spot(np.array(0), array="negative")
 
-        return Solve(attempts, {name: spot(reading) for name, reading in readings.items()})
+        spots = {name: spot(reading) for name, reading in readings.items()}
+        return Solve(way, spots, starts_on_cycle=self._on_cycle)
 
     def _followed(
         self, readings: Sequence[Timed]
@@ -248,34 +240,7 @@ class _Planner:
         attempts = by_engine(self.system, followed, self.settings, directions=len(self.wrt))
         if self.request.alone:
             attempts = [x._replace(kernel=x.kernel.in_one_lane()) for x in attempts]
-        return self._by_chosen_inputs(attempts)
-
-    def _over_a_period(self, compute: StableCycle | PeriodicReproduction) -> list[Attempt]:
-        attempts = over_a_period.attempts(compute, self.settings, directions=len(self.wrt))
-        return self._by_chosen_inputs(attempts)
-
-    def _by_chosen_inputs(self, attempts: list[Attempt]) -> list[Attempt]:
-        """Through a solver's loop each derivative costs a run, so only those asked for go."""
-        if not self.wrt:
-            return attempts
-        chosen = np.array(self.wrt)
-        return [x._replace(shared=x.shared._replace(chosen=chosen)) for x in attempts]
-
-    def _leading_inputs(self) -> Directions:
-        """Round a loop derivatives are cheap. Whole blocks are taken, so that few kernels serve."""
-        if not self.wrt and not self.request.outputs:  # nobody will ask for them later
-            return Directions(0, needed=False)
-        system = self.system
-        blocks = [len(system.parameters), len(system.states)]
-        blocks += map(system.strata.size, system.by_draw)
-        last = max(self.wrt, default=0)
-        inputs = next(int(end) for end in np.cumsum(blocks) if end > last)
-        return Directions(inputs, needed=bool(self.wrt))
-
-
-def _columns(attempts: Sequence[Attempt]) -> dict[str, np.ndarray]:
-    """The columns by name, which are the same in every attempt."""
-    return attempts[0].kernel.compute.columns(attempts[0].shared)
+        return attempts
 
 
 def _packed(nodes: Iterable[Node]) -> tuple[list[Node], dict[Node, np.ndarray]]:

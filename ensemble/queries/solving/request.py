@@ -102,6 +102,8 @@ class Request:
     alone: bool = False
     # The names that any scenario or control sets. They are inputs in all, so one kernel serves.
     settable: tuple[str, ...] = ()
+    # Whether a search asks, which solves its end again: a large equilibrium is then not judged.
+    provisional: bool = False
     # Readings beside the outputs. They hold arrays, which cannot be compared or hashed.
     named: Mapping[str, Reading] = field(default_factory=dict, compare=False)
 
