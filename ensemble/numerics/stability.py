@@ -47,9 +47,10 @@ def decays(matrix: Matrix, rate: Scalar, margin: float = MARGIN) -> Scalar:
     return size < _VANISHING
 
 
-def generator(now: Matrix, gains: Matrix, reads: Matrix, lengths: Vector) -> Matrix:
+def generator(now: Matrix, gains: Matrix, reads: Matrix, inner: Matrix, lengths: Vector) -> Matrix:
     """A matrix whose rightmost eigenvalues are those of y' = now y + gains (reads y)(t - length).
 
+    Where a delay holds another, `inner` has the slopes of its quantity to what that one gives.
     Each past is sampled at Chebyshev nodes (Breda, Maset and Vermiglio 2005).
     """
     x = np.cos(np.pi * np.arange(_NODES + 1) / _NODES)
@@ -62,4 +63,7 @@ def generator(now: Matrix, gains: Matrix, reads: Matrix, lengths: Vector) -> Mat
     newest = (slope[:, :1, None] * (reads / lengths[:, None])[:, None]).reshape(pasts, n, -1)
     each = linear_algebra.identity(len(lengths)) / lengths
     within = (each[:, None, :, None] * slope[:, None, 1:, None]).reshape(pasts, pasts, -1)
+    first_from_oldest = slope[:, :1, None] * np.eye(_NODES)[-1]  # as [node, 1, node]
+    nested = (inner / lengths[:, None])[:, None, :, None] * first_from_oldest[..., None]
+    within = within + nested.reshape(pasts, pasts, -1)
     return jnp.concatenate([jnp.concatenate(row, 1) for row in ([now, oldest], [newest, within])])

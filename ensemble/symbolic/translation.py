@@ -59,6 +59,10 @@ def translate(model: Model, at: Scope) -> Equations:
     before = _Symbolic(
         model, at, parameters | {name: symbols(name, "(0)") for name in system.states}
     )
+    in_starts = system.reads(dict(system.derived).values())
+    for name, node in system.definitions:
+        if name in in_starts:
+            before.names[name] = before.value(node)
     derived: Where = {}
     for name, node in system.derived:
         ending = "(0)" if name in system.states else ""

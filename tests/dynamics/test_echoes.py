@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from dynamics.test_start import assert_right
 
+import ensemble
+
 P = {"day": 2.0, "lag": 1.5, "other": 0.7, "dose": 3.0, "r": 0.3}
 HEAD = """
 states = { x = 0, u = 1 }
@@ -77,3 +79,11 @@ def test_the_past_of_a_start_has_the_former_values(written):
         return other / r + filled(lag, dose - other, r)
 
     assert_right(written(HEAD + text), "x@6", right, {k: P[k] for k in P if k != "day"})
+
+
+@pytest.mark.long
+def test_the_stability_of_a_delay_within_a_delay_is_that_of_their_sum(written):
+    """x' = 1 - x(t - lag) is stable up to a lag of pi / 2."""
+    text = 'states = { x = 2 }\nparameters = { k = 1 }\nequations.x = "1 - delay(delay(x, k), 1)"'
+    table = ensemble.evaluate(written(text), {"k": [0.5, 0.65]}, "x@equilibrium")
+    assert table["status"].tolist() == ["ok", "undefined"]

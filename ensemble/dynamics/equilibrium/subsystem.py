@@ -106,15 +106,17 @@ class SubsystemRates:
         if not system.delays:
             return linear_algebra.jacobian(lambda x: self.rates(x, pull), x)[1]
 
-        def at(x: Vector, wanted: Sequence[Node]) -> Vector:
-            return values_of(system, wanted, t=self.zero, y=self.states(x), p=self.p)
+        def at(x: Vector, wanted: Sequence[Node], lagged: Vector | None = None) -> Vector:
+            return values_of(system, wanted, t=self.zero, y=self.states(x), p=self.p, lagged=lagged)
 
-        # Three slopes: of the delayed quantities to x, and of the rates to x and to those.
-        lagged, reads = linear_algebra.jacobian(lambda x: at(x, system.delayed), x)
+        # The slopes of the delayed quantities and of the rates, to x and to what the delays give.
+        lagged = at(x, system.delayed)
+        _, reads = linear_algebra.jacobian(lambda x: at(x, system.delayed, lagged), x)
+        _, inner = linear_algebra.jacobian(lambda lagged: at(x, system.delayed, lagged), lagged)
         _, now = linear_algebra.jacobian(lambda x: self.rates(x, pull, lagged), x)
         _, gains = linear_algebra.jacobian(lambda lagged: self.rates(x, pull, lagged), lagged)
         lengths = jnp.maximum(at(x, system.lags), _SHORTEST_DELAY / stability.fastest(now))
-        return stability.generator(now=now, gains=gains, reads=reads, lengths=lengths)
+        return stability.generator(now=now, gains=gains, reads=reads, inner=inner, lengths=lengths)
 
 
 def without_derivatives(

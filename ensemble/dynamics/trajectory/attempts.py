@@ -33,7 +33,7 @@ _STATES_AT_THAT_PACE = 200  # with more, a stiff solver's step costs many more o
 _RTOL_AT_THAT_PACE = 1e-7
 _STEPS_AT_A_KNOT, _STEPS_AT_A_SAVED_TIME = 3, 5  # each of those cuts a step short
 _PAST_OF_STIFF = 4096  # steps that a delay's past holds
-_PAST_OF_MANY = 64  # the same where many quantities are delayed, so that it fits a cache
+_PAST_OF_MANY = 1024  # the same in a second try where many quantities are delayed
 _TAIL_ROUNDING = 1e-13  # in a pulse such as tanh(a) - tanh(b), and so in what its tail fills
 
 # The longest step of a check, as a share of the time span.
@@ -66,9 +66,10 @@ def by_our_loop(
         differentiates=directions > 0,
     )
     stiff = replace(first, solver=Rodas4(keeps_growth=True), slots=_PAST_OF_STIFF)
+    has_many_delayed = size_of(system.delays) > LARGE
     computations = {
-        "within delays": replace(first, long_delays=True, slots=_PAST_OF_MANY),
-        "chosen": first,
+        "within delays": replace(first, long_delays=True),
+        "chosen": replace(first, slots=_PAST_OF_MANY) if has_many_delayed else first,
         "stiff": replace(stiff, handling="careful"),
         "averaging": replace(stiff, handling="averaged"),
     }
@@ -78,7 +79,7 @@ def by_our_loop(
         Trait.PULSES: any(switch.kind == "mark" for switch in every_switch),
         Trait.STATE_JUMPS: any(x.on_state and x.kind == "jump" for x in in_the_rates),
         Trait.NO_DELAYS: not system.delays,
-        Trait.MANY_DELAYED: size_of(system.delays) > LARGE,
+        Trait.MANY_DELAYED: has_many_delayed,
         Trait.MATRIX_FITS: len(system.compartments) <= retries.DENSEST,
     }
     pace = _pace(_PACE_OF_TSIT5, system) if isinstance(chosen, Tsit5) else _PACE_OF_OTHERS

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ensemble.expressions.array_nodes import spread
 from ensemble.expressions.nodes import ZERO, Name, Node, Number, Product, Sum
-from ensemble.model.equations.system import System
+from ensemble.model.equations.system import System, constant_definitions
 
 # It is far enough from 0 for mod(t, 365) not to round to 365, and too near to change a smooth rate.
 _JUST_BEFORE = Number(-1e-10)
@@ -27,7 +27,9 @@ def before_start(system: System) -> System:
     # A delay that only an event reads keeps its place as a definition.
     delays = [(f"delay {k}", delay) for k, delay in enumerate(system.delays)]
     # A definition named t takes the place of the time, for all that comes after it.
-    definitions = (("t", time), *at_zero, *system.definitions, *delays)
+    constants = constant_definitions(system.definitions, system.parameters)  # the period's, too
+    others = [item for item in system.definitions if item not in constants]
+    definitions = (*constants, ("t", time), *at_zero, *others, *delays)
     return replace(
         system,
         states=system.states[:written],

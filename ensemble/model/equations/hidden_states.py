@@ -48,7 +48,8 @@ def with_hidden(
         return difference(total, Delay(total, node.window)) if node.window else total
 
     if counts(system, [node for _, node in system.definitions] + system.computed):
-        starts = dict(system.derived).values()  # which may read definitions
+        # A start value and the period may read definitions too.
+        starts = [*dict(system.derived).values(), system.period or ZERO]
         used = system.reads([*system.computed, *system.infections, *starts, *wanted])
         kept = tuple(item for item in system.definitions if item[0] in used)
         system = replace(system, definitions=kept).map(plain)
