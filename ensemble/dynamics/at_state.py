@@ -47,7 +47,9 @@ class AtState:
         """The columns for a group of draws."""
         system = self.system
         p, start = split_inputs(system, inputs._replace(start=None))
-        y = start if inputs.start is None else inputs.start
+        y = start
+        if inputs.start is not None:
+            y = jnp.concatenate([inputs.start, start[len(inputs.start) :]])
         t = jnp.zeros(y.shape[1:])
         parts = [start, values_of(system, [*system.rates, *self.wanted], t=t, y=y, p=p)]
         if self.probe:

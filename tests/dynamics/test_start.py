@@ -160,3 +160,19 @@ def test_a_wrong_start_is_refused(written, start, message):
 def test_a_cycle_must_repeat_before_time_0(written):
     with pytest.raises(ensemble.InputError, match="Before time 0, the model does not repeat"):
         ensemble.simulate(written(SEASONAL.replace("t < 0", "t < -50")), until=1)
+
+
+@pytest.mark.long
+def test_a_fit_finds_the_values_behind_the_start(written):
+    times = np.arange(1.0, 9)
+    fit = {
+        "data": {
+            "time": times,
+            "seen": logistic(times, beta=0.7, gamma=0.2, cover=0.4, effect=0.8),
+        },
+        "estimate": ["beta", "effect"],
+        "observe": {"seen": {"model": "I", "noise": "normal", "sd": 1e-3}},
+    }
+    model = written(SIS).set(beta={"range": [0.3, 1]}, effect={"range": [0, 1]})
+    best = ensemble.fit(model, fit=fit, posterior=False, quiet=True).best
+    assert best == pytest.approx({"beta": 0.7, "effect": 0.8}, rel=1e-4)

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ensemble.dynamics.at_state import AtState
 from ensemble.dynamics.periodic.kernel import CYCLE_STATISTICS, PeriodicReproduction
 from ensemble.dynamics.reproduction import attempts as when_disease_free
 from ensemble.dynamics.retries import Attempt
 from ensemble.dynamics.trajectory import attempts as in_time
 from ensemble.dynamics.trajectory.kernel import STATISTICS
 from ensemble.expressions.array_nodes import Pick, rows_of, size_of
-from ensemble.expressions.nodes import EffectiveNumber, Node
+from ensemble.expressions.nodes import Cumulative, Delay, EffectiveNumber, Node
 from ensemble.model.equations.hidden_states import with_hidden
 from ensemble.model.equations.system import System
 from ensemble.model.model import Model
@@ -29,9 +30,11 @@ from ensemble.model.outputs.readings import (
     TimeBelowZero,
     Timed,
 )
+from ensemble.numerics.linear_algebra import LARGE
 from ensemble.numerics.solvers import choice
 from ensemble.queries.solving import by_diffrax
 from ensemble.queries.solving.request import Request
+from ensemble.queries.solving.ways.at_state import at_state
 from ensemble.queries.solving.ways.choice import Ways, structure_of
 from ensemble.queries.solving.ways.way import ByKernels, Way
 
@@ -80,6 +83,9 @@ def solves(
     if cyclic := of_kind(OverCycle):
         yield planner.cycle(cyclic)
     timed = of_kind(Timed)
+    if timed and all(_is_the_start(system, reading) for reading in timed.values()):
+        yield planner.start(timed)
+        return
     later = {}
     if of_kind(OverSpan):  # a span ends where its solve does, so a later time needs another
         until = request.until or 0
@@ -88,6 +94,15 @@ def solves(
         yield planner.trajectory(sooner)
     if later:
         yield planner.trajectory(later)
+
+
+def _is_the_start(system: System, reading: Timed) -> bool:
+    """Whether the reading follows from a large model's [start] alone, as a target's often does."""
+    if not (system.start and isinstance(reading, AtTimes) and reading.times.tolist() == [0]):
+        return False
+    nodes = system.nodes([reading.expression])
+    needs_a_run = any(isinstance(node, Delay | Cumulative | EffectiveNumber) for node in nodes)
+    return len(system.compartments) > LARGE and not system.events and not needs_a_run
 
 
 class _Planner:
@@ -158,6 +173,19 @@ class _Planner:
             for name, reading in readings.items()
         }
         return Solve(way, spots, periodic=expressions, starts_on_cycle=self._on_cycle)
+
+    def start(self, readings: Mapping[Hashable, AtTimes]) -> Solve:
+        """Readings at time 0 that `_is_the_start`. No solver need be compiled for them."""
+        wanted, rows = _packed(reading.expression for reading in readings.values())
+        system, at_zero = with_hidden(self.system, wanted)
+        compute = AtState(system.with_constants(), at_zero)
+        way = self.ways.from_start(
+            system,
+            then=lambda handed: at_state(compute, wrt=self.wrt, data=self.ways.data, handed=handed),
+        )
+        columns = way.columns["wanted"]
+        spots = {name: Spot(columns[rows[x.expression]]) for name, x in readings.items()}
+        return Solve(way, spots, starts_on_cycle=self._on_cycle)
 
     def trajectory(self, readings: Mapping[Hashable, Timed]) -> Solve:
         followed, rows = self._followed(list(readings.values()))

@@ -13,7 +13,7 @@ from ensemble.dynamics.equilibrium.attempts import Directions
 from ensemble.dynamics.periodic import attempts as over_a_period
 from ensemble.dynamics.periodic.kernel import PeriodicReproduction, StableCycle
 from ensemble.dynamics.periodic.one_period import OnePeriod, parts_of_past
-from ensemble.dynamics.retries import Attempt
+from ensemble.dynamics.retries import DENSEST, Attempt
 from ensemble.dynamics.structure.analysis import Structure, analyse
 from ensemble.expressions.array_nodes import size_of
 from ensemble.expressions.nodes import Node
@@ -28,6 +28,7 @@ from ensemble.queries.solving.ways.from_start import FromStart
 from ensemble.queries.solving.ways.way import ByKernels, Way
 
 _LARGEST_DENSE = 250  # rows of a matrix, beyond which a search without one is the quicker
+_MOST_SPARSE = 256  # derivatives, beyond which the dense matrices' adjoint is the quicker
 _ROWS_FOR_A_DELAY = 16  # that a delayed quantity adds to a matrix, to judge stability
 
 
@@ -93,7 +94,8 @@ class Ways:
             return self.by_matrices(system, wanted, handed=handed, is_a_start=is_a_start)
 
         settled, at_rest = with_hidden(system, wanted, settled=True)
-        if not is_sparse(settled):
+        wants_adjoint = len(self.wrt) > _MOST_SPARSE and len(system.compartments) <= DENSEST
+        if wants_adjoint or not is_sparse(settled):
             return by_matrices()
         from ensemble.queries.solving.ways.sparse_search import SparseSearch
 

@@ -16,6 +16,7 @@ from ensemble.engine.kernel import Arrays
 from ensemble.engine.runner import Runner
 from ensemble.expressions.array_nodes import size_of, spread
 from ensemble.expressions.nodes import Node
+from ensemble.model.equations import switches
 from ensemble.model.equations.system import System
 from ensemble.numerics.sparse import equilibrium, stability
 from ensemble.numerics.sparse.equilibrium import Rested
@@ -49,6 +50,9 @@ class SparseSearch:
         self._provisional = request.provisional
         self._paths = retries.rows_for(retries.SPARSE_EQUILIBRIUM, {}, strict=request.solver.strict)
         self._by_path = functools.cache(by_path)
+        self._for_the_path = [Code.PATH_DECIDES]
+        if any(switch.on_state for switch in switches.branches(system, system.rates)):
+            self._for_the_path.append(Code.NO_EQUILIBRIUM)  # a state may be held on a threshold
 
         self._sparsity = pattern = sparsity.of(system)
         lengths = [spread(delay.length, delay.shape) for delay in pattern.delays]
@@ -92,7 +96,7 @@ class SparseSearch:
                     arrays["gradient"][draw] = gradient
 
         runner.together(solve, range(len(rows)), threads=len(runner.hardware.workers))
-        by_path = np.flatnonzero(arrays["code"][:, 0] == Code.PATH_DECIDES)
+        by_path = np.flatnonzero(np.isin(arrays["code"][:, 0], self._for_the_path))
         if len(by_path) and self._states <= retries.DENSEST:
             with waiting.doing("Solving some draws again, as their whole path decides"):
                 again = self._by_path()(runner, rows[by_path], begin and begin.of(by_path))
