@@ -100,9 +100,10 @@ UNMATCHED = (Code.NO_MATCH, Code.SEVERAL_MATCH, Code.SEARCH_FAILED)
 # Why a draw that has a value has no local index, or one that needs care.
 NO_INDEX_AT_ZERO = "the output is 0, so it has no relative change"
 OPPOSITE_SIGN = "the output is negative, so the index has the opposite sign to the effect"
-NO_DERIVATIVE = (
-    "no derivative here (a 0/1 output, a tie between strains or a jump that cannot be placed)"
-)
+NO_DERIVATIVE = "no derivative here, as the run passes a jump whose time cannot be followed"
+NO_DERIVATIVE_OF_CONDITION = "no derivative here, as the output is 0 or 1"
+NO_DERIVATIVE_AT_TIE = "no derivative here, as two strains or routes of infection tie"
+NO_DERIVATIVE_AT_REST = "no derivative here, as the long run does not move smoothly with the inputs"
 
 
 def reason(code: int) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ensemble import status
 from ensemble.sensitivity import distributions
 from ensemble.sensitivity.method import Estimates, Measure, Method, Response, Rows, Table, blank
 from ensemble.sensitivity.parameter_space import Space
@@ -48,7 +47,7 @@ class Dgsm(Method):
             slopes = response.slopes("gradients", names)
             estimates = bounds(self.space, response.inputs("draws"), y, slopes)
             if missing := np.isnan(slopes).any(1).sum():
-                note = f"{missing:,} of {len(y):,} draws have {status.NO_DERIVATIVE}"
+                note = f"{missing:,} of {len(y):,} draws have no derivative"
         yield Rows(
             table="dgsm", columns={"parameter": list(self.space.factors), **estimates}, note=note
         )

@@ -1,5 +1,6 @@
 """The local index, dx/dp * p/x (Chitnis, Hyman and Cushing 2008), and its spread over draws."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,12 +9,20 @@ import pandas as pd
 
 from ensemble import _settings, status
 from ensemble.model.outputs.solution import Column, Solution
-from ensemble.sensitivity.method import Measure, Method, Response, Rows, Table
+from ensemble.sensitivity.method import CONDITION, Measure, Method, Response, Rows, Table
 from ensemble.status import FIRST_UNDEFINED, REASONS, STATUSES
 
 # The index's own notes come first, and then the reasons of the status codes.
-_OF_INDEX = ["", status.NO_INDEX_AT_ZERO, status.NO_DERIVATIVE, status.OPPOSITE_SIGN]
-_NO_NOTE, _AT_ZERO, _NO_DERIVATIVE, _OPPOSITE_SIGN = np.arange(len(_OF_INDEX), dtype=np.int8)
+_OF_INDEX = [
+    "",
+    status.NO_INDEX_AT_ZERO,
+    status.OPPOSITE_SIGN,
+    status.NO_DERIVATIVE,
+    status.NO_DERIVATIVE_OF_CONDITION,
+    status.NO_DERIVATIVE_AT_TIE,
+    status.NO_DERIVATIVE_AT_REST,
+]
+_NO_NOTE, _AT_ZERO, _OPPOSITE_SIGN = np.arange(3, dtype=np.int8)
 _NOTES = [*_OF_INDEX, *REASONS.values()]
 _PLACES = np.zeros(max(REASONS) + 1, np.int8)  # of each code's reason among the notes
 _PLACES[list(REASONS)] = len(_OF_INDEX) + np.arange(len(REASONS))
@@ -102,7 +111,8 @@ def tidy(
     note[(value < 0) & (note == _NO_NOTE)] = _OPPOSITE_SIGN
     missing = np.isnan(slopes)
     if missing.any():
-        note = np.where(missing & (np.abs(value) > 0), _NO_DERIVATIVE, note)
+        causes = [_OF_INDEX.index(_why_no_derivative(column.output)) for column in columns]
+        note = np.where(missing & (np.abs(value) > 0), np.array(causes, np.int8)[:, None], note)
     which, outputs = pd.factorize(np.array([column.output for column in columns], object))
     at = np.stack(list(inputs.values()), axis=1)[:, None]
     table: dict[str, Callable[[], object]] = {
@@ -127,6 +137,15 @@ def tidy(
     with ThreadPoolExecutor(_settings.cores()) as pool:
         filled = pool.map(lambda make: make(), table.values())
         return pd.DataFrame(dict(zip(table, filled, strict=True)), copy=False)
+
+
+def _why_no_derivative(output: str) -> str:
+    """The one cause for which an output of this kind can have a value and no derivative."""
+    if re.search(CONDITION, output):
+        return status.NO_DERIVATIVE_OF_CONDITION
+    if "@" not in output:  # as only reproduction numbers are
+        return status.NO_DERIVATIVE_AT_TIE
+    return status.NO_DERIVATIVE_AT_REST if "@equilibrium" in output else status.NO_DERIVATIVE
 
 
 def _repeated(labels: pd.Index, times: int) -> pd.Index | np.ndarray:
