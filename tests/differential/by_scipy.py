@@ -30,6 +30,10 @@ class Reference:
         self.start = np.concatenate(list(start.values()))
         self.infected = np.r_[tuple(self.places[name] for name in epidemic.infected)]
         self.starts, self.pieces = [], []  # each a solution, and the parameters during it
+        if epidemic.former:
+            self.start = self.settled(
+                self.start, self.p | {"beta": epidemic.former * self.p["beta"]}
+            )
 
     def split(self, y):
         return {name: y[place] for name, place in self.places.items()}
@@ -160,9 +164,9 @@ class Reference:
         v = [-self.rates(self.named(t, case, p), others) for case in cases]
         return np.array(f).T[self.infected], np.array(v).T[self.infected]
 
-    def settled(self, y):
+    def settled(self, y, p=None):
         def rates(t, y):
-            change = self.rates(self.named(0, y, self.p))
+            change = self.rates(self.named(0, y, p or self.p))
             change[self.places["cases"]] = 0
             return change
 

@@ -53,6 +53,8 @@ class Epidemic:
     window: float = 0  # of a count of recent cases
     empty_age: bool = False
     in_pairs: bool = False  # whether of two who recover, one is susceptible again at once
+    former: float = 0  # if it starts at the equilibrium, the factor on beta before time 0
+    definitions: dict = field(default_factory=dict)
     features: list = field(default_factory=list)
 
     @property
@@ -101,7 +103,10 @@ class Epidemic:
                 **dict(declared(*item) for item in self.fixed.items()),
             },
             "series": self.series,
+            "start": self.former
+            and {"at": "equilibrium", "with": {"beta": f"{self.former} * beta"}},
             "definitions": {
+                **self.definitions,
                 "N": " + ".join(map(self.total, self.people)),
                 "prevalence": f"{self.total('I')} / N",
                 "cases": f"cumulative({new})",
@@ -178,6 +183,18 @@ def counted_flows(e):
     e.in_pairs = True
 
 
+def starts(e):
+    if not e.series:  # which has no values before time 0
+        e.former = 1.5
+
+
+def recurrences(e):
+    if e.ages:
+        e.draw("fade", 0.9, 1)
+        e.definitions |= {"weak[age]": "fade * weak[age - 1]", "weak[first]": 1}
+        e.factors.append(Term("weak[a]", lambda x: x.fade ** np.arange(e.ages)))
+
+
 FEATURES = {  # with their chances
     strata: 0.5,
     events: 0.35,
@@ -187,6 +204,8 @@ FEATURES = {  # with their chances
     windows: 0.25,
     empty_groups: 0.25,
     counted_flows: 0.3,
+    starts: 0.3,
+    recurrences: 0.68,
 }
 
 
