@@ -6,6 +6,7 @@ paper. It keeps the numbers as text, so that their last printed digit is known.
 
 import tomllib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -13,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 from ensemble.errors import require
-from ensemble.formats.loading import load_model
+from ensemble.formats.loading import find_document
 from ensemble.model.layout.document import Sections
-from ensemble.model.model import Model
+from ensemble.model.model import Model, from_document
 from ensemble.queries.local_sensitivity import local_sensitivity
-from ensemble.queries.solving.question import asking
+from ensemble.queries.solving import entrance
+from ensemble.queries.solving.question import asking, request_of
 from ensemble.queries.thresholds import Scan
 
 DIFFERS = "DIFFERS"
@@ -44,7 +46,9 @@ def compare(models: Sequence[str] = ()) -> pd.DataFrame:
 
 def _rows_of_paper(name: str) -> list[tuple[object, ...]]:
     """The rows of `compare` for one model."""
-    blocks = tomllib.loads((_PRINTED / f"{name}.toml").read_text(encoding="utf-8"))["block"]
+    paper = tomllib.loads((_PRINTED / f"{name}.toml").read_text(encoding="utf-8"))
+    blocks = paper["block"]
+    has_indices = any("indices" in block for block in blocks)
     # One list of outputs for all blocks, so that each model compiles once.
     outputs = []
     for block in blocks:
@@ -52,13 +56,26 @@ def _rows_of_paper(name: str) -> list[tuple[object, ...]]:
     rows: list[tuple[object, ...]] = []
     for block in blocks:
         scenario = block["scenario"]
-        model = load_model(name, scenario).set(block.get("set"))
+        model = _model_of(name, paper, block)
         known_differences = block.get("known", {})
-        for quantity, printed, ours in _numbers(model, block, outputs):
+        for quantity, printed, ours in _numbers(model, block, outputs, has_indices):
             verdict, note = judge(printed, ours, known_differences.get(quantity, {}))
             rounded = float(f"{ours:.7g}")
             rows.append((name, scenario, block["where"], quantity, printed, rounded, verdict, note))
     return rows
+
+
+def _model_of(name: str, paper: Sections, block: Sections) -> Model:
+    """The built-in model as a block has it, with any other strata and further definitions."""
+    document = find_document(name)
+    data = dict(document.data)
+    for section, more in (
+        ("strata", block.get("strata")),
+        ("definitions", paper.get("definitions")),
+    ):
+        if more:
+            data[section] = data[section] | more
+    return from_document(replace(document, data=data), block["scenario"]).set(block.get("set"))
 
 
 def judge(printed: str, ours: float, known: Sections) -> tuple[str, str]:
@@ -80,10 +97,18 @@ def judge(printed: str, ours: float, known: Sections) -> tuple[str, str]:
     return DIFFERS, ""
 
 
-def _numbers(model: Model, block: Sections, outputs: list[str]) -> Iterator[_Compared]:
-    """Each number of a block, with ours."""
-    if "values" in block or "indices" in block:
+def _numbers(
+    model: Model, block: Sections, outputs: list[str], has_indices: bool
+) -> Iterator[_Compared]:
+    """Each number of a block, with ours. A paper that has no indices needs no derivatives."""
+    if has_indices and ("values" in block or "indices" in block):
         yield from _values_and_indices(model, block, outputs)
+    elif "values" in block:
+        request = request_of(model, outputs, until=None, points=None, options={})
+        solved = entrance.solve(model, request, {}, 1).value[0]
+        ours = dict(zip((column.output for column in request.columns), solved, strict=True))
+        for output, printed in block["values"].items():
+            yield output, printed, ours[output]
     if "along" in block:
         scan = Scan(model, block["along"], block["between"])
         yield from _threshold_points(scan, block)

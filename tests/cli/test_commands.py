@@ -111,7 +111,13 @@ def test_ready_studies_can_be_planned(path):
 
 @pytest.mark.parametrize(
     "page",
-    ["tutorial.md", "python.md", "strata.md", pytest.param("../README.md", marks=pytest.mark.long)],
+    [
+        "tutorial.md",
+        "python.md",
+        "strata.md",
+        pytest.param("districts.md", marks=pytest.mark.long),
+        pytest.param("../README.md", marks=pytest.mark.long),
+    ],
 )
 @pytest.mark.optimised
 def test_the_manuals_examples_run(cli, page):

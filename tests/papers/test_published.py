@@ -67,7 +67,7 @@ def test_closed_forms(name, output, closed_form):
     )
 
 
-@pytest.mark.parametrize("name", builtin_names())
+@pytest.mark.parametrize("name", sorted(set(builtin_names()) - {"griffin2014"}))  # see its own file
 @pytest.mark.parametrize(
     "samples", [8, pytest.param(None, marks=[pytest.mark.long, pytest.mark.optimised])]
 )
@@ -75,7 +75,7 @@ def test_default_study_has_no_failed_draw(name, samples):
     result = ensemble.run(name, samples=samples, quiet=True)
     assert result.manifest["counts"] == {"ok": len(result.draws), "undefined": 0, "failed": 0}
     assert result.tables["sobol"]["ST"].notna().all()
-    assumed = name in ("ankomah2012", "ngwa2001", "ross_macdonald")
+    assumed = name in ("ankomah2012", "champagne2022", "ngwa2001", "ross_macdonald")
     assert result.tables["parameters"]["range"].eq("assumed").any() == assumed
     assert ("assumed" in " ".join(result.notices)) == assumed
 
