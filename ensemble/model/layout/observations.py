@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
 from ensemble.errors import InputError, require
+from ensemble.expressions.evaluation import read_number
 from ensemble.model.layout.document import Names, Number, Strict
 from ensemble.model.layout.frames import IndexedTable
 from ensemble.model.layout.time_keys import TimeKeys
@@ -74,10 +75,20 @@ class FitKeys(TimeKeys):
     max_steps: Annotated[StrictInt, Field(ge=100, le=10**7)] = 20_000
 
 
+def _number_or_heading(given: object) -> float | str:
+    """A number, or else text that may head a column of the districts."""
+    try:
+        return read_number(given)
+    except InputError:
+        if isinstance(given, str) and any(letter.isalpha() for letter in given):
+            return given.strip()
+        raise
+
+
 class Target(Strict):
     """The value that an output is to have, and the parameter that is adjusted to give it."""
 
-    value: Number
+    value: Annotated[float | str, BeforeValidator(_number_or_heading)]
     adjust: str
     between: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
 

@@ -1,5 +1,6 @@
 """In each draw, the values of some parameters that give some outputs their targets."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Unpack
@@ -9,7 +10,7 @@ import pandas as pd
 
 from ensemble import status
 from ensemble.arrays import Columns
-from ensemble.errors import InputError, notify
+from ensemble.errors import InputError, notify, shorten
 from ensemble.fitting import targets as search
 from ensemble.fitting.priors import Box
 from ensemble.formats.loading import Source, load_model
@@ -20,11 +21,13 @@ from ensemble.model.outputs.solution import Solution
 from ensemble.queries.solving import entrance
 from ensemble.queries.solving.question import Draws, Options, asking, columns_of, request_of
 from ensemble.queries.solving.request import Request
+from ensemble.queries.solving.ways.choice import is_sparse
 from ensemble.sensitivity import distributions
 from ensemble.status import Code
 
 MAX_TARGETS = 8
 CHUNK = 2048  # draws that are searched together
+_HOLDS = 2e-5  # relative: how near its target an output must be, once it is solved in full
 _UNRANGED = 1000  # times above and below its baseline, for a parameter that has no range
 _MOST_LISTED = 4  # solutions, in the reason of a draw that has several
 
@@ -37,12 +40,18 @@ class Calibrated(NamedTuple):
     reasons: list[str]
 
 
-def resolved(model: Model, targets: Mapping[str, Target]) -> dict[str, Target]:
+def resolved(
+    model: Model, targets: Mapping[str, Target], *, by_district: bool = False
+) -> dict[str, Target]:
     """The targets, each with the model's spelling of its parameter and where to seek its value."""
     if not 1 <= len(targets) <= MAX_TARGETS:
         raise InputError(f"Give from 1 to {MAX_TARGETS} targets.")
     complete: dict[str, Target] = {}
     for output, target in targets.items():
+        if isinstance(target.value, str) and not by_district:
+            raise InputError(
+                f'"{shorten(target.value)}" is not a number. To name a column, give `districts`.'
+            )
         name = model.known(target.adjust)
         if name in model.system.strata.axes:
             raise InputError(
@@ -83,7 +92,32 @@ def check(request: Request, targets: Mapping[str, Target]) -> None:
 def solve(
     model: Model, request: Request, targets: Mapping[str, Target], columns: Columns, count: int
 ) -> Calibrated:
-    """The adjusted parameters in draws that are the baseline but for `columns`."""
+    """The adjusted parameters in draws that are the baseline but for `columns`.
+
+    Judging the stability of a large equilibrium costs far more than finding it. So the search
+    leaves that out, and is done again in full for any draw whose solution then does not hold.
+    """
+    sought = functools.partial(_searched, model, targets=targets)
+    if not is_sparse(replace(model.system, events=())):
+        return sought(request, columns=columns, count=count)
+    quick = sought(replace(request, provisional=True), columns=columns, count=count)
+    adjusted = dict(zip((x.adjust for x in targets.values()), quick.values.T, strict=True))
+    judged = entrance.solve(model, request, columns | adjusted, count).value
+    wanted = np.array([target.value for target in targets.values()])
+    holds = np.isclose(judged, wanted, rtol=_HOLDS, atol=_HOLDS * np.equal(wanted, 0)).all(1)
+    again = np.flatnonzero(~holds & (quick.codes != Code.NO_MATCH))
+    if len(again):
+        theirs = {name: column[again] for name, column in columns.items()}
+        full = sought(request, columns=theirs, count=len(again))
+        quick.values[again], quick.codes[again] = full.values, full.codes
+        for draw, reason in zip(again, full.reasons, strict=True):
+            quick.reasons[draw] = reason
+    return quick
+
+
+def _searched(
+    model: Model, request: Request, *, targets: Mapping[str, Target], columns: Columns, count: int
+) -> Calibrated:
     ranges = {}
     for target in targets.values():
         assert target.between is not None  # `resolved` has seen to that
