@@ -11,10 +11,11 @@ import pandas as pd
 
 from ensemble import waiting
 from ensemble.display.precision import shortfalls
-from ensemble.errors import InputError
+from ensemble.errors import InputError, require
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.layout.document import Sections
 from ensemble.storage.atomic_write import write
+from ensemble.storage.manifest import district_folder
 from ensemble.storage.saved_result import Saved
 from ensemble.storage.table_files import to_csv
 from ensemble.study import conditioning, finished, likelihood
@@ -32,6 +33,8 @@ Names: TypeAlias = Sequence[str] | str
 
 class Result(Saved):
     """A finished study: `tables`, `draws`, `notices`, `manifest`, and its folder as `path`."""
+
+    _within: "Result | None" = None  # a temporary folder lasts for as long as its result does
 
     def __repr__(self) -> str:
         return f"<Result {self.name}: tables {', '.join(self.tables)}>"
@@ -56,6 +59,17 @@ class Result(Saved):
     def notices(self) -> list[str]:
         """What the user was told about the study, to be shown with its numbers."""
         return [*super().notices, *shortfalls(self.manifest, self.tables)]
+
+    def district(self, name: str) -> "Result":
+        """One district's own result, which has every table and figure of a study."""
+        districts = self.manifest.get("districts", [])
+        names = [district["name"] for district in districts]
+        number = names.index(require("district", name, names))
+        if reason := districts[number]["reason"]:
+            raise InputError(f"{name} has no result. {reason}")
+        result = Result(district_folder(self.path, number))
+        result._within = self
+        return result
 
     def save(self, path: Place, overwrite: bool = False) -> Path:
         """Copy the result to a folder, with its report and figures."""

@@ -9,10 +9,10 @@ from ensemble.errors import require
 from ensemble.expressions.evaluation import read_number
 from ensemble.expressions.parser import DATE
 from ensemble.model.layout.document import Document, Names, Number, Sections, Strict, listed
-from ensemble.model.layout.frames import Table
+from ensemble.model.layout.frames import IndexedTable, Table
 from ensemble.model.layout.observations import FitKeys, Targets
 from ensemble.model.layout.parameters import Entry, Kind
-from ensemble.model.layout.schema import Control
+from ensemble.model.layout.schema import Control, StartEntry
 from ensemble.model.model import Model
 from ensemble.sensitivity.methods import METHODS, NAMES
 
@@ -72,6 +72,7 @@ class _CommonKeys(Strict):
     constraints: Names = []
     groups: dict[str, Names] = {}
     elements: Names | None = None
+    wrt: Names | None = None
     correlations: dict[str, Number] | None = None
     targets: Targets | None = None
     strategies: Names = []
@@ -102,6 +103,9 @@ class Experiment(Study):
     controls: dict[str, Control] = {}
     draws: Table | None = None
     fit: FitKeys | None = None
+    start: StartEntry | None = None
+    districts: IndexedTable | None = None
+    add_up: Names | None = None
 
 
 class _StudySection(Strict):

@@ -12,8 +12,8 @@ from ensemble import status
 from ensemble.errors import InputError, RunError, notify
 from ensemble.storage import figure_files, table_files
 from ensemble.storage.atomic_write import write
-from ensemble.storage.chunks import Chunks
 from ensemble.storage.manifest import (
+    DISTRICTS,
     MANIFEST,
     Manifest,
     TableEntry,
@@ -21,9 +21,11 @@ from ensemble.storage.manifest import (
     read_manifest,
     write_manifest,
 )
+from ensemble.storage.saved_result import design_of
 
 _BESIDE_THE_TABLES = (
     "draws.parquet", "designs", "figures", "report.html", "model.toml", "experiment.toml",
+    DISTRICTS,
 )  # fmt: skip
 _REPLACED = ".replaced"  # where a result that is overwritten waits to be deleted
 
@@ -47,7 +49,7 @@ def finish(folder: Path, manifest: Manifest, tables: Mapping[str, pd.DataFrame])
     for name, table in tables.items():
         write(folder / f"{name}.csv", table_files.to_csv(table))
     for name, job in manifest["jobs"].items():
-        counts = Chunks(folder, manifest, name).frame(["status"])["status"].value_counts()
+        counts = design_of(folder, manifest, name, ["status"])["status"].value_counts()
         job["counts"] = {each: int(counts.get(each, 0)) for each in status.STATUSES}
     manifest["tables"] = {
         name: TableEntry(rows=len(table), text=table_files.text_columns(table))

@@ -12,6 +12,7 @@ from ensemble.storage.atomic_write import write
 
 FORMAT = 1
 MANIFEST = "manifest.json"
+DISTRICTS = "by_district"  # the folder of the districts' own results
 
 
 class Role(StrEnum):
@@ -87,6 +88,13 @@ class KernelEntry(TypedDict):
     note: str  # why it is not fused, and whatever speed was lost
 
 
+class DistrictEntry(TypedDict):
+    """One district, whose own study is a result folder within this one."""
+
+    name: str
+    reason: str  # why it could not be studied, or ""
+
+
 class Manifest(TypedDict):
     """The whole file. docs/result-folders.md describes each entry."""
 
@@ -111,6 +119,12 @@ class Manifest(TypedDict):
     added: NotRequired[Added]
     fit: NotRequired[FitEntry]
     events: NotRequired[dict[str, list[float]]]  # when each fires at the baseline
+    districts: NotRequired[list[DistrictEntry]]  # if there are any, each of them has the `jobs`
+
+
+def district_folder(root: Path, number: int) -> Path:
+    """The result folder of a district, by its place in the table from 0."""
+    return root / DISTRICTS / f"{number + 1:04}"
 
 
 def main_job(manifest: Manifest) -> str:

@@ -1,14 +1,16 @@
 """A finished result folder, read back. It holds only data, and reading it needs no JAX."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ensemble.errors import InputError, require
 from ensemble.storage import table_files
 from ensemble.storage.chunks import Chunks
-from ensemble.storage.manifest import TableEntry, main_job, read_manifest
+from ensemble.storage.manifest import Manifest, TableEntry, district_folder, main_job, read_manifest
 
 
 class Saved:
@@ -52,6 +54,29 @@ class Saved:
 
     def design(self, name: str) -> pd.DataFrame:
         """The draws of any of the designs that the manifest lists under `jobs`."""
-        return Chunks(
-            self.path, self.manifest, require("design", name, self.manifest["jobs"])
-        ).frame()
+        return design_of(self.path, self.manifest, require("design", name, self.manifest["jobs"]))
+
+
+def design_of(
+    root: Path, manifest: Manifest, job: str, names: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """These columns of a job's draws, or all. With districts, each of them has all the draws."""
+    if "districts" not in manifest:
+        return Chunks(root, manifest, job).frame(names)
+    parts = {}
+    for number, district in enumerate(manifest["districts"]):
+        if not district["reason"]:
+            folder = district_folder(root, number)
+            parts[district["name"]] = Chunks(folder, read_manifest(folder), job).frame(names)
+    # A district that could not be studied keeps its rows, with the numbers of the draws alone.
+    like = next(iter(parts.values())).filter(["draw"])
+    whole = [
+        parts[x["name"]]
+        if x["name"] in parts
+        else like.assign(status="undefined", reason=x["reason"])
+        for x in manifest["districts"]
+    ]
+    table = pd.concat(whole, ignore_index=True)[list(next(iter(parts.values())))]
+    districts = [district["name"] for district in manifest["districts"]]
+    table.insert(0, "district", np.repeat(districts, len(like)), allow_duplicates=True)
+    return table

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import psutil
 
 from ensemble.errors import InputError
+from ensemble.formats.tables.district_table import NAME
 from ensemble.study.plan import Plan
 
 # In bytes.
@@ -55,7 +56,7 @@ def estimate(plan: Plan) -> Budget:
 
     # Each draw has its number, its inputs, and its outputs with their derivatives.
     saved = sum(job.count * (1 + varied + _WITH_CODES * job.width) for job in jobs)
-    disk = _NUMBER * saved + _REPORT + _ROW_ON_DISK * rows
+    disk = _NUMBER * saved + _ROW_ON_DISK * rows
 
     # Analysis holds one column of output at a time, in every scenario, and one difference between
     # two of those. The designs' points and the tables stay in memory throughout.
@@ -64,7 +65,14 @@ def estimate(plan: Plan) -> Budget:
     numbers = _COPIES_OF_A_COLUMN * column + _COPIES_OF_A_DESIGN * designs
     for_a_sample = _FOR_A_BASE_SAMPLE + sum(method.extra_memory() for method in plan.methods)
     memory = _RESIDENT + _NUMBER * numbers + plan.base * for_a_sample + _ROW_IN_MEMORY * rows
-    return Budget(solves=sum(job.count for job in jobs), disk=disk, memory=memory)
+    # Districts are solved one after another, and only their tables are held together.
+    table = plan.experiment.districts
+    districts = len(table[NAME]) if isinstance(table, dict) else 1
+    return Budget(
+        solves=districts * sum(job.count for job in jobs),
+        disk=_REPORT + districts * disk,
+        memory=memory + (districts - 1) * _ROW_IN_MEMORY * rows,
+    )
 
 
 def check(budget: Budget, root: Path) -> None:

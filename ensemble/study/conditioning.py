@@ -40,6 +40,10 @@ _UNFINISHED = 8  # fits that the cache keeps
 State = dict[str, np.ndarray]
 
 
+class NoDrawMatches(InputError):
+    """The target is met in none of the draws."""
+
+
 class Conditioned(NamedTuple):
     """The study as it stands once the fit or the search is done."""
 
@@ -211,7 +215,7 @@ def _calibrate(plan: Plan, saved: Checkpoint, *, workers: "Workers", tell: "Tell
             saved.save(state)
     if state["codes"][1:].all():
         at_baseline = f" At the baseline, {state['reason']}." if state["codes"][0] else ""
-        raise InputError(
+        raise NoDrawMatches(
             f"No draw meets the target.{at_baseline} Change `between`, or adjust another parameter."
         )
     saved.save(state | {"finished": np.array(True)})

@@ -19,12 +19,20 @@ from ensemble.queries import experiment_keys
 from ensemble.queries.experiment_keys import Experiment, Study
 from ensemble.queries.sample import with_ranges
 from ensemble.sensitivity.methods import DEPENDENT
-from ensemble.study import given_keys, noise_parameters, precision, scenarios
+from ensemble.study import districts, given_keys, noise_parameters, precision, scenarios
 
 # These are applied to the model once, and so are not part of a resolved experiment.
-_APPLIED = {"scenario", "infected", "parameter_table", "parameters", "percent", "distribution"}
+_APPLIED = {
+    "start",
+    "scenario",
+    "infected",
+    "parameter_table",
+    "parameters",
+    "percent",
+    "distribution",
+}
 # Whoever last gives one of these decides whether the study has a precision.
-_DECIDING = {"precision", "methods", "fit", "targets", "draws", "correlations"}
+_DECIDING = {"precision", "methods", "fit", "targets", "draws", "correlations", "districts"}
 
 
 class _Layers(NamedTuple):
@@ -79,10 +87,18 @@ def describe(
 
     if experiment.scenario is None and scenarios.names_any_of(model, experiment.compare):
         model = scenarios.without_scenario(model, reloadable=not isinstance(source, Model))
+    if experiment.start:
+        is_callers = "start" in by_caller.model_fields_set
+        model = model.starting(Document({}) if is_callers else document, experiment.start)
     model, ranged = _with_parameters(model, experiment, layers)
     model = load_model(model, parameters=table).set(values)
     given_keys.refuse_pairs(experiment)
+    with document.at("districts"):
+        model, experiment, set_by_district = districts.read(
+            model, experiment, folder=layers.folder_of("districts")
+        )
     if not experiment.draws:
+        ranged += set_by_district
         ranged += [model.known(target.adjust) for target in (experiment.targets or {}).values()]
         model = with_ranges(model, experiment.percent, experiment.distribution, kept=ranged)
     if experiment.methods:

@@ -8,9 +8,9 @@ from ensemble.errors import InputError, require
 from ensemble.sensitivity.methods import NAMES
 from ensemble.storage import folder, resuming
 from ensemble.storage.locking import locked
-from ensemble.storage.manifest import Added, read_manifest, samples_of
+from ensemble.storage.manifest import Added, Manifest, district_folder, read_manifest, samples_of
 from ensemble.storage.saved_result import Saved
-from ensemble.study import conditioning, tabulating
+from ensemble.study import conditioning, country, provenance, tabulating
 from ensemble.study.analyses import TABLES
 from ensemble.study.saved_draws import SavedDraws
 
@@ -21,14 +21,28 @@ def analysed(root: Path, outputs: Sequence[str], methods: Sequence[str]) -> Iter
     read_manifest(root)  # which refuses a folder that is not there, where locking would make one
     with locked(root):
         manifest = read_manifest(root)
+        if manifest["experiment"].get("districts") and "districts" not in manifest:
+            raise InputError(f"The study in {root} is not finished. Run it again to go on.")
         added = manifest.setdefault("added", Added(outputs=[], methods=[]))
         methods = [require("method", method, NAMES) for method in methods]
         added["outputs"] = list(dict.fromkeys([*added["outputs"], *outputs]))
         added["methods"] = list(dict.fromkeys([*added["methods"], *methods]))
-        conditioned = conditioning.of_folder(root, manifest)
-        draws = SavedDraws(conditioned.plan, root, manifest)
-        folder.finish(root, manifest, tabulating.tables(draws, conditioned.fit, added))
+        if "districts" in manifest:
+            for number, district in enumerate(manifest["districts"]):
+                if not district["reason"]:
+                    within = district_folder(root, number)
+                    _tabulate(within, read_manifest(within), added)
+            country.finish(provenance.plan_of(manifest), root, manifest)
+        else:
+            _tabulate(root, manifest, added)
         yield
+
+
+def _tabulate(root: Path, manifest: Manifest, added: Added) -> None:
+    manifest["added"] = added
+    conditioned = conditioning.of_folder(root, manifest)
+    draws = SavedDraws(conditioned.plan, root, manifest)
+    folder.finish(root, manifest, tabulating.tables(draws, conditioned.fit, added))
 
 
 @contextmanager

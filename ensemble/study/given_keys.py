@@ -23,6 +23,7 @@ _NAMED = 20  # parameters in a notice
 _CLASHES = (
     ("fit", "draws", "The posterior is the study's sample"),
     ("fit", "targets", "Adjusting a fitted model would undo the fit: observe the target instead"),
+    ("fit", "districts", "Fit one place at a time, or give each district a target"),
     ("draws", "correlations", "The draws have their own"),
     ("draws", "constraints", "Leave the rows that break them out of the table"),
 )
@@ -56,13 +57,18 @@ def resolved(
         from ensemble.queries.conditioning import calibrate
 
         with document.at("targets"):
-            changes["targets"] = calibrate.resolved(model, experiment.targets)
+            changes["targets"] = calibrate.resolved(
+                model, experiment.targets, by_district=bool(experiment.districts)
+            )
             adjusted = [target.adjust for target in changes["targets"].values()]
             _refuse_correlated(model, experiment, names=adjusted, role="adjusted")
             _refuse_constrained(model, experiment, adjusted)
     if experiment.draws:
         draws = source("draws", experiment.draws)
         model, changes["draws"], changes["samples"] = _brought(model, draws, samples)
+        if isinstance(experiment.districts, dict):
+            for name in changes["draws"].keys() & experiment.districts.keys():
+                raise InputError(f"{name} is in `draws` and in `districts`. Keep it in one.")
     if fit := experiment.fit:
         from ensemble.queries.conditioning import observed_model
 

@@ -107,13 +107,17 @@ class Plan:
         return tuple(dict.fromkeys(names))
 
     def _with_a_local_index(self) -> tuple[str, ...]:
-        """Every parameter, and the start values and elements that the study is about."""
+        """Every parameter or those of `wrt`, and whatever else the study varies or scales."""
         scaled = {name for change in self._interventions() for name in change.scales}
         elements = self.model.elements(self.experiment.elements or ())
         named = dict.fromkeys([*self.space.factors, *sorted(scaled), *elements])
-        states = self.model.system.states
-        whole = [name for name in self.model.quantities if name not in states or name in named]
-        return tuple(dict.fromkeys([*whole, *named]))
+        asked = [name for name in self.model.quantities if name not in self.model.system.states]
+        if self.experiment.wrt is not None:
+            asked = list(map(self.model.known, self.experiment.wrt))
+            if not asked and not named:
+                raise InputError("`wrt` is empty, and nothing varies. Name a parameter there.")
+        whole = [name for name in self.model.quantities if name in asked or name in named]
+        return tuple(dict.fromkeys([*whole, *asked, *named]))
 
     def _designs(self) -> dict[str, Design]:
         """The plain sample, and the designs that the methods add or put in its place."""

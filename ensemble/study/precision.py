@@ -23,6 +23,12 @@ def resolved(experiment: Experiment, *, inherited: bool) -> Sections:
     An `inherited` precision gives way to methods or draws that were chosen after it.
     """
     wanted, samples, methods = experiment.precision, experiment.samples, experiment.methods
+    if wanted and experiment.districts:
+        if not inherited:
+            raise InputError(
+                "`precision` cannot go with `districts`, which share their draws. Give `samples`."
+            )
+        return {"precision": None, "max_samples": None}
     if wanted and "sobol" in methods:
         most = experiment.max_samples or max(MAX_SAMPLES, samples)
         if most < samples:

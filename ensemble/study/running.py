@@ -2,9 +2,10 @@
 
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,16 +17,19 @@ from ensemble.display.precision import shortfalls
 from ensemble.display.progress import progress, stages
 from ensemble.engine import builds, cluster, devices
 from ensemble.engine.cluster import Workers
-from ensemble.errors import collected_notices, notify
+from ensemble.errors import InputError, Notice, collected_notices, notify
 from ensemble.formats.loading import Source
 from ensemble.model.layout.document import Sections
+from ensemble.queries.solving import checks
 from ensemble.sensitivity.methods.sobol import half_widths
 from ensemble.storage import folder, resuming
 from ensemble.storage.locking import locked
-from ensemble.storage.manifest import Manifest
+from ensemble.storage.manifest import DistrictEntry, Manifest, district_folder
 from ensemble.study import (
     budget,
     conditioning,
+    country,
+    districts,
     dry_run,
     execution,
     precision,
@@ -84,6 +88,8 @@ def run(
         # Describe and plan. Whatever can be seen to be wrong is refused before `out` is touched.
         with collected_notices() as notices:
             plan = Plan(*describe(experiment, keys, values), device=launch.device)
+            if "local" in plan.experiment.methods:
+                checks.say_why_no_derivative(plan.model, plan.request)
         root = _folder_for(launch.out, plan.experiment.name, cleanup)
         budget.check(budget.estimate(plan), root)  # of disk and memory
         here = launch.scheduler is None
@@ -94,7 +100,10 @@ def run(
         held.enter_context(locked(root))
         manifest = _open(root, plan, fresh, overwrite=launch.overwrite)
         study = _Study(root, manifest, workers=workers, ledger=ledger, launch=launch)
-        study.finish(study.find_the_draws(plan))
+        if plan.experiment.districts:
+            study.finish_each_district(plan)
+        else:
+            study.finish(study.find_the_draws(plan))
         yield Finished(root, cleanup)
 
 
@@ -183,6 +192,47 @@ class _Study:
         folder.finish(self.root, manifest, tables)
         for notice in shortfalls(manifest, tables):
             notify(notice)
+
+    def finish_each_district(self, plan: Plan) -> None:
+        """Run a study in each district, one after another, and then put their tables together."""
+        listed = list(districts.of(plan.experiment))
+        heading = f"{plan.model.label} in {len(listed):,} districts: {budget.estimate(plan)}."
+        entries = []
+        with progress(heading, len(listed), self.launch.quiet) as tell, warnings.catch_warnings():
+            warnings.simplefilter("ignore", Notice)  # each district's manifest has them
+            tell(0)
+            for number, district in enumerate(listed):
+                reason = self._in_district(plan, district, district_folder(self.root, number))
+                entries.append(DistrictEntry(name=district.name, reason=reason))
+                tell(number + 1)
+        self.manifest["districts"] = entries
+        provenance.note_builds(self.manifest, self.ledger)
+        told = set(self.manifest["notices"])
+        country.finish(plan, self.root, self.manifest)
+        for notice in self.manifest["notices"]:
+            if notice not in told:
+                notify(notice)
+
+    def _in_district(self, whole: Plan, district: districts.District, root: Path) -> str:
+        """Run one district's study. It gives the reason if there can be none, or else ""."""
+        try:
+            with collected_notices() as notices:
+                described = districts.study_of(whole.model, whole.experiment, district)
+                plan = Plan(*described, device=self.launch.device)
+        except InputError as error:
+            return str(error)
+        hardware = None if self.launch.scheduler else devices.find(self.launch.device)
+        root.mkdir(parents=True, exist_ok=True)
+        manifest = _open(
+            root, plan, provenance.manifest_of(plan, hardware, notices), overwrite=False
+        )
+        launch = replace(self.launch, quiet=True)
+        study = _Study(root, manifest, workers=self.workers, ledger=self.ledger, launch=launch)
+        try:
+            study.finish(study.find_the_draws(plan))
+        except conditioning.NoDrawMatches as error:
+            return str(error)
+        return ""
 
     def _solve(self, draws: SavedDraws, heading: str) -> None:
         """Solve what the folder lacks, and store each chunk as it arrives."""

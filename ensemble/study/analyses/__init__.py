@@ -1,8 +1,10 @@
 """The analyses of a study: a file for each, with its tables, its sentences and its figures."""
 
 from ensemble.display.tables import Shown
+from ensemble.storage.saved_result import Saved
 from ensemble.study.analyses.analysis import Analysis
 from ensemble.study.analyses.averted import Averted
+from ensemble.study.analyses.by_district import ByDistrict
 from ensemble.study.analyses.by_stratum import ByStratum
 from ensemble.study.analyses.contacts import Contacts
 from ensemble.study.analyses.controls import Controls
@@ -15,6 +17,7 @@ from ensemble.study.analyses.swept import Swept
 
 # In the order of their tables and figures.
 ANALYSES: list[type[Analysis]] = [
+    ByDistrict,
     Rankings,
     Indices,
     Controls,
@@ -29,3 +32,10 @@ ANALYSES: list[type[Analysis]] = [
 
 IN_TURN = sorted(ANALYSES, key=lambda analysis: analysis.working_order)
 TABLES: dict[str, Shown] = {table.name: table for kind in ANALYSES for table in kind.tables}
+
+
+def showing(result: Saved, analyses: list[type[Analysis]]) -> list[type[Analysis]]:
+    """Those of the analyses that show this result. The others speak of one place, not districts."""
+    if "districts" in result.manifest:
+        return [kind for kind in analyses if kind in (ByDistrict, ParameterList)]
+    return analyses
