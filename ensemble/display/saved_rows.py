@@ -10,6 +10,8 @@ _DIED_AWAY = 0.05  # of its peak
 
 def folded(result: Saved) -> dict[str, list[str]]:
     """The outputs such as I[age]@100 whose members are too many to be shown each on its own."""
+    if "districts" in result.manifest:
+        return {}
     members = {
         name: list(x.unique())
         for kind in ("strata", "scenarios")

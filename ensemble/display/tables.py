@@ -159,7 +159,9 @@ def notes_of(rows: pd.DataFrame) -> list[str]:
     """Each distinct note, with whom it is about unless that is everyone."""
     if "note" not in rows:
         return []
-    about = next((column for column in ("parameter", "strategy") if column in rows), None)
+    about = next(
+        (column for column in ("district", "parameter", "strategy") if column in rows), None
+    )
     notes = []
     for note, having in rows[rows["note"] != ""].groupby("note", sort=False):
         text = str(note)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ensemble.display.sentences import Sentence
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses import IN_TURN
+from ensemble.study.analyses import IN_TURN, showing
 
 _MOST = 4  # sentences
 # The figures that stand beside them if no sentence names one of its own, the best first.
@@ -23,9 +23,11 @@ class Headline(NamedTuple):
 def answer(result: Saved) -> Headline:
     """The first output's value, and then what the study was set up to ask of it."""
     output = result.manifest["outputs"][0]
-    for analysis in IN_TURN:
+    for analysis in showing(result, IN_TURN):
         output = analysis.focus(result, output)
-    said = [one for analysis in IN_TURN for one in analysis.opening(result, output)]
+    said = [
+        one for analysis in showing(result, IN_TURN) for one in analysis.opening(result, output)
+    ]
     sentences = [one.sentence for one in said if one.sentence]
     others = [one.output for one in said if one.output]
     figures = [one.figure for one in said if one.figure]
@@ -35,4 +37,8 @@ def answer(result: Saved) -> Headline:
 
 def in_brief(result: Saved, output: str) -> list[Sentence]:
     """The same for any other output, or nothing if it only gathers others."""
-    return [sentence for analysis in IN_TURN for sentence in analysis.in_brief(result, output)]
+    return [
+        sentence
+        for analysis in showing(result, IN_TURN)
+        for sentence in analysis.in_brief(result, output)
+    ]

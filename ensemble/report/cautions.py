@@ -73,8 +73,13 @@ def _cautions(result: Saved, output: str) -> Iterator[Sentence]:
     yield from inaccuracies(result, output)
     yield from _problems(result, output)
     told = set()
+    # The notices say already why a district has no values.
+    lacking = [x["name"] for x in result.manifest.get("districts", ()) if x["reason"]]
     for name in (table.name for table in TABLES.values() if table.warns):
-        for note in tables.notes_of(saved_rows.part(result, name, output))[:_NOTES]:
+        rows = saved_rows.part(result, name, output)
+        if "district" in rows:
+            rows = rows[~rows["district"].isin(lacking)]
+        for note in tables.notes_of(rows)[:_NOTES]:
             if note not in told:
                 told.add(note)
                 yield unnamed(f"{name}: {note}")
@@ -102,6 +107,8 @@ def _problems(result: Saved, output: str) -> Iterator[Sentence]:
             where += f" under {job['strategy']}" if "strategy" in job else " without control"
         elif row.design != "draws":
             where += f" of {row.design}"
+        if "district" in problems:
+            where = f"In {row.district}, {where[0].lower()}{where[1:]}"
         yield unnamed(f"{where} it {_OUTCOMES[row.status]}: {row.reason}.")
 
 

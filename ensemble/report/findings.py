@@ -6,11 +6,13 @@ from ensemble.display import saved_rows
 from ensemble.display.sentences import Sentence
 from ensemble.display.tables import View
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses import ANALYSES, IN_TURN, TABLES
+from ensemble.study.analyses import ANALYSES, IN_TURN, TABLES, showing
 
 
 def outputs_of(result: Saved, every: bool = False) -> list[str]:
     """The outputs to show: those that the tables have rows for or, with `every`, the others too."""
+    if "by_district" in result.tables:
+        return list(result.tables["by_district"]["output"].unique())
     named = list(result.manifest["outputs"]) if every else []
     for name, table in result.tables.items():
         if name in TABLES and TABLES[name].by_output:
@@ -21,13 +23,13 @@ def outputs_of(result: Saved, every: bool = False) -> list[str]:
 
 def findings(result: Saved, output: str) -> Iterator[Sentence]:
     """What the study found of one output."""
-    for analysis in IN_TURN:
+    for analysis in showing(result, IN_TURN):
         yield from analysis.findings(result, output)
 
 
 def views_of(result: Saved, output: str) -> Iterator[View]:
     """The tables of one output or, for "", those of the whole study."""
-    for analysis in ANALYSES:
+    for analysis in showing(result, ANALYSES):
         yield from analysis.views(result, output)
 
 

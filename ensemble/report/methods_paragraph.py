@@ -54,11 +54,12 @@ def describe(result: Saved) -> tuple[str, list[str]]:
 
 
 def _opening(about: Manifest) -> str:
+    places = sum(not x["reason"] for x in about.get("districts", ())) or 1
     scenario = f", scenario {about['scenario']}," if about["scenario"] else ""
     return (
         f"The model {about['model']['name']}{scenario} was analysed with malaria-ensemble "
         f"{about['versions']['malaria-ensemble']} in double precision, in "
-        f"{sum(job['draws'] for job in about['jobs'].values()):,} solves."
+        f"{places * sum(job['draws'] for job in about['jobs'].values()):,} solves."
     )
 
 
@@ -99,16 +100,24 @@ def _draws(result: Saved) -> Iterator[str]:
         listed = "; ".join(f"{pair}: {value:g}" for pair, value in pairs.items())
         yield f"Ranges were joined by a Gaussian copula ({listed})."
     for output, target in study.get("targets", {}).items():
+        value = target["value"]
+        wanted = f"the district's {value}" if isinstance(value, str) else f"{value:g}"
         yield (
             f"At the baseline and in each draw, {target['adjust']} was set between "
             f"{target['between'][0]:g} and {target['between'][1]:g} so that {output} is "
-            f"{target['value']:g}."
+            f"{wanted}."
         )
 
 
 def _solving(about: Manifest) -> Iterator[str]:
     """The solver, and the self-check."""
     study = about["experiment"]
+    if start := about["model"].get("start"):
+        former = ", ".join(f"{name} = {value}" for name, value in start.get("with", {}).items())
+        yield (
+            f"Each draw began {'on' if start['at'] == 'cycle' else 'at'} the stable {start['at']} "
+            f"of the model as it was before time 0{', with ' if former else ''}{former}."
+        )
     if any("@" in output and "@equilibrium" not in output for output in about["outputs"]):
         solver, stiff = study["solver"], "Rodas4"
         if study.get("engine") == "diffrax":

@@ -13,7 +13,7 @@ from ensemble.report.answer import answer
 from ensemble.report.findings import outputs_of
 from ensemble.storage import figure_files
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses import ANALYSES
+from ensemble.study.analyses import ANALYSES, showing
 from ensemble.study.analyses.analysis import Drawing
 
 _LONGEST_STEM = 80  # characters of an output's name, in that of a file
@@ -69,7 +69,11 @@ def plot(result: Saved, kind: str | None, output: str | None, axes: Axes | None)
 
 
 def _drawings(result: Saved, output: str) -> list[Drawing]:
-    drawings = (drawing for analysis in ANALYSES for drawing in analysis.figures(result, output))
+    drawings = (
+        drawing
+        for analysis in showing(result, ANALYSES)
+        for drawing in analysis.figures(result, output)
+    )
     return sorted(drawings, key=lambda drawing: drawing.rank)
 
 

@@ -44,7 +44,7 @@ def _by_output(result: Saved) -> Iterator[View]:
         ("prcc", "prcc", "PRCC"),
     ):
         table = result.tables.get(name)
-        if table is None:
+        if table is None or "district" in table:  # districts have tables of their own
             continue
         table = table[table["time"].isna()] if "time" in table else table
         grid = table.pivot(index="parameter", columns="output", values=column)
