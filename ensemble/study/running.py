@@ -101,7 +101,7 @@ def run(
         manifest = _open(root, plan, fresh, overwrite=launch.overwrite)
         study = _Study(root, manifest, workers=workers, ledger=ledger, launch=launch)
         if plan.experiment.districts:
-            study.finish_each_district(plan)
+            study.finish_each_district(plan, told=notices)
         else:
             study.finish(study.find_the_draws(plan))
         yield Finished(root, cleanup)
@@ -193,8 +193,11 @@ class _Study:
         for notice in shortfalls(manifest, tables):
             notify(notice)
 
-    def finish_each_district(self, plan: Plan) -> None:
-        """Run a study in each district, one after another, and then put their tables together."""
+    def finish_each_district(self, plan: Plan, *, told: list[str]) -> None:
+        """Run a study in each district, one after another, and then put their tables together.
+
+        `told` are the notices that the user has had already.
+        """
         listed = list(districts.of(plan.experiment))
         heading = f"{plan.model.label} in {len(listed):,} districts: {budget.estimate(plan)}."
         entries = []
@@ -207,7 +210,6 @@ class _Study:
                 tell(number + 1)
         self.manifest["districts"] = entries
         provenance.note_builds(self.manifest, self.ledger)
-        told = set(self.manifest["notices"])
         country.finish(plan, self.root, self.manifest)
         for notice in self.manifest["notices"]:
             if notice not in told:

@@ -88,6 +88,13 @@ def test_districts_from_their_prevalence_to_a_report(folder, monkeypatch):
     assert "log(x@20)" in set(again.tables["by_district"]["output"])
 
 
+def test_what_is_adjusted_is_listed_though_it_has_no_local_index(folder, monkeypatch):
+    monkeypatch.setattr(ensemble.Result, "report", lambda self: None)
+    with pytest.warns(ensemble.Notice):
+        result = ensemble.run(folder / "study.toml", wrt=["r"], quiet=True)
+    assert result.tables["district_inputs"]["beta"][1] == pytest.approx(0.1 / 0.3)
+
+
 @pytest.mark.long
 def test_districts_on_a_cluster(folder):
     from distributed import Client

@@ -17,6 +17,7 @@ from ensemble.errors import shorten
 _TICKS = 12
 _WRITTEN = 8  # labels, up to which a heat map's numbers are written in it
 _PARAMETERS = 15
+_FAINTEST_INDEX = 1e-3  # a scale of indices reaches this far, so that rounding gets no colour
 _NEGLIGIBLE = 1e-6  # of the largest size: a value less far below 0 does not make a heat map signed
 
 
@@ -34,10 +35,12 @@ def _label(axis: Axis, labels: Sequence[str], name: str) -> None:
     axis.set_label_text(figure_text(name))
 
 
-def _heat(grid: pd.DataFrame, title: str, scale: str, height: float, left: float) -> Axes:
+def _heat(
+    grid: pd.DataFrame, title: str, *, scale: str, height: float, left: float, least_top: float = 0
+) -> Axes:
     figure, axes = canvas.figure_and_axes(title, height, left, right=0.55)
     values = grid.to_numpy(float)
-    top = np.abs(values[np.isfinite(values)]).max(initial=0) or 1
+    top = np.abs(values[np.isfinite(values)]).max(initial=least_top) or 1
     signed = (values < -_NEGLIGIBLE * top).any()
     colours = {"cmap": "RdBu", "vmin": -top} if signed else {"cmap": "Blues", "vmin": 0}
     image = axes.imshow(values, aspect="auto", interpolation="nearest", vmax=top, **colours)
@@ -111,7 +114,8 @@ def indices(
     grid = grid.loc[grid.abs().max(axis=1).nlargest(_PARAMETERS).index]
     names = [symbols.figure(name) for name in grid.index]
     height = 1.3 + 0.25 * max(len(grid), 5)
-    axes = _heat(grid, title, scale, height, left=canvas.label_width(names))
+    left = canvas.label_width(names)
+    axes = _heat(grid, title, scale=scale, height=height, left=left, least_top=_FAINTEST_INDEX)
     axes.set_yticks(range(len(names)), names)
     _label(axes.xaxis, list(rows["label"]), rows["stratum"].iloc[0])
     return canvas.figure_of(axes)

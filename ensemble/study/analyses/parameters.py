@@ -24,4 +24,5 @@ class ParameterList(Analysis):
 
     def whole(self, earlier: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         """The table, which is made once for the whole study and needs no results."""
-        return {"parameters": overview.quantities(self.plan.model, self.plan.wrt)}
+        adjusted = [target.adjust for target in (self.plan.experiment.targets or {}).values()]
+        return {"parameters": overview.quantities(self.plan.model, [*self.plan.wrt, *adjusted])}
