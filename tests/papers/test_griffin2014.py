@@ -1,5 +1,6 @@
 """griffin2014, against answers that were computed with NumPy from its equations."""
 
+from importlib.resources import files
 from pathlib import Path
 
 import pytest
@@ -43,17 +44,13 @@ def test_the_search_finds_the_same_start_from_afar():
     assert table["prevalence_2_10@0"][0] == pytest.approx(0.3179489, rel=1e-6)
 
 
-def test_a_season_repeats_until_chemoprevention_lowers_it():
-    result = ensemble.run(
-        MODEL,
-        start={"at": "cycle"},
-        parameters={"seasonality": 0.8, "smc_start": 575},
-        outputs=[f"daily_cases_under_5@{day}" for day in (0, 270, 365, 635)],
-        sweep={"smc_coverage": {"range": [0, 0.8], "points": 2}},
-        methods=[],
-        quiet=True,
-    )
-    without, with_drugs = result.tables["sweep"].filter(like="daily").to_numpy()
+def test_a_season_repeats_until_chemoprevention_lowers_it(written):
+    text = (files("ensemble.formats") / "builtin/griffin2014.toml").read_text(encoding="utf-8")
+    model = written(text.replace('at = "equilibrium"', 'at = "cycle"'))
+    model = model.set(seasonality=0.8, smc_start=575)
+    outputs = [f"daily_cases_under_5@{day}" for day in (0, 270, 365, 635)]
+    table = ensemble.evaluate(model, {"smc_coverage": [0, 0.8]}, outputs)
+    without, with_drugs = table[outputs].to_numpy()
     assert without[2:] == pytest.approx(without[:2], rel=1e-5)
     assert without[1] > 1.5 * without[0]
     assert with_drugs[3] < 0.8 * without[3]
