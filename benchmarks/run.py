@@ -39,6 +39,40 @@ def seasons(folder):
         in_turns(case, "seasons.py", case)
 
 
+def griffin(folder):
+    heading("case", "ratio", "µs a draw", "error", "MB")
+    in_turns("five years, beside NumPy", "griffin.py", "values")
+    heading("case", "cost", "ms a draw, with it and without")
+    found = json.loads(process(HERE / "griffin.py", "derivative")[2])
+    row("one derivative", turns.cells(found, cost=True, unit=1e3))
+    unit = min(process("-c", "import jax, pandas")[0] for _ in range(3))
+    heading("with an empty cache", "s", "over `import jax, pandas`", "MB")
+    asked = "'griffin2014', 'nets'), "
+    for label, call in (
+        (
+            "first value",
+            f"evaluate(ensemble.load_model({asked}{{'EIR': [10]}}, 'cases_under_5@730')",
+        ),
+        ("first indices", f"local_sensitivity(ensemble.load_model({asked}'cases_under_5@730')"),
+    ):
+        seconds, memory, _ = process("-c", f"import ensemble; ensemble.{call}")
+        row(label, f"{seconds:.0f}", f"{seconds / unit:.0f}", f"{memory:,.0f}")
+
+
+def districts(folder):
+    heading("districts", "s", "MB")
+    for count in (1, 10, 100):  # the first fills the cache
+        rows = (f"d{k},{0.25 + 0.25 * k / count}" for k in range(count))
+        (folder / "districts.csv").write_text("\n".join(["district,sigma_v", *rows]))
+        (study := folder / "study.toml").write_text(
+            'model = "chitnis2008"\ndistricts = "districts.csv"\nmethods = ["local", "prcc"]\n'
+            'outputs = "i_h@365"\nsamples = 1024'
+        )
+        seconds, memory, _ = commands.run(folder, study, ENSEMBLE_CACHE=str(folder / "cache"))
+        if count > 1:
+            row(f"{count}", f"{seconds:.0f}", f"{memory:,.0f}")
+
+
 def fit(folder):
     heading("peer", "ratio", "µs an effective sample", "error", "MB")
     for case in ("stretch", "tuned"):
@@ -78,7 +112,8 @@ def processor():
 
 def main(chosen):
     own = ensembles.tangents, commands.again, commands.study, commands.scale, commands.large
-    others = {case.__name__: case for case in (*own, strata, seasons, fit, rewrites, ensembles.gpu)}
+    here = strata, seasons, griffin, districts, fit, rewrites
+    others = {case.__name__: case for case in (*own, *here, ensembles.gpu)}
     names = [*ensembles.CASES, *others]
     if unknown := set(chosen) - set(names):
         sys.exit(f"Unknown case {min(unknown)}. Choose from: {', '.join(names)}.")
