@@ -1,18 +1,11 @@
 """The explicit Runge-Kutta method of order 5 of Tsitouras (2011): the default solver."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
-
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from typing import ClassVar
 
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.solvers.interface import Dense, Field, LaneSolver, Stepped, combine
-
-if TYPE_CHECKING:
-    from diffrax import ButcherTableau
+from ensemble.numerics.solvers.rolled import stages_in_a_loop
 
 # Tsitouras (2011): each stage's weight in the interpolant, by powers of theta from the first.
 _TSIT5_DENSE = (
@@ -77,7 +70,14 @@ class Tsit5(LaneSolver):
         h = t1 - t0
         first = None if made_jump else solver_state
         if self.rolled:
-            y, k = _in_a_loop(lambda t, y: field(t, y, args), (t0, t1), y0, first, tableau)
+            y, k = stages_in_a_loop(
+                lambda t, y: field(t, y, args),
+                (t0, t1),
+                y0,
+                first=first,
+                rows=tableau.a_lower,
+                shares=tableau.c,
+            )
         else:
             k = [field(t0, y0, args) if first is None else first]
             for weights, c in zip(tableau.a_lower, tableau.c, strict=True):
@@ -85,31 +85,3 @@ class Tsit5(LaneSolver):
                 k.append(field(t1 if c == 1 else t0 + float(c) * h, y, args))
         error = h * combine(tableau.b_error.tolist(), k)
         return y, error, {"y0": y0, "first": k[0], "inner": tuple(k[1:-1]), "last": k[-1]}, k[-1]
-
-
-def _in_a_loop(
-    rates: Callable[[Scalar, Vector], Vector],
-    span: tuple[Scalar, Scalar],
-    y0: Vector,
-    first: Vector | None,
-    tableau: "ButcherTableau",
-) -> tuple[Vector, list[Vector]]:
-    """The state at the step's end, and each stage's rates. `first` are the first's, if known."""
-    t0, t1 = span
-    shares = np.r_[0, tableau.c]
-    weights = np.zeros((len(shares), len(shares) - 1))
-    for stage, row in enumerate(tableau.a_lower, 1):
-        weights[stage, :stage] = row
-
-    def one_stage(stage: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        _, k = carry
-        share, row = (lax.dynamic_index_in_dim(x, stage, keepdims=False) for x in (shares, weights))
-        y = y0 + (t1 - t0) * combine(list(row), list(k))
-        t = jnp.where(share == 1, t1, t0 + share * (t1 - t0))
-        return y, lax.dynamic_update_index_in_dim(k, rates(t, y), stage, 0)
-
-    k = jnp.zeros((len(shares), *y0.shape))
-    if first is not None:
-        k = jnp.concatenate([first[None], k[1:]])
-    y, k = lax.fori_loop(0 if first is None else 1, len(shares), one_stage, (y0, k))
-    return y, list(k)
