@@ -16,12 +16,13 @@ import ensemble
 
 MODEL = ensemble.load_model("griffin2014", "nets")
 OUTPUTS = ["prevalence_2_10@1825", "cases_under_5@1825"]
+DRAWS = 16
 CALLS = itertools.count()
 
 
 def draws():
     """Other draws in each call, so that every start is solved. They differ only by rounding."""
-    return {"EIR": 10 + 1e-13 * (8 * next(CALLS) + np.arange(8))}
+    return {"EIR": 10 + 1e-13 * (DRAWS * next(CALLS) + np.arange(DRAWS))}
 
 
 def ours():
@@ -32,7 +33,9 @@ def values():
     def peer():
         return np.array([Griffin(MODEL.parameters).run(1825)])
 
-    exact = ensemble.evaluate(MODEL, {"EIR": [10]}, OUTPUTS, rtol=1e-11)[OUTPUTS].to_numpy()
+    exact = ensemble.evaluate(MODEL, {"EIR": [10]}, OUTPUTS, solver="Tsit5", rtol=1e-11)[
+        OUTPUTS
+    ].to_numpy()
     errors = [float(np.abs(solve() / exact - 1).max()) for solve in (ours, peer)]
     return race(ours, peer) | {"errors": errors}
 

@@ -63,10 +63,10 @@ def random_question(e, path):
     return Question(str(path), outputs, draws, wrt, e.until)
 
 
-def ask(question, engine="fast"):
+def ask(question, engine="fast", solver=None):
     """By the public functions. A draw or a derivative that is missing is NaN."""
     model, outputs, draws, wrt, until = question
-    options = {"until": until, "points": POINTS, "engine": engine}
+    options = {"until": until, "points": POINTS, "engine": engine, "solver": solver}
     count, values, slopes = len(draws["beta"]), {}, {}
     with builds.recorded() as ledger:
         if wrt:

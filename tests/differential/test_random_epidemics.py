@@ -94,6 +94,14 @@ def test_every_way_gives_the_same_answer(seed, tmp_path, python, record_property
 
 
 @pytest.mark.parametrize("seed", [pytest.param(k, marks=pytest.mark.long) for k in range(20)])
+def test_stable4_gives_scipys_answer(seed, tmp_path):
+    epidemic = epidemics.make(seed)
+    question = random_question(epidemic, tmp_path / "model.toml")
+    row = BY_SCIPY[-1]
+    assert_close(*by_scipy(epidemic, question, row), ask(question, solver="Stable4"), row)
+
+
+@pytest.mark.parametrize("seed", [pytest.param(k, marks=pytest.mark.long) for k in range(20)])
 def test_what_a_control_averts_is_scipys(seed, tmp_path):
     epidemic = epidemics.make(seed)
     (tmp_path / "model.toml").write_text(epidemic.text(), encoding="utf-8")

@@ -2,13 +2,16 @@
 
 import diffrax
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose
 
 import ensemble
+from ensemble import _settings
 from ensemble.numerics.solvers import choice
+from ensemble.numerics.solvers.stable4 import Stable4
 
 DECAY = """
 states = { x = 1 }
@@ -41,6 +44,29 @@ def test_a_users_own_solver(written):
     assert eqx.tree_equal(choice.choose(own, 1e-7).solver, own)
 
 
+def step_of_stable4(rates, length):
+    """The state, the error estimate and the state half-way, from 1 at time 0."""
+    solver, start, end = Stable4(), np.zeros(len(length)), length
+    y0 = np.ones((1, len(length)))
+    with _settings.own_jax():
+        y, error, dense, _ = solver.step(rates, start, end, y0, (), None, made_jump=True)
+        middle = solver.interpolation_cls(t0=start, t1=end, **dense).evaluate(end / 2)
+    return np.array([y, error, middle])[:, 0]
+
+
+def test_stable4_has_its_orders():
+    h = np.array([0.04, 0.02])  # the solution is 1 / (2 - exp(t))
+    y, estimate, middle = step_of_stable4(lambda t, y, _: y * y * jnp.exp(t), h)
+    errors = np.array([y - 1 / (2 - np.exp(h)), estimate, middle - 1 / (2 - np.exp(h / 2))])
+    assert np.log2(errors[:, 0] / errors[:, 1]) == pytest.approx([5, 4, 4], abs=0.25)
+    assert (np.abs(errors[0]) < np.abs(estimate)).all()
+
+
+def test_stable4_damps_a_quick_decay_over_long_steps():
+    y, _, _ = step_of_stable4(lambda t, y, _: -y, np.linspace(1.5, 18.5, 200))
+    assert np.abs(y).max() < 0.67
+
+
 TIMES = np.linspace(0, 200, 5)
 
 
@@ -54,7 +80,7 @@ def test_stiff_draws_are_retried(own):
     assert_allclose(runs.values, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("solver", ["Dopri5", "Kvaerno5", "Rodas4"])
+@pytest.mark.parametrize("solver", ["Dopri5", "Kvaerno5", "Rodas4", "Stable4"])
 def test_other_solvers(own, solver):
     model = own("vaccination")
     expected = oracles.path(oracles.vaccination, oracles.values(model), model.start.values(), TIMES)

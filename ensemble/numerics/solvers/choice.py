@@ -2,9 +2,11 @@
 
 from ensemble.numerics.solvers.interface import LaneSolver
 from ensemble.numerics.solvers.rodas4 import Rodas4
+from ensemble.numerics.solvers.stable4 import Stable4
 from ensemble.numerics.solvers.tsit5 import Tsit5
 
-SOLVERS: dict[str, type[LaneSolver]] = {"Tsit5": Tsit5, "Rodas4": Rodas4}  # our own
+# Our own.
+SOLVERS: dict[str, type[LaneSolver]] = {"Tsit5": Tsit5, "Stable4": Stable4, "Rodas4": Rodas4}
 
 
 def choose(solver: object, rtol: float) -> LaneSolver:

@@ -115,7 +115,7 @@ def _usable(solver: diffrax.AbstractSolver, rtol: "Value | float") -> diffrax.Ab
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise InputError(
             f"{type(solver).__name__} needs an equation split into parts, or a random term. "
-            f"Choose from: {', '.join(_diffrax_solvers())}, Rodas4."
+            f"Choose from: {', '.join(_diffrax_solvers())}, Stable4, Rodas4."
         )
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver

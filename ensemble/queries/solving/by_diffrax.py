@@ -7,6 +7,7 @@ from ensemble.model.equations.system import System
 from ensemble.model.outputs.readings import AtTimes, OverSpan
 from ensemble.numerics.solvers import choice
 from ensemble.numerics.solvers.rodas4 import Rodas4
+from ensemble.numerics.solvers.stable4 import Stable4
 from ensemble.queries.solving.request import Request, Solver
 
 
@@ -45,5 +46,6 @@ def _refuse(in_the_way: str, solver: Solver) -> None:
             f"The diffrax engine is for smooth models, and this one has {in_the_way}. Choose the "
             "plain engine, which steps to each of those."
         )
-    if isinstance(choice.choose(solver.solver, solver.rtol), Rodas4):
-        raise InputError("diffrax has no Rodas4. For a stiff model, choose its Kvaerno5.")
+    chosen = choice.choose(solver.solver, solver.rtol)
+    if isinstance(chosen, Rodas4 | Stable4):
+        raise InputError(f"diffrax has no {chosen.name}. For a stiff model, choose its Kvaerno5.")
