@@ -236,5 +236,5 @@ def test_a_delay_for_each_label():
 def test_too_large_for_a_matrix():
     model = build(strata={"k": 7000}, states={"x[k]": 1}, equations={"x[k]": "x[k - 1] - x[k]"})
     with pytest.raises(ensemble.InputError, match="may have 6,000"):
-        ensemble.evaluate(model, outputs="x@equilibrium")
+        ensemble.evaluate(model, outputs="x@1", solver="Rodas4")
     assert ensemble.evaluate(model, {"x[1]": [1]}, "x[2]@1")["x[2]@1"][0] == pytest.approx(2 / np.e)

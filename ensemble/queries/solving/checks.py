@@ -70,13 +70,14 @@ def check_data(model: Model, wanted: Sequence[Node], end: float) -> None:
 
 def _check_size(model: Model, request: Request) -> None:
     """Refuse what needs a matrix of the states, if there are too many of them."""
+    is_implicit = by_diffrax.is_implicit(request.solver)  # which refuses an unknown solver
     if len(model.states) <= DENSEST:
         return
     dense = {"reproduction"} if is_sparse(model.system) else {"reproduction", "equilibrium"}
     for output in request.outputs:
         if output.family in dense:
             raise _too_large(output.text, model)
-    if by_diffrax.is_implicit(request.solver):
+    if is_implicit:
         raise _too_large("A stiff solver", model)
 
 
