@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import ensemble
 from ensemble.numerics.sparse import stability
-from ensemble.numerics.sparse.linearised import Linearised
+from ensemble.numerics.sparse.linearised import RatesAndSlopes
 from ensemble.queries.solving.ways import choice
 
 GROUPS = """
@@ -69,13 +69,13 @@ def test_stability_is_that_of_the_eigenvalues(seed):
     rightmost = np.linalg.eigvals(matrix).real.max()
     for growth in (-0.02, 0.02):
         shifted = matrix + (growth * abs(rightmost) - rightmost) * np.eye(150)
-        at = Linearised(np.zeros(150), sparse.csr_array(shifted))
+        at = RatesAndSlopes(np.zeros(150), sparse.csr_array(shifted))
         assert stability.decays(at, np.ones(150), np.zeros(0)) == (growth < 0)
 
 
 @pytest.mark.parametrize("share", [0.98, 1.02])
 def test_a_delay_turns_it_unstable_where_theory_says(share):
     """x' = -a x - b x(t - lag) does so at the lag arccos(-a / b) / sqrt(b^2 - a^2)."""
-    at = Linearised(np.zeros(1), sparse.csr_array([[-1.0, -2.0], [1.0, 0.0]]))
+    at = RatesAndSlopes(np.zeros(1), sparse.csr_array([[-1.0, -2.0], [1.0, 0.0]]))
     lag = share * np.arccos(-1 / 2) / np.sqrt(3)
     assert stability.decays(at, np.ones(1), np.array([lag])) == (share < 1)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.numerics.integration.step_size import StepControl
-from ensemble.numerics.sparse.linearised import Linearised
+from ensemble.numerics.sparse.linearised import RatesAndSlopes
 from ensemble.status import Code
 
-Linearise = Callable[[np.ndarray], Linearised]
+Linearise = Callable[[np.ndarray], RatesAndSlopes]
 
 # Lengths of a step, in units of the fastest time scale.
 _FIRST_STEP = 0.1  # one so short that takes a state below 0 does so rightly
@@ -34,7 +34,7 @@ class Rested(NamedTuple):
     """Where a search ended."""
 
     x: np.ndarray
-    at: Linearised
+    at: RatesAndSlopes
     scale: np.ndarray  # a size for each state, which is never 0
     code: Code
 
@@ -83,7 +83,7 @@ def settle(
     return ended(Code.NO_EQUILIBRIUM)
 
 
-def _unrest(at: Linearised, x: np.ndarray) -> float:
+def _unrest(at: RatesAndSlopes, x: np.ndarray) -> float:
     """The largest rate, as a share of the flows that it is made of."""
     sizes = np.zeros(at.slopes.shape[0])
     sizes[: len(x)] = np.abs(x)
@@ -119,7 +119,7 @@ def is_isolated(linearise: Linearise, rested: Rested, delayed: int) -> bool:
     return bool(np.abs(weights[:states] @ elsewhere) <= _CONSERVED * flows)
 
 
-def response(at: Linearised, push: np.ndarray, start: np.ndarray) -> np.ndarray:
+def response(at: RatesAndSlopes, push: np.ndarray, start: np.ndarray) -> np.ndarray:
     """How the equilibrium moves, as [state, direction], where the rates and the start move so."""
     length = _LONGEST_STEP / at.own_rates.max()
     step, moved = at.implicit_step(length), start

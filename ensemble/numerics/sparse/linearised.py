@@ -16,7 +16,7 @@ from scipy.sparse import linalg
 _PIVOT = 1e-6
 
 
-class Linearised(NamedTuple):
+class RatesAndSlopes(NamedTuple):
     """One state's rates and slopes."""
 
     rates: np.ndarray

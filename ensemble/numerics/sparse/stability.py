@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ensemble.numerics import arnoldi
-from ensemble.numerics.sparse.linearised import Linearised
+from ensemble.numerics.sparse.linearised import RatesAndSlopes
 
 _APART = 30  # the ratio between two shifts
 _WIDEST = 1e-7  # the slowest time scale that gets a shift, over the fastest
@@ -23,7 +23,7 @@ _ARNOLDI_STEPS, _NOISE = 30, 1e-10
 _NEUTRAL = 1e-7  # a mode that grows by less in a round belongs to a conserved total
 
 
-def decays(at: Linearised, scale: np.ndarray, lengths: np.ndarray) -> bool:
+def decays(at: RatesAndSlopes, scale: np.ndarray, lengths: np.ndarray) -> bool:
     """Whether every disturbance fades, but for a change in a conserved total.
 
     The last unknowns are delays of these `lengths`.
@@ -89,7 +89,7 @@ class _Cayley:
     sparse matrix stays as small as without delays.
     """
 
-    def __init__(self, at: Linearised, shift: float, lengths: np.ndarray) -> None:
+    def __init__(self, at: RatesAndSlopes, shift: float, lengths: np.ndarray) -> None:
         self.at, self.shift = at, shift
         slopes = _past_slopes() / lengths[:, None, None]
         self.chains = np.linalg.inv(shift * np.eye(_NODES) - slopes[:, :, 1:])

@@ -20,7 +20,7 @@ from ensemble.model.equations import switches
 from ensemble.model.equations.system import System
 from ensemble.numerics.sparse import equilibrium, stability
 from ensemble.numerics.sparse.equilibrium import Rested
-from ensemble.numerics.sparse.linearised import Linearised
+from ensemble.numerics.sparse.linearised import RatesAndSlopes
 from ensemble.queries.solving.request import Request
 from ensemble.queries.solving.ways.at_state import at_state
 from ensemble.queries.solving.ways.way import Begin, Way, put, shapes_of, without_values
@@ -122,13 +122,13 @@ class SparseSearch:
         def solved(x: bytes) -> np.ndarray:
             return kernel(np.r_[row, whole(np.frombuffer(x))])["value"]
 
-        def linearise(x: np.ndarray) -> Linearised:
+        def linearise(x: np.ndarray) -> RatesAndSlopes:
             values = solved(x.tobytes())
             # An infinite slope, as of a root at 0, is left to the control of the steps.
             slopes = np.nan_to_num(values[self._places], posinf=0, neginf=0)
             matrix = sparse.csr_array((slopes, self._entries), shape=(self._unknowns,) * 2)
             matrix.eliminate_zeros()
-            return Linearised(rates=values[columns["rates"]][members], slopes=matrix)
+            return RatesAndSlopes(rates=values[columns["rates"]][members], slopes=matrix)
 
         for number, path in enumerate(self._paths):
             rested = equilibrium.settle(linearise, start[members], self._arrays, path.control)
@@ -156,7 +156,7 @@ class SparseSearch:
         return Code.UNSTABLE
 
     def _gradient(
-        self, kernel: Call, row: np.ndarray, y: np.ndarray, at: Linearised, begin: Begin | None
+        self, kernel: Call, row: np.ndarray, y: np.ndarray, at: RatesAndSlopes, begin: Begin | None
     ) -> np.ndarray:
         """The derivatives of `wanted`, by the implicit function theorem."""
         columns, members = self._derivatives.columns, self._members
