@@ -1,4 +1,4 @@
-"""Rewrite each model's page from `## Equations` on: python docs/model_pages.py"""
+"""Rewrite each model's page from its equations on: python docs/model_pages.py"""
 
 from pathlib import Path
 
@@ -14,8 +14,10 @@ def path(name: str) -> Path:
 
 def page(name: str) -> str:
     model = load_model(name)
-    lines = [path(name).read_text(encoding="utf-8").partition("## Equations")[0].rstrip()]
-    for title, own in overview.sections(model.system, model.file).items():
+    sections = overview.sections(model.system, model.file)
+    written, _, _ = path(name).read_text(encoding="utf-8").partition(f"## {next(iter(sections))}")
+    lines = [written.rstrip()]
+    for title, own in sections.items():
         lines += ["", f"## {title}", "", *(f"    {line}" for line in own)]
     cases = {key: load_model(name, key) for key in model.scenarios} or {"value": model}
     rows = [
