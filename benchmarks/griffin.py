@@ -44,6 +44,7 @@ def derivative():
     def with_one():
         return ensemble.local_sensitivity(MODEL, OUTPUTS[1], draws(), wrt="net_start")
 
+    ours()  # so that no round compiles
     return race(with_one, ours)
 
 
