@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import ensemble
 from ensemble import _settings
+from ensemble.engine import builds
 from ensemble.numerics.solvers import choice
 from ensemble.numerics.solvers.stable4 import Stable4
 
@@ -65,6 +66,14 @@ def test_stable4_has_its_orders():
 def test_stable4_damps_a_quick_decay_over_long_steps():
     y, _, _ = step_of_stable4(lambda t, y, _: -y, np.linspace(1.5, 18.5, 200))
     assert np.abs(y).max() < 0.67
+
+
+def test_stable4_is_checked_by_another_method(written):
+    with builds.recorded() as ledger:
+        table = ensemble.local_sensitivity(written(DECAY), "x@2", solver="Stable4")
+    assert table["index"][0] == pytest.approx(-2, rel=1e-5)
+    kernels = " ".join(build.kernel for build in ledger.builds)
+    assert "Stable4" in kernels and "Tsit5" in kernels
 
 
 TIMES = np.linspace(0, 200, 5)

@@ -51,7 +51,10 @@ class Solver:
         """The settings of a self-check: a far smaller tolerance, shorter steps and plain code."""
         rtol = min(self.rtol / _STRICTER, _LOOSEST_CHECK)
         rtol = min(max(rtol, _TIGHTEST_CHECK), self.rtol)
-        return replace(self.unoptimised(), rtol=rtol, atol=None, strict=True)
+        solver = self.solver
+        if isinstance(solver, str) and solver.lower() == "stable4":
+            solver = "Tsit5"  # accuracy limits such steps, so the higher order is the quicker
+        return replace(self.unoptimised(), solver=solver, rtol=rtol, atol=None, strict=True)
 
     def unoptimised(self) -> "Solver":
         """The same settings, with no optimised code."""
