@@ -28,7 +28,10 @@ class Windows:
         self.delayed: list[int] = []
         for delay, rows in rows_of(system.delays).items():
             total = delay.operands[0]
-            if isinstance(total, Name) and total.name.startswith(WINDOW):
+            # Before a [start], a total is no state, since it stays at 0.
+            if not (isinstance(total, Name) and total.name in system.states):
+                continue
+            if total.name.startswith(WINDOW):
                 self.states += system.spans[total.name]
                 self.delayed += rows
         self.is_total = np.isin(np.arange(len(system.compartments)), self.states)[:, None]
