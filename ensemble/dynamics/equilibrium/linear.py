@@ -49,8 +49,8 @@ def by_one_solve(system: System, part: Subsystem, p: Parameters, y0: Vector) -> 
     for _ in range(2):  # the second refines the first, and shows whether that was right
         previous = x
         x = x - solve(residual(fixed, x))
-        is_rounding = jnp.abs(x) < _NEGLIGIBLE * lanes.largest(jnp.abs(x)) * (fixed.start == 0)
-        x = jnp.where(is_rounding, 0, x)
+        is_rounding = jnp.abs(x) < _NEGLIGIBLE * lanes.largest(jnp.abs(x))
+        x = jnp.where(is_rounding & (fixed.start == 0), 0, x)
     sound = (jnp.abs(x - previous) <= _SETTLED * x).all(0) & stable
     time_scales = jnp.abs(solve(jnp.ones_like(x)))
     sound &= (time_scales * fastest < _SLOWEST).all(0)
