@@ -258,11 +258,12 @@ class OdeProblem(Equation[Memory]):
         starts_at_switch = None
         if memory.now is not None and self._has_echoes:
             starts_at_switch = memory.now.streak > 0
-            if memory.now.beyond is not None:
-                history = delay_history.record_fall(
-                    history, first=curve[0], shift=memory.now.shift, beyond=memory.now.beyond
-                )
         history = delay_history.record(history, curve=curve, t0=t0, t1=t1, broken=starts_at_switch)
+        # After that, since to read the ring as it was before would make XLA copy it in each step.
+        if memory.now is not None and memory.now.beyond is not None:
+            history = delay_history.record_fall(
+                history, first=curve[0], shift=memory.now.shift, beyond=memory.now.beyond
+            )
         return memory._replace(history=history), error, code
 
     def _with_short_delays(
