@@ -21,8 +21,8 @@ from ensemble.model.equations.system import System
 from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.linear_algebra import LARGE
 from ensemble.numerics.solvers import choice
+from ensemble.numerics.solvers.interface import OwnExplicit
 from ensemble.numerics.solvers.rodas4 import Rodas4
-from ensemble.numerics.solvers.stable4 import Stable4
 from ensemble.numerics.solvers.tsit5 import Tsit5
 from ensemble.workload import Workload
 
@@ -93,7 +93,7 @@ def by_our_loop(
         workload = workloads.of_our_loop(
             system,
             directions=directions,
-            implicit=not isinstance(compute.solver, Tsit5 | Stable4),
+            implicit=not isinstance(compute.solver, OwnExplicit),
             solver=compute.solver,
             past_steps=compute.slots,
         )

@@ -68,6 +68,14 @@ class LaneSolver(ABC):
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
 
+class OwnExplicit(LaneSolver):
+    """One of our explicit methods, whose last stage is the next step's first."""
+
+    def init(self, field: Field, t0: Scalar, t1: Scalar, y0: Vector, args: object) -> Vector:
+        """The rates at the start, which are a step's first stage."""
+        return field(t0, y0, args)
+
+
 def combine(weights: Sequence[float | Array], stages: Sequence[Vector]) -> Vector:
     """The weighted sum of as many stages as there are weights."""
     first, *rest = (w * k for w, k in zip(weights, stages, strict=False))

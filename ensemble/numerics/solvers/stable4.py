@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ensemble.numerics.lanes import Scalar, Vector
-from ensemble.numerics.solvers.interface import Dense, Field, LaneSolver, Stepped, combine
+from ensemble.numerics.solvers.interface import Dense, Field, OwnExplicit, Stepped, combine
 from ensemble.numerics.solvers.rolled import stages_in_a_loop
 
 # A row of weights for each stage after the first, and each stage's weight in the error.
@@ -57,7 +57,7 @@ class _Hermite:
 
 
 @dataclass(frozen=True)
-class Stable4(LaneSolver):
+class Stable4(OwnExplicit):
     """Nine stages, whose last is the next step's first."""
 
     interpolation_cls: ClassVar[type] = _Hermite
@@ -65,10 +65,6 @@ class Stable4(LaneSolver):
     def order(self) -> int:
         """4."""
         return 4
-
-    def init(self, field: Field, t0: Scalar, t1: Scalar, y0: Vector, args: object) -> Vector:
-        """The rates at the start, which are a step's first stage."""
-        return field(t0, y0, args)
 
     def blank(self, field: Field, t: Scalar, y: Vector, args: object) -> Dense:
         """Any dense output of the right shape, without tracing a step."""

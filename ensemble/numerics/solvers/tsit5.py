@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ensemble.numerics.lanes import Scalar, Vector
-from ensemble.numerics.solvers.interface import Dense, Field, LaneSolver, Stepped, combine
+from ensemble.numerics.solvers.interface import Dense, Field, OwnExplicit, Stepped, combine
 from ensemble.numerics.solvers.rolled import stages_in_a_loop
 
 # Tsitouras (2011): each stage's weight in the interpolant, by powers of theta from the first.
@@ -35,7 +35,7 @@ class _Tsit5Dense:
 
 
 @dataclass(frozen=True)
-class Tsit5(LaneSolver):
+class Tsit5(OwnExplicit):
     """diffrax's Tsit5 with its stages unrolled, which lets XLA keep them in registers."""
 
     rolled: bool = False  # whether the stages are a loop instead, so that long rates compile once
@@ -44,10 +44,6 @@ class Tsit5(LaneSolver):
     def order(self) -> int:
         """5."""
         return 5
-
-    def init(self, field: Field, t0: Scalar, t1: Scalar, y0: Vector, args: object) -> Vector:
-        """The rates at the start, which are a step's first stage."""
-        return field(t0, y0, args)
 
     def blank(self, field: Field, t: Scalar, y: Vector, args: object) -> Dense:
         """Any dense output of the right shape, without tracing a step."""
