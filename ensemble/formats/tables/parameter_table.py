@@ -80,8 +80,8 @@ def _as_salib_means(kind: str | None, first: float, second: float) -> Sections:
 
 
 def _role(heading: str) -> str | None:
-    # Without accents, or brackets after a word, which hold a unit.
-    text = re.sub(r"[\u0300-\u036f]|(?<=\w)\s*[(\[].*", "", decomposed(heading).lower())
+    text = re.sub(r"[\u0300-\u036f]", "", decomposed(heading).lower())  # without accents
+    text = re.sub(r"(?<=\w)\s*[(\[].*", "", text)  # brackets after a word hold a unit
     words = re.findall("[a-z]+", text)
     roles = [r for r, known in _HEADINGS.items() if any(re.fullmatch(known, w) for w in words)]
     if "" in roles and set(roles) & {*_NUMERIC, "baseline"}:  # as in "reference value"

@@ -84,7 +84,7 @@ class EventEntry(Strict):
         else:
             other_kind = "at"
             other_keys = {"every", "until"}
-        if misplaced := list(self.model_fields_set & other_keys):
+        if misplaced := sorted(self.model_fields_set & other_keys):
             raise InputError(f"`{misplaced[0]}` goes with `{other_kind}`.")
         if not self.set and not self.move:
             raise InputError('An event needs `set` or `move`, as in set = { S = "0.5 * S" }.')
