@@ -70,6 +70,10 @@ class Executable:
             results = self._run(self._program(device, arguments, broken=program), arguments)
         return {key: x.reshape(self.size, *x.shape[2:])[: len(rows)] for key, x in results.items()}
 
+    def compile_ahead(self, inputs: int, shared: object, device: jax.Device) -> None:
+        """Have the code ready for rows of so many inputs, which are not known yet."""
+        self._program(device, (np.ones((self.groups, inputs, self.lanes)), np.int64(1), shared))
+
     def all_of(self, rows: np.ndarray, shared: object, device: jax.Device) -> Arrays:
         """Results for any number of rows, on this thread."""
         starts = range(0, len(rows), self.size)

@@ -14,6 +14,7 @@ from ensemble.engine.source import Source
 Options = dict[str, Any]
 # Operations, beyond which LLVM's lightest optimiser takes longer than it saves on a few draws.
 _LARGE = 30_000
+_HEAVY = 2**16  # numbers in a step, beyond which it saves more than that even on one draw
 
 
 @dataclass
@@ -34,7 +35,8 @@ def plain(source: Source, brief: bool) -> Program:
     """
     options: Options = {}
     if source.device.platform == "cpu":
-        level = 0 if brief or source.operations > _LARGE else 1
+        is_heavy = source.kernel.workload.in_each_step > _HEAVY
+        level = 0 if brief or (source.operations > _LARGE and not is_heavy) else 1
         options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     refusals: list[str] = []
     code = source.lower().compile(_accepted(source, options, refusals))

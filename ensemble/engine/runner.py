@@ -1,5 +1,6 @@
 """A kernel over any number of draws, on every core, with further attempts for those that fail."""
 
+import contextlib
 import contextvars
 import queue
 import threading
@@ -77,6 +78,22 @@ class Runner:
                 results[key][again] = np.where(mask, new, results[key][again])
         return results
 
+    def compile_ahead(self, attempt: Try, rows: tuple[int, int], shapes: Shapes) -> None:
+        """Have the code ready that a first attempt will need, for rows of this shape."""
+        draws, inputs = rows
+        fast = self._executable(attempt, shapes, fallback=False)
+        code: Executable = fast
+        if self._why_plain(fast, draws, fallback=False) or fast.rejected:
+            code = fast.plain_for(draws)
+        # Any error recurs when the code is called, where it is dealt with.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            code.compile_ahead(inputs, attempt.shared, self.hardware.devices[0])
+
+    def _executable(self, attempt: Try, shapes: Shapes, *, fallback: bool) -> Optimised:
+        # The layout must not depend on whether cheap derivatives are kept, or it would recompile.
+        size = max(sum(int(np.prod(shape)) for shape in shapes.values()), _LEAST_RESULTS)
+        return executable(attempt.kernel, attempt.shared, self.hardware, size, fallback=fallback)
+
     def one_by_one(self, attempt: Try) -> Callable[[np.ndarray], Arrays]:
         """The plain kernel as a function of one draw, for a search that calls it many times."""
         shared = attempt.shared
@@ -94,9 +111,7 @@ class Runner:
     def _map(self, attempt: Try, rows: np.ndarray, shapes: Shapes, *, fallback: bool) -> Arrays:
         """The kernel's results: the optimised ones if they may stand, and else the plain ones."""
         shared = attempt.shared
-        # The layout must not depend on whether cheap derivatives are kept, or it would recompile.
-        size = max(sum(int(np.prod(shape)) for shape in shapes.values()), _LEAST_RESULTS)
-        fast = executable(attempt.kernel, shared, self.hardware, results=size, fallback=fallback)
+        fast = self._executable(attempt, shapes, fallback=fallback)
         reason = self._why_plain(fast, len(rows), fallback)
         if not reason and not fast.rejected:
             results = self._sweep(fast, shared, rows, shapes)

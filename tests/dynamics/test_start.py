@@ -48,6 +48,11 @@ def test_indices_pass_through_an_equilibrium_with_former_values(written):
     assert_right(written(SIS), "I@4", lambda **p: logistic(4, **p), p)
 
 
+def test_a_count_over_a_window_does_not_disturb_the_start(written):
+    model = written(SIS.replace('(1 - I))" }', '(1 - I), 2)" }'))
+    assert ensemble.evaluate(model, outputs="I@0")["I@0"][0] == pytest.approx(0.6)
+
+
 def test_scenarios_share_a_start_and_counts_keep_theirs(written, monkeypatch):
     solved, call = [], way.ByKernels.__call__
 

@@ -13,7 +13,7 @@ from ensemble.engine.runner import Runner
 from ensemble.expressions.nodes import names_in
 from ensemble.model.equations.strata import base
 from ensemble.model.equations.system import System
-from ensemble.queries.solving.ways.way import Begin, Way, put, without_values
+from ensemble.queries.solving.ways.way import Begin, ByKernels, Way, put, without_values
 from ensemble.status import FIRST_UNDEFINED, Code
 
 _BLOCK = 2**23  # numbers of starts that are held at a time
@@ -83,7 +83,7 @@ class FromStart:
         return arrays
 
     def _block(self, runner: Runner, rows: np.ndarray) -> Arrays:
-        start = self._starts(runner, rows)
+        start = self._starts_and_code(runner, rows)
         codes = start["code"].max(1)
         codes[(codes < FIRST_UNDEFINED) & ~np.isfinite(start["value"]).all(1)] = Code.NOT_FINITE
         for code, as_a_start in _AS_A_START.items():
@@ -99,6 +99,16 @@ class FromStart:
             solved["code"] = np.maximum(solved["code"], codes[started, None])  # its caveat stays
             put(arrays, started, solved)
         return arrays
+
+    def _starts_and_code(self, runner: Runner, rows: np.ndarray) -> Arrays:
+        """The draws' starts. The first time, what follows is compiled in the meantime."""
+        then = self.then
+        if runner.repeated or not isinstance(then, ByKernels):
+            return self._starts(runner, rows)
+        tasks = lambda: self._starts(runner, rows), lambda: then.compile_ahead(runner, rows)
+        starts, _ = runner.together(lambda task: task(), tasks, threads=len(tasks))
+        assert starts is not None
+        return starts
 
     def _starts(self, runner: Runner, rows: np.ndarray) -> Arrays:
         """The draws' starts, which are solved only if no like draws have just been."""

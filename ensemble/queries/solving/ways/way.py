@@ -85,13 +85,22 @@ class ByKernels:
         self._first = self.attempts[0]
         self.columns = self._first.kernel.compute.columns(self._first.shared)
         self.shapes = shapes_of(self.columns, len(wrt)) | dict.fromkeys(also, (1,))
+        self._kernels_shapes = self.shapes  # a kernel may give more derivatives than are wanted
+        if wrt:
+            directions = self._first.kernel.directions
+            self._kernels_shapes = self.shapes | shapes_of(self.columns, directions)
+
+    def compile_ahead(self, runner: Runner, rows: np.ndarray) -> None:
+        """Have the first kernel ready for these draws, whose start is not known yet."""
+        kernel = self._first.kernel
+        inputs = rows.shape[1] + sum(kernel.handed) * (1 + kernel.directions)
+        runner.compile_ahead(self._first, (len(rows), inputs), self._kernels_shapes)
 
     def __call__(self, runner: Runner, rows: np.ndarray, begin: Begin | None = None) -> Arrays:
         """The arrays for one draw or more."""
-        directions, shapes = self._first.kernel.directions, self.shapes
-        if self._wrt:
-            shapes = shapes | shapes_of(self.columns, directions)
-        arrays = runner.attempt(self.attempts, begin.after(rows) if begin else rows, shapes)
+        directions = self._first.kernel.directions
+        rows = begin.after(rows) if begin else rows
+        arrays = runner.attempt(self.attempts, rows, self._kernels_shapes)
         # A kernel that was not told which inputs to differentiate by has taken all the first ones.
         if self._wrt and self._first.shared.chosen is None and self._wrt != list(range(directions)):
             arrays["gradient"] = arrays["gradient"].take(self._wrt, 2)
