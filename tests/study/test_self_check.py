@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ensemble
+from ensemble.queries.solving import accuracy, differences, question
 
 SPRING = """
 states = { x = 2, v = 0 }
@@ -56,3 +57,30 @@ def test_a_negative_compartment_is_named_with_its_time_and_flow(written):
     result = ensemble.run(model, outputs="S@200", methods="prcc", samples=32, quiet=True)
     below = (result.draws["S@200"] < 0).sum()
     assert 0 < below < 32 and f"negative in {below} of 32 draws" in result.notices[-1]
+
+
+def test_many_indices_are_checked_by_differences_and_a_wrong_one_is_caught(written, monkeypatch):
+    model = written(
+        """
+        states = { x = 2 }
+        parameters = { a = 0.3, b = 0.7, c = 1.5 }
+        equations = { x = "b * c - a * x" }
+        """
+    )
+    monkeypatch.setattr(differences, "_WORTHWHILE", 0)
+    in_full, checked = [], accuracy.checked
+    monkeypatch.setattr(accuracy, "checked", lambda *a, **k: in_full.append(1) or checked(*a, **k))
+
+    rest, left = 0.7 * 1.5 / 0.3, np.exp(-1.2)
+    x, of_inflow = rest + (2 - rest) * left, rest * (1 - left)
+    right = np.array([-of_inflow - 1.2 * (2 - rest) * left, of_inflow, of_inflow]) / x
+    assert_allclose(ensemble.local_sensitivity(model, "x@4")["index"], right, rtol=1e-6)
+    assert not in_full
+
+    def spoilt(*arguments, halves=question._in_halves):
+        solution = halves(*arguments)
+        return solution._replace(gradient=solution.gradient * [1, 1 + 1e-5, 1])
+
+    monkeypatch.setattr(question, "_in_halves", spoilt)
+    assert_allclose(ensemble.local_sensitivity(model, "x@4")["index"], right, rtol=1e-6)
+    assert in_full

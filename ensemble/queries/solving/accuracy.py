@@ -87,6 +87,15 @@ def checked(
     return ours, {"difference": worst}
 
 
+def confirmed(ours: Solution, strict: Solution, *, which: np.ndarray) -> dict[str, float] | None:
+    """As `checked` gives it, if both have every value and one slope, and no digit differs."""
+    numbers = ours.value, ours.gradient, strict.value, strict.gradient
+    if not all(x is not None and np.isfinite(x).all() for x in numbers):
+        return None
+    worst, wrong = _compare(ours, strict, which=which, label=str, inputs=np.ones(1))
+    return None if wrong else {"difference": worst}
+
+
 def _compare(
     ours: Solution,
     strict: Solution,

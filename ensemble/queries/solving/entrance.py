@@ -3,7 +3,7 @@
 A draw is the model's baseline but for `columns`, which has an array for each input that differs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -41,6 +41,12 @@ def solve(
 def read(model: Model, request: Request, columns: Columns, count: int) -> Results:
     """The request's named readings at `count` draws."""
     return Solving(model, request, "for many draws").readings(columns, count)
+
+
+def side_by_side(*solves: Callable[[], Solution]) -> list[Solution]:
+    """The solutions, each from its own thread, so that one compiles while another runs."""
+    runner = Runner(devices.find("cpu"), "never")
+    return runner.together(lambda solve: solve(), solves, threads=len(solves))
 
 
 class Solving:

@@ -1,5 +1,6 @@
 """A single question, from the user's arguments to a checked answer."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,7 +20,14 @@ from ensemble.formats.tables import draw_table
 from ensemble.model.model import Model
 from ensemble.model.outputs.solution import Solution
 from ensemble.queries.experiment_keys import default_study
-from ensemble.queries.solving import accuracy, checks, entrance, extinction, negative_states
+from ensemble.queries.solving import (
+    accuracy,
+    checks,
+    differences,
+    entrance,
+    extinction,
+    negative_states,
+)
 from ensemble.queries.solving.request import Request, Solver, SolverChoice
 
 Draws: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | str | PathLike[str]
@@ -89,22 +97,50 @@ def answer(
     wrt: Sequence[str] = (),
 ) -> tuple[Solution, dict[str, float]]:
     """The solution, and what a check of it found. Only the baseline is checked."""
-
-    def solve(solver: Solver) -> Solution:
-        asked = replace(request, solver=solver, alone=at_baseline)
-        return entrance.solve(model, asked, columns, count, wrt=wrt)
-
     if at_baseline:
-        outputs = [column.output for column in request.columns]
-        solution, checked = accuracy.checked(
-            solve,
-            request.solver,
-            which=np.unique(outputs, return_inverse=True)[1],
-            label=lambda k: request.columns[k].label,
-            inputs=np.array([model.quantities[name].value for name in wrt]),
-        )
+        solution, checked = _checked_baseline(model, request, wrt)
         extinction.notice(model, request, solution)
     else:
-        solution, checked = solve(request.solver), {}
+        solution, checked = entrance.solve(model, request, columns, count, wrt=wrt), {}
     negative_states.notice(model, columns, solution.code, solver=request.solver, end=request.end)
     return solution, checked
+
+
+def _checked_baseline(
+    model: Model, request: Request, wrt: Sequence[str]
+) -> tuple[Solution, dict[str, float]]:
+    outputs = [column.output for column in request.columns]
+    which = np.unique(outputs, return_inverse=True)[1]
+    levels = np.array([model.quantities[name].value for name in wrt])
+    ours = None
+
+    def solve(solver: Solver) -> Solution:
+        if ours is not None and solver is request.solver:
+            return ours
+        return entrance.solve(model, replace(request, solver=solver, alone=True), {}, 1, wrt=wrt)
+
+    if differences.pays(model, request, wrt):
+        ours, strict = entrance.side_by_side(
+            lambda: _in_halves(model, replace(request, alone=True), wrt),
+            lambda: differences.strict_slope(model, request, wrt),
+        )
+        checked = accuracy.confirmed(differences.our_slope(ours, levels), strict, which=which)
+        if checked is not None:
+            return ours, checked
+    return accuracy.checked(
+        solve, request.solver, which=which, label=lambda k: request.columns[k].label, inputs=levels
+    )
+
+
+def _in_halves(model: Model, request: Request, wrt: Sequence[str]) -> Solution:
+    """The baseline, with half of its derivatives on each of two cores. One kernel serves both."""
+    half = math.ceil(len(wrt) / 2)
+    first, second = entrance.side_by_side(
+        lambda: entrance.solve(model, request, {}, 1, wrt=wrt[:half]),
+        lambda: entrance.solve(model, request, {}, 1, wrt=wrt[-half:]),
+    )
+    assert first.gradient is not None and second.gradient is not None
+    shared = 2 * half - len(wrt)  # the middle input of an odd count is in both
+    gradient = np.concatenate([first.gradient, second.gradient[:, :, shared:]], axis=2)
+    value = np.where(np.isnan(second.value), np.nan, first.value)  # each takes its own steps
+    return Solution(value=value, code=np.maximum(first.code, second.code), gradient=gradient)
