@@ -163,6 +163,13 @@ class Cumulative(Node):
 
     quantity: Node
     window: Node | None = None
+    rate: Node | None = None  # at which it is discounted
+    name: str = ""  # of its definition, if an event adds to it
+
+
+@dataclass(frozen=True, eq=False)
+class Decay(Product):
+    """-rate * t, in the exponent of a discount. It depends on time, but hides no pulse."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ FUNCTIONS = {
     **dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "floor", "ceil"), (1, 1)),
     **dict.fromkeys(("sin", "cos", "tan", "tanh"), (1, 1)),
     **dict.fromkeys(("min", "max"), (2, 1000)),
-    **dict.fromkeys(("mod", "delay"), (2, 2)),
+    **dict.fromkeys(("mod", "delay", "discounted"), (2, 2)),
     "if": (3, 3),
     "cumulative": (1, 2),
 }
@@ -160,7 +160,8 @@ class _Parser:
             return self.subscripted(word)
         word = _ALIASES.get(word, word)
         following = [x for _, x in self.tokens[self.at : self.at + 2]]
-        if (word not in FUNCTIONS or word == "cumulative") and following == ["0", ")"]:
+        may_be_a_name = word not in FUNCTIONS or word in ("cumulative", "discounted")
+        if may_be_a_name and following == ["0", ")"]:
             self.at += 2
             return self.subscripted(f"{word}(0)")  # a start value
         if word == "label":
@@ -206,7 +207,9 @@ class _Parser:
         if not least <= len(arguments) <= most:
             self.fail(f"{name} takes {_worded_count(least, most)} argument(s).")
         if name == "cumulative":
-            return Cumulative(*arguments)
+            return Cumulative(arguments[0], window=arguments[1] if arguments[1:] else None)
+        if name == "discounted":
+            return Cumulative(arguments[0], rate=arguments[1])
         if name == "if":
             return Conditional(*arguments)
         return Delay(*arguments) if name == "delay" else Call(name, tuple(arguments))

@@ -81,8 +81,8 @@ def _written(node: Node) -> tuple[int, str]:
             return joined(word, _AND if word == "and" else _OR)
         case Conditional():
             return call("if")
-        case Cumulative():
-            return call("cumulative")
+        case Cumulative(rate=rate):
+            return call("discounted" if rate else "cumulative")
         case Delay():
             return call("delay")
         case LabelOf():

@@ -1,5 +1,7 @@
 """When each event fires, in each draw."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -20,7 +22,9 @@ def event_times(
 
     A draw that fails has those before it did.
     """
-    events = model.system.events
+    # One that only adds to a count is listed too.
+    events = tuple(replace(event, lumps=()) for event in model.system.every_event)
+    model = replace(model, system=replace(model.system, events=events))
     times = numbers = np.empty((count, 0))  # each as [draw, firing]
     if events:
         named = {

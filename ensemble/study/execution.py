@@ -62,7 +62,7 @@ def _turn(task: Task) -> int:
 def baseline_events(plan: Plan, workers: Workers) -> dict[str, list[float]]:
     """When each event fires at the baseline, if the study has a series to mark them on."""
     request = plan.request
-    if not plan.model.system.events or not any(output.is_series for output in request.outputs):
+    if not plan.model.system.every_event or not any(output.is_series for output in request.outputs):
         return {}
     firings = functools.partial(
         event_times, columns={}, count=1, end=float(request.series[-1]), solver=request.solver

@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 
 def obstacle(system: System, sampled: Sequence[Node], spanned: Sequence[Node]) -> str:
     """What the model has that `diffeqsolve` would not step to, or "" if it is smooth."""
+    system, both = with_hidden(system, [*sampled, *spanned])
     if system.events:
         return "an event"
-    system, both = with_hidden(system, [*sampled, *spanned])
     followed = [*system.rates, *both[len(sampled) :]]
     if system.delays:
         return "a delay, or a count over a window"

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ensemble.errors import InputError, require
-from ensemble.expressions.nodes import Cumulative, Delay, Node, walk
+from ensemble.expressions.nodes import Cumulative, Delay, Node, has_delay, walk
 from ensemble.expressions.parser import is_name, plain
 from ensemble.model.building import outside, recurrences
 from ensemble.model.building.declarations import GivenLine
-from ensemble.model.building.events import read_events
+from ensemble.model.building.events import with_events
 from ensemble.model.building.infections import with_infections
 from ensemble.model.building.rates import read_rates
 from ensemble.model.building.reading import Reader
@@ -47,8 +47,9 @@ def build(
         start_date=file.start_date,
     )
     system = with_infections(system, reader, flows)
-    system = replace(system, events=read_events(reader, system), period=_period(reader, system))
+    system = replace(with_events(reader, system), period=_period(reader, system))
     _check_delays(reader, system)
+    _check_discounts(reader, system)
     _check_recurrences(reader, system)
     outside.notice(system)
     return replace(system, start=read_start(reader, system, file.start)).pinned(numbers)
@@ -97,6 +98,15 @@ def _check_delays(reader: Reader, system: System) -> None:
                 raise reader.document.error(message, *keys)
             if any(map(looks_back, system.nodes(past.operands[1:]))):
                 raise reader.document.error(f"The length of {what} cannot hold a delay.", *keys)
+
+
+def _check_discounts(reader: Reader, system: System) -> None:
+    for node, keys in reader.places:
+        for rate in (x.rate for x in walk(node) if isinstance(x, Cumulative) and x.rate):
+            changing = system.reads([rate]) & {"t", *system.states, *reader.settable}
+            if changing or any(map(has_delay, system.nodes([rate]))):
+                message = "A discount rate may depend on parameters only, which no event sets."
+                raise reader.document.error(message, *keys)
 
 
 def _check_recurrences(reader: Reader, system: System) -> None:

@@ -1,11 +1,14 @@
 """From the [events] of a model file to checked `Event`s."""
 
+from dataclasses import replace
+
 from ensemble.errors import InputError, require
-from ensemble.expressions.array_nodes import ArrayName, shape_of, spread
+from ensemble.expressions.array_nodes import ArrayName, Spread, shape_of, spread
 from ensemble.expressions.nodes import (
     ZERO,
     Comparison,
     Conditional,
+    Cumulative,
     Logic,
     Name,
     Negative,
@@ -21,7 +24,7 @@ from ensemble.model.building.indexing import Frame
 from ensemble.model.building.placing import Place, existing
 from ensemble.model.building.reading import Reader, written
 from ensemble.model.equations.strata import split
-from ensemble.model.equations.system import FIRING, Event, System
+from ensemble.model.equations.system import FIRING, LUMP, Event, Lump, System
 from ensemble.model.layout.schema import EventEntry
 
 MAX_EVENTS, MAX_TIMES = 1_000, 1_000
@@ -29,13 +32,29 @@ MAX_EVENTS, MAX_TIMES = 1_000, 1_000
 _MOMENT = Product((Number(1e-10), Sum((Name("t"), Number(1e-3)))))
 
 
-def read_events(reader: Reader, system: System) -> tuple[Event, ...]:
-    """The file's events, in its order. `system` has all but them."""
-    if len(reader.file.events) > MAX_EVENTS:
+def with_events(reader: Reader, system: System) -> System:
+    """The system with the file's events, in its order."""
+    entries = reader.file.events
+    if len(entries) > MAX_EVENTS:
         raise reader.document.error(f"A model may have {MAX_EVENTS:,} events.", "events")
-    return tuple(
-        _Builder(reader, system, name, x).event() for name, x in reader.file.events.items()
+    # Such a count is told apart from any other that is written alike.
+    added_to = {split(target)[0] for entry in entries.values() for target in entry.add}
+    definitions = tuple(
+        (name, _named(node, name) if name in added_to else node)
+        for name, node in system.definitions
     )
+    system = replace(system, definitions=definitions)
+    events = tuple(_Builder(reader, system, name, x).event() for name, x in entries.items())
+    changing = tuple(replace(event, lumps=()) for event in events if event.changes)
+    return replace(system, events=changing, with_lumps=events if added_to else ())
+
+
+def _named(definition: Node, name: str) -> Node:
+    """The definition's count under that name, with a total for each of its labels."""
+    count = definition.operands[0] if isinstance(definition, Spread) else definition
+    if not isinstance(count, Cumulative):
+        return definition
+    return replace(count, quantity=spread(count.quantity, definition.shape), name=name)
 
 
 class _Builder:
@@ -62,6 +81,10 @@ class _Builder:
         for arrow, given in entry.move.items():
             with self.reader.document.at("events", self.name, "move", arrow):
                 self._move(arrow, given)
+        lumps = []
+        for target, given in entry.add.items():
+            with self.reader.document.at("events", self.name, "add", target):
+                lumps.append(self._lump(target, given))
         return Event(
             name=self.name,
             shape=self.shape,
@@ -81,6 +104,7 @@ class _Builder:
             fails_on_tie=entry.ties == "fail",
             remembers=entry.values_from == "trigger",
             moves=tuple(self.moves),
+            lumps=tuple(lumps),
         )
 
     def _per_firing(self, key: str, given: object) -> Node:
@@ -123,21 +147,40 @@ class _Builder:
             return Comparison(">=", Sum((a, _MOMENT)), b) if negated else node
         return node if negated else Comparison(">", a, Sum((b, _MOMENT)))
 
-    def _value(self, given: object, ends: list[Place], *keys: str) -> tuple[Node, Node, Frame]:
-        """A right side where the event fires, the 1 or 0 that says where, and their frame."""
+    def _amount(self, given: object, ends: list[Place], *keys: str) -> tuple[Node, Node, Frame]:
+        """A right side, the 1 or 0 that says where the event fires, and their frame."""
         strata, binder = self.reader.strata, self.reader.binder
         indices = [index for end in ends for index in end.indices(strata)]
         binder.frame([*((name, index.stratum) for name, index in self.frame.items()), *indices])
         frame = binder.frame((x for x in indices if x[0] not in self.frame), self.frame)
         shape = shape_of(index.axis for index in frame.values())
         node = self.reader.expression(given, frame, "events", self.name, *keys)
-        self.values.append(spread(node, shape))
-        firing = existing(ArrayName(FIRING, self.shape), ends, frame)
-        return (
-            Conditional(firing, ArrayName(f"value {len(self.values) - 1}", shape), ZERO),
-            firing,
-            frame,
-        )
+        return spread(node, shape), existing(ArrayName(FIRING, self.shape), ends, frame), frame
+
+    def _value(self, given: object, ends: list[Place], *keys: str) -> tuple[Node, Node, Frame]:
+        """The same, with the right side among the event's values, and 0 where it does not fire."""
+        amount, firing, frame = self._amount(given, ends, *keys)
+        value = ArrayName(f"value {len(self.values)}", amount.shape)
+        self.values.append(amount)
+        return Conditional(firing, value, ZERO), firing, frame
+
+    def _lump(self, target: str, given: object) -> Lump:
+        reader, name = self.reader, split(target)[0]
+        definitions = dict(self.system.definitions)
+        if name in reader.states:
+            raise InputError(f'{name} is a state. Add to it by move = {{ "-> {name}" = ... }}.')
+        count = definitions[require("definition", name, definitions)]
+        if not isinstance(count, Cumulative):
+            raise InputError(
+                f"`add` takes a definition that is one cumulative(...) or discounted(...) in one "
+                f"line, and {name} is not. Give that part a definition of its own."
+            )
+        if count.rate and count.rate.shape:
+            raise InputError(f"An event cannot add to {name}, whose rate differs by label.")
+        place = Place.read(reader.binder, target)
+        amount, firing, frame = self._amount(given, [place], "add", target)
+        where_it_fires = Conditional(firing, ArrayName(LUMP, amount.shape), ZERO)
+        return Lump(name, amount, received=place.receive(where_it_fires, frame, reader.strata))
 
     def _now(self, name: str) -> Node:
         return self.changes.get(name, self.reader.strata.node(name))
@@ -146,7 +189,8 @@ class _Builder:
         reader, name = self.reader, split(target)[0]
         if name in dict(self.system.definitions):
             raise InputError(
-                f"{name} is a definition. Set the states or parameters it is made from."
+                f"{name} is a definition. Set the states or parameters it is made from, or "
+                "`add` to it if it is a count."
             )
         require("state or parameter", name, [*reader.states, *reader.parameters])
         place = Place.read(reader.binder, target)

@@ -10,7 +10,17 @@ import numpy as np
 from ensemble.errors import InputError, nearest
 from ensemble.expressions.array_nodes import masked, spread
 from ensemble.expressions.evaluation import read_expression, read_number
-from ensemble.expressions.nodes import ZERO, Node, Number, Sum, has_delay, names_in, renamed
+from ensemble.expressions.nodes import (
+    ZERO,
+    Cumulative,
+    Name,
+    Node,
+    Number,
+    Sum,
+    has_delay,
+    names_in,
+    renamed,
+)
 from ensemble.model.building import declarations, recurrences
 from ensemble.model.building.declarations import GivenLine, names_of
 from ensemble.model.building.indexing import Binder, Frame
@@ -62,6 +72,8 @@ class Reader:
     ) -> Node:
         """The same, for an expression that has been parsed already."""
         with self.document.at(*keys):
+            if "cumulative" not in self.known:  # or else cumulative(0) is its start value
+                formula = _with_empty_counts(formula)
             node = self.binder.bind(formula, frame)
             for name in names_in(node):
                 if name not in (known or self.known):
@@ -251,6 +263,11 @@ class Reader:
             )
         key = next((k for k in getattr(self.file, section) if split(k)[0] == cycle[0]), cycle[0])
         return self.document.error(message, section, key)
+
+
+def _with_empty_counts(node: Node) -> Node:
+    """The expression in which cumulative(0) is a count, which only events add to."""
+    return Cumulative(ZERO) if node == Name("cumulative(0)") else node.map(_with_empty_counts)
 
 
 def written(given: object) -> Node:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ensemble.expressions.branches import Level, Switch, SwitchKind, switches_of
 from ensemble.expressions.nodes import (
     Call,
+    Decay,
     Delay,
     Name,
     Negative,
@@ -20,6 +21,7 @@ from ensemble.expressions.series import Interpolated, Knot
 from ensemble.model.equations.system import System
 
 # Each pass through a delay smooths the kink at day 0 by one order; the solvers have five.
+_WITHOUT_PULSES = Knot, Interpolated, Decay  # or a series shows them by its knots
 _ECHOES = 4
 _WAVES = ("sin", "cos")
 _SHARP = ("exp", "tanh")
@@ -73,7 +75,7 @@ def reads_a_clock(system: System, wanted: Sequence[Node]) -> bool:
     timing = clocks(system)
     used = system.reads(wanted)
     roots = [*wanted, *(node for name, node in system.definitions if name in used)]
-    inner = (x.operands for x in system.nodes(wanted) if not isinstance(x, Knot | Interpolated))
+    inner = (x.operands for x in system.nodes(wanted) if not isinstance(x, _WITHOUT_PULSES))
     return any(isinstance(x, Name) and x.name in timing for nodes in (roots, *inner) for x in nodes)
 
 

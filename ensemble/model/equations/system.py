@@ -25,6 +25,16 @@ TOTAL_INFECTED = "infected"
 
 EFFECTIVE_NUMBER = "Rt"
 FIRING = "firing "  # within an event's changes, 1 for the element of the event that fires
+LUMP = "lump "  # within a lump's `received`, its amount
+
+
+@dataclass(frozen=True)
+class Lump:
+    """What an event adds to a count."""
+
+    count: str  # the name of its definition
+    amount: Node  # a right side, as the event's `values` are
+    received: Node  # from FIRING and LUMP, in the shape of the count
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,7 @@ class Event:
     remembers: bool = False  # whether its right sides are taken when it is triggered
     # The source and the target of each move, with "" for outside. `changes` has their effect.
     moves: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    lumps: tuple[Lump, ...] = ()  # `with_hidden` turns those that a run needs into `changes`
 
     @property
     def endless(self) -> bool:
@@ -108,7 +119,10 @@ class System:
     given: tuple[tuple[str, tuple[int, ...]], ...] = ()  # elements not derived, of arrays that are
     # Derived quantities that may be given instead. Which of their elements are is then data.
     optional: tuple[str, ...] = ()
-    events: tuple[Event, ...] = ()
+    events: tuple[Event, ...] = ()  # those that change a state or a parameter
+    # If any event adds to a count: every event, with its lumps. Only a run that needs one of
+    # those counts takes these, so a cost disturbs nothing else.
+    with_lumps: tuple[Event, ...] = ()
     period: Node | None = None
     # It is solved apart and handed to a kernel, so no kernel's code depends on it.
     start: Start | None = field(default=None, compare=False)
@@ -190,6 +204,11 @@ class System:
         """The parameters that events change."""
         changed = {name for event in self.events for name, _ in event.changes}
         return tuple(name for name in self.parameters if name in changed)
+
+    @property
+    def every_event(self) -> tuple[Event, ...]:
+        """The events as the user wrote them, with those that only add to a count."""
+        return self.with_lumps or self.events
 
     @property
     def has_rt(self) -> bool:

@@ -72,6 +72,7 @@ class EventEntry(Strict):
     values_from: Literal["execution", "trigger"] = "execution"
     set: dict[str, object] = {}
     move: dict[str, object] = {}
+    add: dict[str, object] = {}
     description: str = ""
 
     @model_validator(mode="after")
@@ -86,8 +87,10 @@ class EventEntry(Strict):
             other_keys = {"every", "until"}
         if misplaced := sorted(self.model_fields_set & other_keys):
             raise InputError(f"`{misplaced[0]}` goes with `{other_kind}`.")
-        if not self.set and not self.move:
-            raise InputError('An event needs `set` or `move`, as in set = { S = "0.5 * S" }.')
+        if not (self.set or self.move or self.add):
+            raise InputError(
+                'An event needs `set` or `move`, as in set = { S = "0.5 * S" }, or else `add`.'
+            )
         return self
 
 

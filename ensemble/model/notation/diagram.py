@@ -243,9 +243,11 @@ def _remarks(system: System, every_arrow: Sequence[Arrow]) -> Iterator[str]:
     """What the boxes and arrows do not show."""
     for name, labels in system.strata.listed:
         yield f"{name}: {shorten(', '.join(labels), 120)}"
-    for event in system.events[:_EVENTS]:
+    for event in system.every_event[:_EVENTS]:
         moved = {state for ends in event.moves for state in ends}
         if changed := [name for name, _ in event.changes if name not in moved]:
             yield shorten(f"The event {event.name} sets {', '.join(changed)}.")
+        if added := dict.fromkeys(lump.count for lump in event.lumps):
+            yield shorten(f"The event {event.name} adds to {', '.join(added)}.")
     if not every_arrow:
         yield "No flows can be read from this model's rates."

@@ -22,6 +22,7 @@ class CycleMean(Output):
         """Refuse a system without a period."""
         if not system.period:
             raise InputError(f"{self.text} needs the model's period, as in period = 365.")
+        self.require_plain_counts(system)
 
     def reading(self, system: System, series: np.ndarray) -> Reading:
         """The statistic over every solver step of the cycle."""

@@ -19,6 +19,7 @@ class EquilibriumValue(Output):
         """Refuse a system that depends on time, or has an event that repeats for ever."""
         instead = f"{self.subject}@cycle_mean; or else for @mean, @max or a time such as @365"
         self.require_constant_rates(system, instead, self.expression(system))
+        self.require_plain_counts(system)
         for event in system.events:
             if event.endless:
                 raise InputError(

@@ -66,3 +66,13 @@ class Output:
             )
         if counts(system, system.rates):
             raise InputError(f"{self.text} does not exist where a rate depends on `cumulative`.")
+
+    def require_plain_counts(self, system: System) -> None:
+        """Refuse a count that is discounted or takes lumps, since those belong to times."""
+        for count in counts(system, [self.expression(system)]):
+            if count.rate or count.name:
+                kind = "is `discounted`" if count.rate else "an event adds to"
+                raise InputError(
+                    f"{self.text} is not found for a count that {kind}. Ask for it at a time, as "
+                    f"in {self.subject}@365."
+                )
