@@ -21,6 +21,7 @@ ROOMS = {
     "engine": "expressions model formats numerics dynamics",
     "sensitivity": "formats numerics dynamics engine jax matplotlib",
     "fitting": "formats numerics dynamics engine jax matplotlib",
+    "economics": "expressions model formats numerics dynamics engine jax matplotlib pandas",
     "queries": "matplotlib",
     "storage": "numerics dynamics engine jax",
     "display": "numerics dynamics engine jax",

@@ -5,7 +5,7 @@ The conditional mean is a sparse polynomial in the parameters' ranks (Blatman an
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -21,18 +21,12 @@ class Regression:
     """The terms over a sample [draw, parameter], with up to `order` parameters in each."""
 
     def __init__(self, x: np.ndarray, order: int = 4) -> None:
-        from scipy import special, stats
-
-        count, width = x.shape
+        width = x.shape[1]
         # A parameter and its logarithm always enter. On a ridge, none explains anything alone.
         plain = [(i, x[:, i]) for i in range(width)]
         plain += [(i, np.log(x[:, i])) for i in range(width) if x[:, i].min() > 0]
-        ranks = (2 * stats.rankdata(x, axis=0).T - 1) / count - 1
-        curved = list(_degrees(width, order))
-        powers = {d: special.eval_legendre(d, ranks) for d in {d for t in curved for _, d in t}}
-        self.terms = np.array(
-            [term for _, term in plain] + [math.prod(powers[d][i] for i, d in t) for t in curved]
-        )
+        curved = list(degrees_of_terms(width, order, room=_TERMS))
+        self.terms = np.array([term for _, term in plain] + polynomials(x, curved))
         self.terms -= self.terms.mean(1, keepdims=True)
         self.terms /= np.maximum(np.linalg.norm(self.terms, axis=1, keepdims=True), 1e-300)
         self.uses = np.zeros((len(self.terms), width), bool)
@@ -87,7 +81,16 @@ class Fitted:
         return np.asarray(residuals**2 * (count - 1) / (count - 1 - len(chosen)))
 
 
-def _degrees(width: int, order: int) -> Iterator[list[tuple[int, int]]]:
+def polynomials(x: np.ndarray, terms: Sequence[list[tuple[int, int]]]) -> list[np.ndarray]:
+    """Each of the terms at a sample [draw, parameter]: Legendre's polynomials in its ranks."""
+    from scipy import special, stats
+
+    ranks = (2 * stats.rankdata(x, axis=0).T - 1) / len(x) - 1
+    powers = {d: special.eval_legendre(d, ranks) for d in {d for term in terms for _, d in term}}
+    return [np.prod([powers[d][i] for i, d in term], axis=0) for term in terms]
+
+
+def degrees_of_terms(width: int, order: int, room: int) -> Iterator[list[tuple[int, int]]]:
     """Each term as its parameters with their degrees, the simplest kinds first, as many as fit."""
     kinds = (
         degrees
@@ -98,7 +101,6 @@ def _degrees(width: int, order: int) -> Iterator[list[tuple[int, int]]]:
     def cost(degrees: tuple[int, ...]) -> tuple[int, int]:
         return math.prod(d + 1 for d in degrees), len(degrees)
 
-    room = _TERMS
     for _, tier in itertools.groupby(sorted(kinds, key=cost), cost):
         alike = list(tier)
         count = len(alike) * math.comb(width, len(alike[0]))
