@@ -38,7 +38,7 @@ class Intervention:
         """Both at once. Factors on one input multiply, and only one of the two may set it."""
         for name in self.sets:
             for rival in other.sets:
-                if name in (rival, base(rival)) or rival == base(name):
+                if overlap(name, rival):
                     raise InputError(f"{name} is both swept and set by a scenario. Keep one.")
         scales = dict(self.scales)
         for name, factor in other.scales.items():
@@ -110,6 +110,11 @@ class Intervention:
 
 
 NOTHING = Intervention()
+
+
+def overlap(name: str, other: str) -> bool:
+    """Whether two inputs are the same, or one is an element of the other."""
+    return name in (other, base(other)) or other == base(name)
 
 
 def _is_derived(model: Model, name: str, columns: Columns) -> bool:

@@ -12,9 +12,9 @@ from ensemble.model.layout.document import Sections, listed
 from ensemble.model.layout.schema import Control
 from ensemble.model.model import Model, from_document
 from ensemble.queries.experiment_keys import Experiment
-from ensemble.study.interventions import Intervention
+from ensemble.study.interventions import Intervention, overlap
 
-MAX_SCENARIOS = 100
+MAX_SCENARIOS = 128  # which is every mix of seven
 _CONTROLS = "controls"  # a scenario's key, unless the model has a quantity of that name
 _NONE = "none"  # the name of the scenario that changes nothing
 
@@ -69,13 +69,17 @@ def names_any_of(model: Model, compare: list[str] | dict[str, Sections] | None) 
     return any(part in model.scenarios for name in compare for part in _parts(model, name))
 
 
-def resolved(model: Model, experiment: Experiment) -> dict[str, Sections] | None:
-    """The experiment's scenarios as it is saved with them, crossed with its strategies or not."""
+def resolved(model: Model, experiment: Experiment, *, combines: bool) -> dict[str, Sections] | None:
+    """The experiment's scenarios as it is saved with them: with any mixes, and any crossing."""
     compare = experiment.compare
     if isinstance(compare, list):
         compare = {name: _by_name(model, experiment, name) for name in compare}
     if compare is not None:
         compare = {name: _in_full(model, experiment, name, compare[name]) for name in compare}
+    if combines:
+        if not compare:
+            raise InputError("`combine` mixes the scenarios of [compare], and there are none.")
+        compare = _with_mixes(model, compare)
     if experiment.cross:
         compare = _crossed(model, experiment, compare)
     if compare is None:
@@ -144,6 +148,42 @@ def _in_full(model: Model, experiment: Experiment, scenario: str, changes: Secti
         if strengths[name] < 0:
             raise InputError(f"The strength of {name} cannot be below 0.")
     return _with_controls(model, _as_numbers(model, scenario, values), strengths)
+
+
+def _with_mixes(model: Model, compare: dict[str, Sections]) -> dict[str, Sections]:
+    """The scenarios, and then every mix of those after the first, the smallest mixes first."""
+    parts = {
+        name: _parted(model, changes) for name, changes in list(compare.items())[1:] if changes
+    }
+    names = list(parts)
+
+    def clash(first: str, second: str) -> bool:
+        (values, controls), (their_values, their_controls) = parts[first], parts[second]
+        set_twice = any(overlap(name, rival) for name in values for rival in their_values)
+        return set_twice or not controls.keys().isdisjoint(their_controls)
+
+    mixed = dict(compare)
+    mixes = [[name] for name in names]
+    for mix in mixes:  # which grows as it is gone through
+        for name in names[names.index(mix[-1]) + 1 :]:
+            if any(clash(member, name) for member in mix):
+                continue
+            mixes.append([*mix, name])
+            values = {k: x for member in mixes[-1] for k, x in parts[member][0].items()}
+            strengths = {k: x for member in mixes[-1] for k, x in parts[member][1].items()}
+            label, changes = "+".join(mixes[-1]), _with_controls(model, values, strengths)
+            if mixed.setdefault(label, changes) != changes:
+                raise InputError(
+                    f"`combine` makes a scenario {label}, and there is one. Rename it."
+                )
+            if len(mixed) > MAX_SCENARIOS:
+                raise InputError(
+                    f"Mixing these {len(names)} scenarios makes over {MAX_SCENARIOS}, which is the "
+                    "limit. Leave some out, or list the mixes that matter without `combine`."
+                )
+    if len(mixed) == len(compare):
+        notify("`combine` adds nothing here. It mixes scenarios that set different things.")
+    return mixed
 
 
 def _crossed(

@@ -81,7 +81,7 @@ def test_each_draw_has_its_own_event_times(path):
     "compare, message",
     [
         (["nothing", "lat"], "Did you mean 'late'"),
-        (["late"], "2 to 100"),
+        (["late"], "2 to 128"),
         ({"a": {}, "b": {"efect": 1}}, "Did you mean 'effect'"),
         ({"a": {}, "b": {"effect": {"range": [0, 1]}}}, "single values"),
     ],
