@@ -12,7 +12,8 @@ from ensemble.display.symbols import Symbols, figure_text
 MOST = 25  # bars in one figure
 
 
-def _rows(labels: list[str], title: str, axis: str, right: float = 0.25) -> tuple[Figure, Axes]:
+def with_rows(labels: list[str], title: str, axis: str, right: float = 0.25) -> tuple[Figure, Axes]:
+    """A titled figure with a row for each label, from the top."""
     figure, axes = canvas.figure_and_axes(
         title, height=1.2 + 0.21 * max(len(labels), 4), left=canvas.label_width(labels), right=right
     )
@@ -32,7 +33,7 @@ def _largest(rows: pd.DataFrame, column: str, title: str) -> tuple[pd.DataFrame,
 def signed(rows: pd.DataFrame, column: str, title: str, axis: str, symbols: Symbols) -> Figure:
     """Local indices, PRCC or Morris's measure."""
     rows, title = _largest(rows, column, title)
-    figure, axes = _rows([symbols.figure(name) for name in rows["parameter"]], title, axis)
+    figure, axes = with_rows([symbols.figure(name) for name in rows["parameter"]], title, axis)
     y = np.arange(len(rows))
     axes.barh(y, rows[column], color=np.where(rows[column] > 0, BLUE, ORANGE))
     for low, high in (("low", "high"), (f"{column}_low", f"{column}_high")):
@@ -45,7 +46,7 @@ def variance(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
     """Bars for the total and first-order indices, with their intervals."""
     rows, title = _largest(rows, "ST", title)
     labels = [symbols.figure(name) for name in rows["parameter"]]
-    figure, axes = _rows(labels, title, "share of the variance")
+    figure, axes = with_rows(labels, title, "share of the variance")
     for column, shift, colour, label in (
         ("ST", -0.2, BLUE, "total"),
         ("S1", 0.2, ORANGE, "first order"),
@@ -66,7 +67,7 @@ def variance(rows: pd.DataFrame, title: str, symbols: Symbols) -> Figure:
 def controls(rows: pd.DataFrame, title: str) -> Figure:
     """A bar for each strategy's exact effect, with its linear one and its spread."""
     labels = [figure_text(name.replace("_", " ")) for name in rows["strategy"]]
-    figure, axes = _rows(labels, title, "change in the output (%)", right=1.65)
+    figure, axes = with_rows(labels, title, "change in the output (%)", right=1.65)
     y = np.arange(len(rows))
     axes.barh(y, 100 * rows["exact"], height=0.6, color=SKY, label="exact, at baseline")
     axes.plot(100 * rows["linear"], y, "x", color=RED, label="by the local index")
