@@ -8,6 +8,7 @@ from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
+import budget_study
 import commands
 import ensembles
 import turns
@@ -73,6 +74,16 @@ def districts(folder):
             row(f"{count}", f"{seconds:.0f}", f"{memory:,.0f}")
 
 
+def budget(folder):
+    heading("districts", "s", "MB", "of which the allocation, s")
+    for count in (3, 300):  # the first fills the cache
+        study = budget_study.write(folder, count)
+        seconds, memory, _ = commands.run(folder, study, ENSEMBLE_CACHE=str(folder / "cache"))
+        row(
+            f"{count}", f"{seconds:.0f}", f"{memory:,.0f}", f"{budget_study.allocating(folder):.1f}"
+        )
+
+
 def fit(folder):
     heading("peer", "ratio", "µs an effective sample", "error", "MB")
     for case in ("stretch", "tuned"):
@@ -112,7 +123,7 @@ def processor():
 
 def main(chosen):
     own = ensembles.tangents, commands.again, commands.study, commands.scale, commands.large
-    here = strata, seasons, griffin, districts, fit, rewrites
+    here = strata, seasons, griffin, districts, budget, fit, rewrites
     others = {case.__name__: case for case in (*own, *here, ensembles.gpu)}
     names = [*ensembles.CASES, *others]
     if unknown := set(chosen) - set(names):

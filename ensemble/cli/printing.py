@@ -15,12 +15,22 @@ from ensemble.display import precision, saved_rows, tables
 from ensemble.display.sentences import unbroken, worded
 from ensemble.errors import notify
 from ensemble.report import cautions, findings
+from ensemble.report.answer import answer
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage import table_files
 from ensemble.storage.saved_result import Saved
 from ensemble.study.analyses.fit import FIT, how_to_read
 
-_BRIEF = ["parameter", "local_index", "local_place", "ST", "effect", "global_place", "cause"]
+_BRIEF = [
+    "parameter",
+    "local_index",
+    "local_place",
+    "ST",
+    "effect",
+    "global_place",
+    "information_rank",
+    "cause",
+]
 _OF_INDICES = "comparison", *(table.name for table in GLOBAL), "local"  # the best first
 _LONGEST = 250  # rows of a series, beyond which only some times are shown
 _TIMES = 4  # how many are shown then
@@ -144,6 +154,8 @@ def _main_tables(result: Saved, output: str) -> None:
     views = {shown.name: shown for shown in findings.views_of(result, output)}
     of_indices = [name for name in _OF_INDICES if name in views]
     others = [name for name in views if views[name].table.is_main and name not in of_indices]
+    if "economics" in result.tables:  # the decision has each scenario, with its cost
+        others = [name for name in others if name != "scenarios"]
     for name in of_indices[:1] + others:
         shown = views[name]
         if "time" in shown.frame:
@@ -158,17 +170,34 @@ def _main_tables(result: Saved, output: str) -> None:
         print()
 
 
+def _decision(result: Saved) -> None:
+    print("\nDecision\n========")
+    for shown in findings.views_of(result, ""):
+        if shown.name in findings.OF_THE_DECISION:
+            print(shown.title)
+            view(shown._replace(frame=shown.frame.drop(columns="why", errors="ignore")))
+            for note in shown.notes:
+                paragraph(note)
+            print()
+    for sentence in (*answer(result).sentences, *findings.of_the_decision(result)):
+        paragraph(worded(sentence), "- ")
+
+
 def summary(result: Saved) -> None:
-    """Print any fit, and each output's main table and findings."""
+    """Print any fit, each output's main table and findings, and any decision."""
     if about := result.manifest.get("fit"):
         print("\nFit\n===")
         fit(result.tables["fit"], about["log_likelihood"], about["converged"])
-    for output in findings.outputs_of(result):
+    # Over districts, the decision's own tables say what each strategy does.
+    decision_alone = {"economics", "by_district"} <= result.tables.keys()
+    for output in [] if decision_alone else findings.outputs_of(result):
         print(f"\n{output}\n{'=' * len(output)}")
         _main_tables(result, output)
         for lead, sentences in (("- ", findings.findings), ("! ", cautions.cautions)):
             for sentence in sentences(result, output):
                 paragraph(worded(sentence), lead)
+    if "economics" in result.tables:
+        _decision(result)
     counts = ", ".join(f"{count:,} {status}" for status, count in result.manifest["counts"].items())
     print(f"\nDraws: {counts}.")
     paragraph(

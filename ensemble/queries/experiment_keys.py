@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import BeforeValidator, Field, StrictInt, create_model, model_validator
 
-from ensemble.errors import require
+from ensemble.errors import InputError, require
 from ensemble.expressions.evaluation import read_number
 from ensemble.expressions.parser import DATE
 from ensemble.model.layout.document import Document, Names, Number, Sections, Strict, listed
@@ -54,6 +54,32 @@ class Sweep(Strict):
     range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
     points: Annotated[StrictInt, Field(ge=2, le=10**6)] = 41
     log: bool = False
+
+
+class Economics(Strict):
+    """Which outputs a decision weighs against each other, and what it may spend."""
+
+    cost: str
+    burden: str | None = None
+    benefit: str | None = None
+    threshold: Annotated[Number, Field(ge=0)] | None = None
+    budget: Number | None = None
+    currency: Annotated[str, Field(max_length=20)] | None = None
+    burden_unit: Annotated[str, Field(max_length=40)] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_outcome(self) -> "Economics":
+        if not self.cost or bool(self.burden) == bool(self.benefit):
+            raise InputError(
+                "[economics] takes a `cost`, and either `burden`, where less is better, or "
+                "`benefit`, where more is."
+            )
+        return self
+
+    @property
+    def outputs(self) -> list[str]:
+        """The cost, and then the burden or the benefit."""
+        return [self.cost, self.burden or self.benefit or ""]
 
 
 class _CommonKeys(Strict):
@@ -106,6 +132,8 @@ class Experiment(Study):
     start: StartEntry | None = None
     districts: IndexedTable | None = None
     add_up: Names | None = None
+    combine: bool | None = None
+    economics: Economics | None = None
 
 
 class _StudySection(Strict):

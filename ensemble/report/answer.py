@@ -6,6 +6,7 @@ from ensemble.display.sentences import Sentence
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage.saved_result import Saved
 from ensemble.study.analyses import IN_TURN, showing
+from ensemble.study.analyses.analysis import Statement
 
 _MOST = 4  # sentences
 # The figures that stand beside them if no sentence names one of its own, the best first.
@@ -20,8 +21,16 @@ class Headline(NamedTuple):
     figures: list[tuple[str, str]]  # the outputs and kinds that would show it, the best first
 
 
+def decision(result: Saved) -> list[Statement]:
+    """What the study says should be done, if it was asked that."""
+    return [one for analysis in showing(result, IN_TURN) for one in analysis.decision(result)]
+
+
 def answer(result: Saved) -> Headline:
-    """The first output's value, and then what the study was set up to ask of it."""
+    """Any decision; or else the first output's value, and what the study was to ask of it."""
+    if decided := decision(result):
+        sentences = [one.sentence for one in decided if one.sentence]
+        return Headline(sentences, outputs=[], figures=[x.figure for x in decided if x.figure])
     output = result.manifest["outputs"][0]
     for analysis in showing(result, IN_TURN):
         output = analysis.focus(result, output)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from ensemble.display import saved_rows, tables
+from ensemble.display.decision import whole_country
 from ensemble.display.sentences import Sentence, unnamed
 from ensemble.display.tables import number
 from ensemble.sensitivity.method import CONSTANT
@@ -23,6 +24,8 @@ def self_check(result: Saved) -> str:
     if not (checked := result.manifest.get("accuracy")):
         return "This study was saved without a self-check. Run it again to have one."
     how = "more strictly"
+    if count := checked.get("districts"):
+        how += f" in {count:,} of the districts"
     if count := checked.get("by_diffrax"):
         how += f", {count:,} of them by diffrax"
     return (
@@ -112,9 +115,16 @@ def _problems(result: Saved, output: str) -> Iterator[Sentence]:
         yield unnamed(f"{where} it {_OUTCOMES[row.status]}: {row.reason}.")
 
 
+def draws_left_out(result: Saved) -> list[str]:
+    """What a decision had to leave out."""
+    if "economics" not in result.tables:
+        return []
+    return tables.notes_of(whole_country(result).drop(columns="district", errors="ignore"))
+
+
 def by_gravity(result: Saved, outputs: list[str]) -> list[Sentence]:
     """The study's notices and these outputs' cautions, from those that put an answer in doubt."""
-    doubts = [unnamed(notice) for notice in result.notices]
+    doubts = [unnamed(notice) for notice in (*result.notices, *draws_left_out(result))]
     for output in outputs:
         for text, names in cautions(result, output):
             if not text.endswith(f"{CONSTANT} (at time 0)."):  # as every series is

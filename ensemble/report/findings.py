@@ -7,11 +7,16 @@ from ensemble.display.sentences import Sentence
 from ensemble.display.tables import View
 from ensemble.storage.saved_result import Saved
 from ensemble.study.analyses import ANALYSES, IN_TURN, TABLES, showing
+from ensemble.study.analyses.economics import CostEffectiveness
+
+OF_THE_DECISION = [table.name for table in CostEffectiveness.tables]
 
 
 def outputs_of(result: Saved, every: bool = False) -> list[str]:
     """The outputs to show: those that the tables have rows for or, with `every`, the others too."""
     if "by_district" in result.tables:
+        if "economics" in result.tables:  # whose tables have what each strategy averts
+            return list(result.manifest["outputs"])
         return list(result.tables["by_district"]["output"].unique())
     named = list(result.manifest["outputs"]) if every else []
     for name, table in result.tables.items():
@@ -27,6 +32,11 @@ def findings(result: Saved, output: str) -> Iterator[Sentence]:
         yield from analysis.findings(result, output)
 
 
+def of_the_decision(result: Saved) -> list[Sentence]:
+    """What the study found of any decision, beside the sentences that open its report."""
+    return list(CostEffectiveness.findings(result, ""))
+
+
 def views_of(result: Saved, output: str) -> Iterator[View]:
     """The tables of one output or, for "", those of the whole study."""
     for analysis in showing(result, ANALYSES):
@@ -34,9 +44,9 @@ def views_of(result: Saved, output: str) -> Iterator[View]:
 
 
 def views(result: Saved) -> Iterator[View]:
-    """Any fit, on which all else rests; each output's tables; and then the study's others."""
-    of_the_study = list(views_of(result, ""))
-    yield from (view for view in of_the_study if view.name == "fit")
+    """Any decision, and any fit; each output's tables; and then the study's others."""
+    of_the_study, first = list(views_of(result, "")), (*OF_THE_DECISION, "fit")
+    yield from (view for view in of_the_study if view.name in first)
     for output in outputs_of(result):
         yield from views_of(result, output)
-    yield from (view for view in of_the_study if view.name != "fit")
+    yield from (view for view in of_the_study if view.name not in first)

@@ -19,7 +19,7 @@ from ensemble.report.answer import answer, in_brief
 from ensemble.storage import atomic_write
 from ensemble.storage.saved_model import model_of
 from ensemble.storage.saved_result import Saved
-from ensemble.study.analyses.fit import how_to_read
+from ensemble.study.analyses.fit import BestFit, how_to_read
 
 _ROWS = 300
 _WRITTEN = {"flows": ":", "equations": "′ =", "definitions": " ="}  # each section, with its sign
@@ -51,6 +51,10 @@ def write(result: Saved) -> Path:
         cautions={output: list(cautions.cautions(result, output)) for output in outputs},
         fit=fit and how_to_read(fit["log_likelihood"], fit["converged"]),
         pictures=every,
+        left_out=cautions.draws_left_out(result),
+        of_the_fit=[drawing.kind for drawing in BestFit.figures(result, "")],
+        of_the_decision=findings.OF_THE_DECISION,
+        on_the_decision=findings.of_the_decision(result),
         views=list(findings.views(result)),
         methods=methods_paragraph.describe(result),
         repeatable=(result.path / "experiment.toml").exists(),
@@ -103,7 +107,7 @@ def _rendered(template: str, result: Saved, **values: Any) -> str:
         base64=lambda content: base64.b64encode(content).decode(),
     )
     environment.globals.update(names=tables.NAMES, most=_ROWS, words=words)
-    doubts = cautions.by_gravity(result, opening.outputs)
+    doubts = cautions.by_gravity(result, opening.outputs or result.manifest["outputs"][:1])
     return environment.get_template(template).render(
         result=result, about=result.manifest, answer=opening, doubts=doubts, **values
     )

@@ -29,7 +29,7 @@ class Picture(NamedTuple):
 
 def write(result: Saved) -> list[Picture]:
     """Write every figure of the result, and return them."""
-    pictures = []
+    pictures, places = [], []
     stems: set[str] = set()
     with canvas.styled():
         for output in ["", *outputs_of(result, every=True)]:
@@ -39,8 +39,10 @@ def write(result: Saved) -> list[Picture]:
                 figure = drawing.draw()
                 _mark(figure.axes, result, output)
                 name = f"{drawing.kind}_{stem}" if output else drawing.kind
-                png = canvas.save(figure, figure_files.place(result.path, name), _notes(result))
+                places.append(figure_files.place(result.path, name))
+                png = canvas.save(figure, places[-1], _notes(result))
                 pictures.append(Picture(output, drawing.kind, png))
+    figure_files.keep_only(result.path, places)
     return pictures
 
 

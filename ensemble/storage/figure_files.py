@@ -1,6 +1,7 @@
 """Which files under figures/ are ours. A user's own may lie beside them, and are never touched."""
 
 import shutil
+from collections.abc import Collection
 from pathlib import Path
 
 from ensemble.storage.atomic_write import write
@@ -47,3 +48,13 @@ def ours(folder: Path) -> list[Path]:
     """Our figures, and the list of them."""
     names = {f"{name}.{kind}" for name in _drawn(folder) for kind in ("png", "pdf")}
     return [*(x for x in folder.glob("figures/*") if x.name in names), folder / _DRAWN]
+
+
+def keep_only(folder: Path, places: Collection[Path]) -> None:
+    """Remove any other figure of ours, which an earlier report had and this one has not."""
+    for name in _drawn(folder):
+        if name == Path(name).name and folder / "figures" / name not in places:
+            for path in _formats(folder, name):
+                path.unlink(missing_ok=True)
+    if places:
+        write(folder / _DRAWN, "\n".join(place.name for place in places))

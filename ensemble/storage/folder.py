@@ -1,6 +1,7 @@
 """What a result folder is made of: finishing one, copying one and clearing one."""
 
 import shutil
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from ensemble.storage.manifest import (
     MANIFEST,
     Manifest,
     TableEntry,
+    district_folder,
     main_job,
     read_manifest,
     write_manifest,
@@ -48,15 +50,31 @@ def finish(folder: Path, manifest: Manifest, tables: Mapping[str, pd.DataFrame])
     """Write the tables, and then the manifest that calls the study complete."""
     for name, table in tables.items():
         write(folder / f"{name}.csv", table_files.to_csv(table))
-    for name, job in manifest["jobs"].items():
-        counts = design_of(folder, manifest, name, ["status"])["status"].value_counts()
-        job["counts"] = {each: int(counts.get(each, 0)) for each in status.STATUSES}
+    for name, counts in _counts(folder, manifest).items():
+        manifest["jobs"][name]["counts"] = {each: int(counts[each]) for each in status.STATUSES}
+    outdated = [name for name in manifest["tables"] if name not in tables and name.isidentifier()]
     manifest["tables"] = {
         name: TableEntry(rows=len(table), text=table_files.text_columns(table))
         for name, table in tables.items()
     }
     manifest["counts"], manifest["complete"] = manifest["jobs"][main_job(manifest)]["counts"], True
     write_manifest(folder, manifest)
+    for name in outdated:  # as a plan is, once its budget is taken out
+        (folder / f"{name}.csv").unlink(missing_ok=True)
+
+
+def _counts(folder: Path, manifest: Manifest) -> dict[str, Counter[str]]:
+    """How many draws of each job have each status. Districts have counted their own."""
+    jobs = manifest["jobs"]
+    if "districts" not in manifest:
+        statuses = {job: design_of(folder, manifest, job, ["status"])["status"] for job in jobs}
+        return {job: Counter(x.value_counts().to_dict()) for job, x in statuses.items()}
+    counts: dict[str, Counter[str]] = {job: Counter() for job in jobs}
+    for number, district in enumerate(manifest["districts"]):
+        own = None if district["reason"] else read_manifest(district_folder(folder, number))
+        for job, count in counts.items():
+            count.update(own["jobs"][job]["counts"] if own else {"undefined": jobs[job]["draws"]})
+    return counts
 
 
 def copy(source: Path, target: Path, manifest: Manifest, *, tables: Collection[str]) -> bool:

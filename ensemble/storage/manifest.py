@@ -58,6 +58,7 @@ class Accuracy(TypedDict):
 
     draws: int
     by_diffrax: NotRequired[int]  # how many of those its `diffeqsolve` integrated
+    districts: NotRequired[int]  # how many of them they came from, if not from all
     rtol: float
     difference: float
     advice: str
@@ -119,6 +120,7 @@ class Manifest(TypedDict):
     added: NotRequired[Added]
     fit: NotRequired[FitEntry]
     events: NotRequired[dict[str, list[float]]]  # when each fires at the baseline
+    district: NotRequired[str]  # its name, if this is the study of one district among others
     districts: NotRequired[list[DistrictEntry]]  # if there are any, each of them has the `jobs`
 
 

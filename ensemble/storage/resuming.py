@@ -31,6 +31,8 @@ def resume_or_start(
     else:
         require_same(root, saved, fresh)
         _stop_as(root, saved, fresh)
+        if "economics" in fresh["experiment"]:  # it is saved along with the tables that it gives
+            saved["experiment"]["economics"] = fresh["experiment"]["economics"]
         return saved
     write_manifest(root, fresh)
     return fresh

@@ -20,6 +20,7 @@ _FOR_A_BASE_SAMPLE = 100  # in memory, beside each method's `extra_memory`
 
 _WITH_CODES = 1.1  # an output's column on disk, over its numbers alone
 _COPIES_OF_A_COLUMN, _COPIES_OF_A_DESIGN = 6, 3  # in memory at one time
+_COPIES_OF_THE_STAKES = 12
 _ROWS_FOR_A_PARAMETER, _OTHER_ROWS = 12, 50  # in all tables, for one column of output
 
 
@@ -68,6 +69,8 @@ def estimate(plan: Plan) -> Budget:
     # Districts are solved one after another, and only their tables are held together.
     table = plan.experiment.districts
     districts = len(table[NAME]) if isinstance(table, dict) else 1
+    if plan.experiment.economics:  # a decision weighs all districts together
+        memory += _COPIES_OF_THE_STAKES * _NUMBER * districts * plan.base * len(plan.compare)
     return Budget(
         solves=districts * sum(job.count for job in jobs),
         disk=_REPORT + districts * disk,

@@ -1,12 +1,14 @@
 """The finished studies of the districts, as one result: their tables, and their sums."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ensemble import waiting
 from ensemble.errors import InputError, shorten
 from ensemble.formats.tables.district_table import ALL, NAME
 from ensemble.model.equations.hidden_states import counts
@@ -18,7 +20,7 @@ from ensemble.storage import folder, table_files
 from ensemble.storage.chunks import Chunks
 from ensemble.storage.manifest import Accuracy, Manifest, district_folder
 from ensemble.storage.saved_result import Saved
-from ensemble.study import districts
+from ensemble.study import decision, districts, stakes
 from ensemble.study.analyses import TABLES, by_district
 from ensemble.study.plan import Plan
 
@@ -26,6 +28,17 @@ _PROPORTIONAL = 1e-5  # how near 1 the local index to a district's size must be
 _MOST_NOTICES = 5  # that are of single districts
 # The columns that say what a row is for, which a district without values keeps.
 _KEYS = "output", "parameter", "partner", "strategy", "stratum", "label", "member", "time"
+
+
+class _Folder(NamedTuple):
+    """The result folder of one district."""
+
+    path: Path
+    manifest: Manifest
+
+    def stores(self) -> dict[str, Chunks]:
+        """The chunks of each job. They keep what they have read, so are not to be kept long."""
+        return {job: Chunks(self.path, self.manifest, job) for job in self.manifest["jobs"]}
 
 
 def finish(plan: Plan, root: Path, manifest: Manifest) -> None:
@@ -36,22 +49,31 @@ def finish(plan: Plan, root: Path, manifest: Manifest) -> None:
         raise InputError(f"No district can be studied. {first['name']}: {first['reason']}")
     parts: dict[str, dict[str, pd.DataFrame]] = defaultdict(dict)
     notices: dict[str, list[str]] = defaultdict(list)
-    checks = []
+    checks, studied = [], {}
     for name, result in _studied(root, manifest):
         for table, rows in (result.tables | by_district.tables_of(result)).items():
             parts[table][name] = rows
         for notice in result.notices:
             notices[notice].append(name)
-        checks.append(result.manifest["accuracy"])
+        if "accuracy" in result.manifest:
+            checks.append(result.manifest["accuracy"])
+        studied[name] = _Folder(result.path, result.manifest)
 
     reasons = {entry["name"]: entry["reason"] for entry in entries}
     tables = {table: _stacked(parts[table], reasons, table) for table in TABLES if table in parts}
     tables["parameters"] = _shared_parameters(plan, tables["parameters"])
     tables["district_inputs"] = _inputs(plan, parts["parameters"], reasons)
-    if sums := list(_sums(plan, root, manifest, local=tables.get("local"))):
+    if sums := list(_sums(plan, studied.values(), manifest, local=tables.get("local"))):
         whole = pd.concat([tables["by_district"], pd.DataFrame(sums)], ignore_index=True)
         tables["by_district"] = _with_text_filled(whole)
+    if keys := plan.experiment.economics:
+        with waiting.watched(), waiting.doing("Weighing the strategies in all districts"):
+            at_stake = stakes.gathered(plan, ((k, x.stores()) for k, x in studied.items()))
+            tables |= decision.tables(at_stake, keys, districts=reasons, seed=plan.experiment.seed)
+        tables |= decision.with_third_ranking(tables, keys)
     manifest["accuracy"] = _worst(checks)
+    if len(checks) < len(studied):
+        manifest["accuracy"]["districts"] = len(checks)
     manifest["notices"] = list(dict.fromkeys([*manifest["notices"], *_notices(manifest, notices)]))
     folder.finish(root, manifest, {name: tables[name] for name in TABLES if name in tables})
 
@@ -135,27 +157,30 @@ def _adding_up(plan: Plan, local: pd.DataFrame | None) -> list[Output]:
 
 
 def _sums(
-    plan: Plan, root: Path, manifest: Manifest, local: pd.DataFrame | None
+    plan: Plan, studied: Iterable[_Folder], manifest: Manifest, local: pd.DataFrame | None
 ) -> Iterator[dict[str, object]]:
     """A row for each output that adds up, and for what each scenario averts of it."""
     outputs = _adding_up(plan, local)
     last = {column.output: column for column in plan.request.columns}
     columns = [last[output.text] for output in outputs]
     main = [plan.jobs[name] for name in ("baseline", "draws") if name in plan.jobs]
-    repeats = [plan.repeat_of(job, scenario) for job in main for scenario in plan.compare]
+    # A decision has its own sums for each scenario.
+    compared = [] if plan.experiment.economics and not plan.methods else list(plan.compare)
+    repeats = [plan.repeat_of(job, scenario) for job in main for scenario in compared]
     totals = {job.name: np.zeros((job.count, len(columns))) for job in (*main, *repeats)}
     if not columns or not main:
         return
-    for _, result in _studied(root, manifest):
+    for district in studied:
+        stores = district.stores()
         for job, total in totals.items():
-            total += Chunks(result.path, result.manifest, job).read([x.label for x in columns])
+            total += stores[job].read([x.label for x in columns])
     lacking = [entry["name"] for entry in manifest["districts"] if entry["reason"]]
     without = f"the sum is without {shorten(', '.join(lacking))}" if lacking else ""
 
     for k, column in enumerate(columns):
         by_output = {column.output: {job.name: totals[job.name][:, k] for job in main}}
-        for scenario in list(plan.compare)[1:]:
-            pair = next(iter(plan.compare)), scenario
+        for scenario in compared[1:]:
+            pair = compared[0], scenario
             by_output[f"averted[{scenario}]({column.output})"] = {
                 job.name: np.subtract(*(totals[plan.repeat_of(job, x).name][:, k] for x in pair))
                 for job in main

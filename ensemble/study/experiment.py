@@ -19,11 +19,19 @@ from ensemble.queries import experiment_keys
 from ensemble.queries.experiment_keys import Experiment, Study
 from ensemble.queries.sample import with_ranges
 from ensemble.sensitivity.methods import DEPENDENT
-from ensemble.study import districts, given_keys, noise_parameters, precision, scenarios
+from ensemble.study import (
+    districts,
+    economics_keys,
+    given_keys,
+    noise_parameters,
+    precision,
+    scenarios,
+)
 
 # These are applied to the model once, and so are not part of a resolved experiment.
 _APPLIED = {
     "start",
+    "combine",
     "scenario",
     "infected",
     "parameter_table",
@@ -144,9 +152,12 @@ def _with_interventions(model: Model, experiment: Experiment, layers: _Layers) -
     keys["controls"] = layers.in_file.controls | layers.by_caller.controls
     if "strategies" not in layers.given:
         keys["strategies"] = layers.default.strategies or list(keys["controls"])
-    experiment = Experiment(**keys)
+    combines, experiment = bool(experiment.combine), Experiment(**keys)
+    with layers.document.at("economics"):
+        experiment = economics_keys.resolved(model, experiment, layers.given)
     with layers.document.at("compare"):
-        return experiment.model_copy(update={"compare": scenarios.resolved(model, experiment)})
+        compare = scenarios.resolved(model, experiment, combines=combines)
+    return experiment.model_copy(update={"compare": compare})
 
 
 def _with_draws(model: Model, experiment: Experiment, layers: _Layers) -> tuple[Model, Experiment]:

@@ -154,7 +154,8 @@ class Plan:
             method.shares_variance for method in methods
         )
         with_elements = tuple(dict.fromkeys([*self.wrt, *self.space.names]))
-        if methods or self.strategies or self.compare:
+        rests_on_the_sample = experiment.economics and self.designs
+        if methods or self.strategies or (self.compare and not rests_on_the_sample):
             wrt = with_elements if compares_rankings else self.wrt
             yield job(name="baseline", role=Role.BASELINE, draws=DrawList.at_baseline(), wrt=wrt)
         if not self.designs:

@@ -105,6 +105,8 @@ def _identity(plan: Plan, model: Sections, experiment: Sections) -> str:
     # A study that asks for more precision goes on from the draws of one that asked for less.
     free_to_change = "name", "description", *resuming.STOPPING
     settings = {key: value for key, value in experiment.items() if key not in free_to_change}
+    if keys := plan.experiment.economics:  # another threshold or budget needs no other draws
+        settings["economics"] = keys.outputs
     content = json.dumps([model, settings, last_draws, ensemble.__version__], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()
 

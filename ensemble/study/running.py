@@ -1,5 +1,6 @@
 """A whole study, from its description to its finished folder. Start reading here."""
 
+import math
 import shutil
 import tempfile
 import warnings
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _LONGEST_NAME = 100  # characters of a study's name, in that of its folder
+_CHECKED_JOBS = 500  # in all districts: with more, the self-check takes every so many districts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,23 +158,26 @@ class _Study:
             conditioning.solve(plan, checkpoint, workers=self.workers, device=device, tell=tell)
         return conditioning.finished(plan, checkpoint)
 
-    def finish(self, conditioned: Conditioned) -> None:
+    def finish(self, conditioned: Conditioned, *, checks: bool = True) -> None:
         """Solve and analyse: once, or with twice the samples until the precision is met."""
         manifest = self.manifest
         # A study that was stopped may have doubled its samples already.
         plan = precision.doubled(conditioned.plan, manifest.get("doublings", 0))
         draws = SavedDraws(plan, self.root, manifest)
         conditioning.record(conditioned, draws, manifest)
-        if "accuracy" not in manifest:
+        # A manifest is saved with its check only once all is done, so an old check means that
+        # an earlier run has done everything.
+        is_new = "accuracy" not in manifest
+        if is_new and checks:
             self_check.prepare(plan, self.workers)  # which compiles while the study is solved
 
-        heading, newly_checked = plan.model.label, False
+        heading = plan.model.label
         while True:
             self._solve(draws, heading)
-            if "accuracy" not in manifest:
+            if checks and "accuracy" not in manifest:
                 with waiting.doing("Checking some draws by a stricter solve"):
                     manifest["accuracy"] = self_check.check(draws, self.workers)
-                newly_checked = True
+                is_new = True
             provenance.note_builds(manifest, self.ledger)
             # `added` are any outputs and methods that `ensemble analyse` has added since.
             tables = tabulating.tables(draws, conditioned.fit, manifest.get("added"))
@@ -184,9 +189,7 @@ class _Study:
             heading = f"{_precision_so_far(tables)} so far. With {larger.base:,} samples"
             draws = SavedDraws(larger, self.root, manifest)
 
-        # A manifest is saved with its check only once all is done, so an old check means that
-        # an earlier run has explained this too.
-        if newly_checked:
+        if is_new:
             self._explain(draws)
         provenance.note_builds(manifest, self.ledger)  # again, as explaining may compile more
         folder.finish(self.root, manifest, tables)
@@ -200,12 +203,15 @@ class _Study:
         """
         listed = list(districts.of(plan.experiment))
         heading = f"{plan.model.label} in {len(listed):,} districts: {budget.estimate(plan)}."
-        entries = []
+        entries, has_checked = [], False
+        every = math.ceil(len(listed) * len(plan.jobs) / _CHECKED_JOBS)
         with progress(heading, len(listed), self.launch.quiet) as tell, warnings.catch_warnings():
             warnings.simplefilter("ignore", Notice)  # each district's manifest has them
             tell(0)
             for number, district in enumerate(listed):
-                reason = self._in_district(plan, district, district_folder(self.root, number))
+                root, checks = district_folder(self.root, number), number % every == 0
+                reason = self._in_district(plan, district, root, checks=checks or not has_checked)
+                has_checked = has_checked or not reason
                 entries.append(DistrictEntry(name=district.name, reason=reason))
                 tell(number + 1)
         self.manifest["districts"] = entries
@@ -215,7 +221,9 @@ class _Study:
             if notice not in told:
                 notify(notice)
 
-    def _in_district(self, whole: Plan, district: districts.District, root: Path) -> str:
+    def _in_district(
+        self, whole: Plan, district: districts.District, root: Path, *, checks: bool
+    ) -> str:
         """Run one district's study. It gives the reason if there can be none, or else ""."""
         try:
             with collected_notices() as notices:
@@ -225,13 +233,13 @@ class _Study:
             return str(error)
         hardware = None if self.launch.scheduler else devices.find(self.launch.device)
         root.mkdir(parents=True, exist_ok=True)
-        manifest = _open(
-            root, plan, provenance.manifest_of(plan, hardware, notices), overwrite=False
-        )
+        fresh = provenance.manifest_of(plan, hardware, notices)
+        fresh["district"] = district.name
+        manifest = _open(root, plan, fresh, overwrite=False)
         launch = replace(self.launch, quiet=True)
         study = _Study(root, manifest, workers=self.workers, ledger=self.ledger, launch=launch)
         try:
-            study.finish(study.find_the_draws(plan))
+            study.finish(study.find_the_draws(plan), checks=checks)
         except conditioning.NoDrawMatches as error:
             return str(error)
         return ""

@@ -34,6 +34,7 @@ class SavedDraws:
         self.jobs = [plan.jobs[name] for name in manifest["jobs"] if name in plan.jobs]
         self.stores = {job.name: Chunks(root, manifest, job.name) for job in self.jobs}
         self._manifest = manifest
+        self.is_a_district = "district" in manifest
         self._inputs = functools.cache(self._read_inputs)
 
     def discard_others(self) -> None:

@@ -1,6 +1,7 @@
 """The states that a run needs beside the model's own: what events set, and what is accumulated."""
 
-from collections.abc import Collection, Sequence
+import functools
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 
 from ensemble.expressions.array_nodes import ArrayName, spread
@@ -20,6 +21,7 @@ from ensemble.expressions.nodes import (
 )
 from ensemble.model.equations.system import LUMP, Event, System
 
+_KEPT = 32  # systems: each solve asks several times, and districts ask for thousands of solves
 WINDOW = "window "  # begins the name of a total that is only read less its own past
 
 
@@ -35,6 +37,15 @@ def with_hidden(
 
     Once all has `settled`, an integral over a window is the window times its quantity.
     """
+    uncompared = system.start, system.start_date, system.marked, system.transitions
+    return _with_hidden(system, tuple(wanted), settled, uncompared)
+
+
+@functools.lru_cache(_KEPT)
+def _with_hidden(
+    system: System, wanted: Sequence[Node], settled: bool, _: Hashable
+) -> tuple[System, tuple[Node, ...]]:
+    """The last argument has what two equal systems may yet differ in."""
     system = _with_needed_lumps(system, wanted)
     rates = {name: spread(ZERO, system.strata.dims(name)) for name in system.settable}
     strata = system.strata

@@ -17,7 +17,7 @@ _PREAMBLE = r"""\documentclass{article}
 \begin{document}
 """
 _ACROSS = 8  # outputs side by side
-_PROSE = ("description", "reason")
+_PROSE = ("description", "reason", "why")
 
 
 def document(result: Saved) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 from ensemble.display.sentences import worded
 from ensemble.errors import InputError, require
 from ensemble.report import cautions, findings, methods_paragraph
+from ensemble.report.answer import decision
 from ensemble.report.export import latex
 from ensemble.storage import atomic_write, manifest
 from ensemble.storage.saved_result import Saved
@@ -98,6 +99,12 @@ def _markdown(result: Saved) -> str:
         "",
         *(f"> {_plain(notice)}\n" for notice in result.notices),
     ]
+    if decided := decision(result):
+        sentences = [
+            *(x.sentence for x in decided if x.sentence),
+            *findings.of_the_decision(result),
+        ]
+        lines += ["## The decision", "", *(f"- {_plain(worded(x))}" for x in sentences), ""]
     if fit := result.manifest.get("fit"):
         lines += [how_to_read(fit["log_likelihood"], fit["converged"]), ""]
     for output in findings.outputs_of(result):

@@ -8,6 +8,7 @@ from ensemble.study.analyses.by_district import ByDistrict
 from ensemble.study.analyses.by_stratum import ByStratum
 from ensemble.study.analyses.contacts import Contacts
 from ensemble.study.analyses.controls import Controls
+from ensemble.study.analyses.economics import CostEffectiveness
 from ensemble.study.analyses.fit import BestFit
 from ensemble.study.analyses.indices import Indices
 from ensemble.study.analyses.parameters import ParameterList
@@ -17,6 +18,7 @@ from ensemble.study.analyses.swept import Swept
 
 # In the order of their tables and figures.
 ANALYSES: list[type[Analysis]] = [
+    CostEffectiveness,
     ByDistrict,
     Rankings,
     Indices,
@@ -37,5 +39,5 @@ TABLES: dict[str, Shown] = {table.name: table for kind in ANALYSES for table in 
 def showing(result: Saved, analyses: list[type[Analysis]]) -> list[type[Analysis]]:
     """Those of the analyses that show this result. The others speak of one place, not districts."""
     if "districts" in result.manifest:
-        return [kind for kind in analyses if kind in (ByDistrict, ParameterList)]
+        return [kind for kind in analyses if kind in (CostEffectiveness, ByDistrict, ParameterList)]
     return analyses

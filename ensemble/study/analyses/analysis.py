@@ -86,6 +86,11 @@ class Analysis:
         return {}
 
     @classmethod
+    def decision(cls, result: Saved) -> Iterable[Statement]:
+        """What to do. A report that has this opens with it, and not with its first output."""
+        return ()
+
+    @classmethod
     def focus(cls, result: Saved, output: str) -> str:
         """The output that a report is to open with, in place of this one."""
         return output
@@ -102,7 +107,7 @@ class Analysis:
 
     @classmethod
     def findings(cls, result: Saved, output: str) -> Iterable[Sentence]:
-        """All that it found of an output."""
+        """All that it found of an output or, for "", of the whole study."""
         return ()
 
     @classmethod

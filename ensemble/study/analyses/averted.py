@@ -41,7 +41,7 @@ class Averted(Analysis):
             "scenarios",
             "Averted by each scenario",
             columns="label value q025 median q975 median_share best",
-            headings={"best": "best in"},
+            headings={"best": "averts most in"},
             cell=_cell,
             is_main=True,
         ),
@@ -52,9 +52,17 @@ class Averted(Analysis):
         super().__init__(evidence)
         self._chain_rules: dict[str, Callable[[np.ndarray], np.ndarray]] = {}  # by job
 
+    def _compares(self, response: Response) -> bool:
+        """A cost is nothing to avert. A district without methods has all this in its decision."""
+        keys = self.plan.experiment.economics
+        if keys and response.column.output in keys.outputs:
+            is_bare = self.evidence.draws.is_a_district and not self.evidence.methods
+            return response.column.output != keys.cost and not is_bare
+        return bool(self.plan.compare)
+
     def derived(self, response: Response) -> Iterator[Response]:
         """What each scenario but the first averts, in every job of the methods."""
-        if not self.plan.compare:
+        if not self._compares(response):
             return
         reference, *others = self.plan.compare
         solved = [self.plan.jobs[name] for name in response.solutions]
@@ -91,7 +99,7 @@ class Averted(Analysis):
 
     def rows(self, response: Response, earlier: Mapping[str, Rows]) -> Iterator[Rows]:
         """A row for each scenario but the first."""
-        if not self.plan.compare or response.is_derived:
+        if not self._compares(response) or response.is_derived:
             return
         reference, *others = self.plan.compare
         columns: dict[str, Any] = {
@@ -123,7 +131,9 @@ class Averted(Analysis):
         averted = f"averted({output})"
         rows = at_focus(result, "scenarios", averted)
         if (top := _best(rows)) is not None:
-            yield Statement(_verdict(rows, top), output=averted, figure=(averted, "scenarios"))
+            yield Statement(
+                _verdict(result, rows, top), output=averted, figure=(averted, "scenarios")
+            )
 
     @classmethod
     def findings(cls, result: Saved, output: str) -> Iterator[Sentence]:
@@ -132,7 +142,7 @@ class Averted(Analysis):
         top = _best(rows)
         if top is None:
             return
-        yield _verdict(rows, top)
+        yield _verdict(result, rows, top)
         what = "how much it averts" if _helps(top) else "the difference that it makes"
         for table, measure in worded_measures():
             indices = part(result, table, top["member"])
@@ -207,17 +217,18 @@ def _helps(row: pd.Series) -> bool:
     return bool(row["median" if "median" in row else "value"] > 0)
 
 
-def _verdict(rows: pd.DataFrame, top: pd.Series) -> Sentence:
+def _verdict(result: Saved, rows: pd.DataFrame, top: pd.Series) -> Sentence:
+    wins = "averts most, costs aside," if "economics" in result.tables else "does best"
     opening = f"At time {top['time']:g}, against" if "time" in top else "Against"
-    text = _what_it_averts(rows, top) if _helps(top) else _none_helps(rows, top)
+    text = _what_it_averts(rows, top, wins) if _helps(top) else _none_helps(rows, top)
     return unnamed(f"{opening} {top['reference']}, {text}.")
 
 
-def _what_it_averts(rows: pd.DataFrame, top: pd.Series) -> str:
+def _what_it_averts(rows: pd.DataFrame, top: pd.Series, wins: str) -> str:
     if "median" not in rows:
         most = "the most, " if len(rows) > 1 else ""
         return f"{top['label']} averts {most}{number(top['value'])} at the baseline"
-    text = f"{top['label']} does best in {percent(top['best'])} of the draws"
+    text = f"{top['label']} {wins} in {percent(top['best'])} of the draws"
     if len(rows) > 1 and top["best"] == rows["best"].max():
         text += ", and no other scenario more often"
     return (

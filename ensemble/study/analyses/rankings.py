@@ -39,14 +39,21 @@ def _with_notes(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     unranked = rows["global_rank"].isna() & rows["local_rank"].isna()
     if (unranked & rows["local_index"].notna()).any():
         notes.append(_NOT_VARIED)
+    if "information_rank" in rows and rows["information_rank"].isna().all():
+        rows = rows.drop(columns="information_rank")
     return rows, notes
 
 
 _COMPARISON = Shown(
     "comparison",
     "Local against global",
-    columns="parameter local_index local_place S1 ST effect global_place cause",
-    headings={"local_place": "local rank", "global_place": "global rank", "effect": "Shapley"},
+    columns="parameter local_index local_place S1 ST effect global_place information_rank cause",
+    headings={
+        "local_place": "local rank",
+        "global_place": "global rank",
+        "effect": "Shapley",
+        "information_rank": "rank for the decision",
+    },
     cell=share_cell,
     trim=_with_notes,
     is_main=True,
