@@ -10,6 +10,7 @@ from ensemble.formats.tables.district_table import ALL, NAME
 from ensemble.sensitivity.comparison import percent
 from ensemble.storage.saved_result import Saved
 
+TIES_WITH = "ties with"  # begins the `why` of a strategy that is the twin of an earlier one
 _NAMED = 6  # districts, up to which a plan names each
 _KINDS = 4  # strategies that a sentence names
 _NOTHING = 1e-9  # of the costs: information that is worth less is only rounding
@@ -58,7 +59,8 @@ class Decision:
         return table[table["strategy"] != ""]
 
     def _each(self, worth: float) -> str:
-        return f"each one {self.units.averted} is worth {self.units.money(worth)}"
+        units = self.units
+        return f"{units.of_burden} {units.averted} are worth {units.money(worth)} each"
 
     def _effect(self, averted: float) -> str:
         unit = self.units.of_burden
@@ -80,20 +82,16 @@ class Decision:
         if self.budget is not None:
             return f"With a budget of {money(self.budget)}, {self._the_plan()}."
         if len(self.plan):
-            return f"If {self._each_with_unit()}, {self._the_plan()}."
+            return f"If {self._each(self.threshold)}, {self._the_plan()}."
         if self.threshold is None:
             return self._at_each_threshold()
         name = self.rows.index[self.rows["choice"] != ""][0]
         if name == self.rows.index[0]:
-            return f"Keep to {name}: no other strategy does better if {self._each_with_unit()}."
+            return f"Keep to {name}: no other strategy does better if {self._each(self.threshold)}."
         return (
             f"Fund {name}: against {self.rows.index[0]}, it {self._bargain(name)}, which is the "
             f"best buy if {self._each(self.threshold)}."
         )
-
-    def _each_with_unit(self) -> str:
-        units = self.units
-        return f"{units.of_burden} {units.averted} are worth {units.money(self.threshold)} each"
 
     def _bargain(self, name: str) -> str:
         extra, averted = self.rows["extra_cost"][name], self.rows["averted"][name]
@@ -128,7 +126,7 @@ class Decision:
 
     def _frontier(self) -> pd.DataFrame:
         on_it = self.rows[self.rows["standing"] == "frontier"]
-        return on_it.drop_duplicates("icer").sort_values("icer", na_position="first")
+        return on_it[~on_it["why"].str.startswith(TIES_WITH)].sort_values("cost")
 
     def _at_each_threshold(self) -> str:
         first, *others = (path := self._frontier()).index
@@ -193,8 +191,8 @@ class Decision:
         by_budget = self.tables["by_budget"]
         overrun = by_budget[by_budget["budget"] == self.budget]["overrun"].iloc[0]
         if not overrun:
-            return f"{text}; it keeps within the budget in all {draws}."
-        return f"{text}; its cost goes over the budget in {_share(overrun)} of them."
+            return f"{text}; the plan keeps within the budget in all {draws}."
+        return f"{text}; the plan's cost goes over the budget in {_share(overrun)} of them."
 
     # What to measure.
 

@@ -47,4 +47,5 @@ def thresholds(cost: np.ndarray, burden: np.ndarray, given: float | None) -> np.
     if not len(marks):  # one strategy is best at every threshold, so any scale will do
         has_a_scale = np.ptp(cost) > 0 and np.ptp(burden) > 0
         scales = np.array([np.ptp(cost) / np.ptp(burden) if has_a_scale else 1.0])
-    return np.union1d(np.geomspace(scales.min() / _BEYOND, scales.max() * _BEYOND, _POINTS), marks)
+    spread = np.geomspace(scales.min() / _BEYOND, scales.max() * _BEYOND, _POINTS)
+    return np.union1d(spread, marks if given is None else [*marks, given])

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from ensemble.display.decision import TIES_WITH
 from ensemble.economics import acceptability, allocation, information
 from ensemble.economics.allocation import Allocation, Knapsack
 from ensemble.economics.frontier import Frontier, frontier, with_ties
@@ -115,7 +116,7 @@ def _why(
     for k, beaten_by in enumerate(standings.beaten_by):
         clauses = []
         if standings.twin[k] != k:
-            clauses.append(f"ties with {names[standings.twin[k]]}")
+            clauses.append(f"{TIES_WITH} {names[standings.twin[k]]}")
         elif k and averted[k] == 0:
             clauses.append(f"does no more good than {names[0]}")
         if averted[k] < 0:
@@ -268,7 +269,8 @@ def _threshold_of_information(deciding: Stakes, keys: Economics, curves: pd.Data
     ):
         return implied
     least_loss = curves.groupby("threshold")["expected_loss"].min()
-    at_icers = least_loss[least_loss.index.isin(frontier(cost.sum(0), burden.sum(0)).icer)]
+    icers = frontier(cost.sum(0), burden.sum(0)).icer
+    at_icers = least_loss[np.isclose(least_loss.index.to_numpy()[:, None], icers, 1e-9, 0).any(1)]
     return float(at_icers.idxmax() if len(at_icers) else least_loss.index[len(least_loss) // 2])
 
 

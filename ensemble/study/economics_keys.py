@@ -1,13 +1,16 @@
 """An experiment's [economics], checked against its model, and the defaults that it brings."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from ensemble.errors import InputError, notify
 from ensemble.model.equations.hidden_states import counts
+from ensemble.model.equations.strata import base
 from ensemble.model.layout.document import Sections
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
+from ensemble.model.values import inputs
 from ensemble.queries.experiment_keys import Experiment
+from ensemble.study.interventions import Intervention
 
 
 def resolved(model: Model, experiment: Experiment, given: Collection[str]) -> Experiment:
@@ -45,6 +48,21 @@ def resolved(model: Model, experiment: Experiment, given: Collection[str]) -> Ex
         if "methods" not in given and "precision" not in given:
             changes["methods"] = []
     return experiment.model_copy(update=changes)
+
+
+def notice_head_start(model: Model, strategies: Iterable[Intervention]) -> None:
+    """Say if a strategy was in force before time 0, which gives it a benefit at no cost."""
+    system = model.system
+    read = system.reads(system.rates)
+    if system.start is None or "t" in read:  # then the rates may well hold it off until its day
+        return
+    changed = [name for strategy in strategies for name in (*strategy.sets, *strategy.scales)]
+    names = dict.fromkeys(map(base, inputs.behind(model, changed)))
+    if early := [name for name in names if name in read and name not in dict(system.start.former)]:
+        notify(
+            f"The strategies change {', '.join(early)} before time 0 too, so each starts from its "
+            "own equilibrium. To start them alike, give today's values under `with` in [start]."
+        )
 
 
 def _one_number(model: Model, text: str, *, adds_up: bool) -> str:

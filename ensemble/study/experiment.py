@@ -157,7 +157,10 @@ def _with_interventions(model: Model, experiment: Experiment, layers: _Layers) -
         experiment = economics_keys.resolved(model, experiment, layers.given)
     with layers.document.at("compare"):
         compare = scenarios.resolved(model, experiment, combines=combines)
-    return experiment.model_copy(update={"compare": compare})
+    experiment = experiment.model_copy(update={"compare": compare})
+    if experiment.economics:
+        economics_keys.notice_head_start(model, scenarios.compared(model, experiment).values())
+    return experiment
 
 
 def _with_draws(model: Model, experiment: Experiment, layers: _Layers) -> tuple[Model, Experiment]:

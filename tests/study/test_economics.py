@@ -11,6 +11,7 @@ import ensemble
 from ensemble.display.money import Units, amount, tick
 from ensemble.display.sentences import worded
 from ensemble.report.answer import answer
+from ensemble.study.experiment import describe
 
 CLINIC = """
 states = { x = 1 }
@@ -97,6 +98,7 @@ def test_another_threshold_or_budget_solves_nothing_again(run, tmp_path):
     assert "too small for any plan" in opening(run(KEYS | {"budget": -1}, out))[0]
     assert "nothing below $2.50, then drugs from $2.50 and" in opening(run(KEYS, out))[0]
     assert not (out / "allocation.csv").exists()
+    assert opening(run(KEYS | {"threshold": 0}, out))[0].startswith("Keep to nothing")
     assert saved == {path: path.stat().st_mtime_ns for path in out.glob("**/part-*")}
 
 
@@ -164,9 +166,14 @@ def test_a_posterior_decides(run):
     assert "The fit" in result.report().read_text(encoding="utf-8")
 
 
-def test_scenarios_that_set_the_same_thing_are_not_mixed(written):
-    from ensemble.study.experiment import describe
+def test_a_strategy_that_is_in_force_before_the_start_gets_a_notice(written):
+    text = 'start = { at = "equilibrium", with = { nets = 0 } }' + CLINIC
+    model = written(text.replace("x = 0 }", 'x = "1 - (1 + nets + drugs) * x" }'))
+    with pytest.warns(ensemble.Notice, match="change drugs before time 0"):
+        describe(model, {"compare": COMPARE, "economics": KEYS})
 
+
+def test_scenarios_that_set_the_same_thing_are_not_mixed(written):
     compare = COMPARE | {"half": {"nets": 0.5}}
     _, experiment = describe(written(CLINIC), {"compare": compare, "combine": True})
     assert list(experiment.compare) == [*compare, "nets+drugs", "drugs+half"]

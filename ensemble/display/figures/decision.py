@@ -18,7 +18,7 @@ from ensemble.errors import shorten
 
 _COLOURS = [colour for colour, dash in canvas.LINES if dash == "-"]
 _MARKERS = "osD^vP"
-_NAMED = 12  # strategies in a legend
+_NAMED = 10  # strategies in a legend
 _DISTRICTS = 25  # up to which a plan has a row for each
 _SEEN = 0.02  # the least share of draws for which a strategy gets a curve
 _LONGEST = 28  # characters of a name
@@ -28,6 +28,15 @@ def _name(text: str) -> str:
     return figure_text(shorten(text, _LONGEST))
 
 
+def _mix(name: str) -> str:
+    """A strategy's name, with a long mix on two lines, since mixes differ only at their ends."""
+    breaks = [k for k, letter in enumerate(name) if letter == "+"]
+    if len(name) <= _LONGEST or not breaks:
+        return _name(name)
+    middle = min(breaks, key=lambda k: abs(2 * k - len(name)))
+    return f"{_name(name[:middle])}\n{_name(name[middle:])}"
+
+
 def _in_full(*axes: Axis) -> None:
     for axis in axes:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
@@ -35,7 +44,8 @@ def _in_full(*axes: Axis) -> None:
 
 
 def _with_legend(title: str, names: list[str], left: float = 1.05) -> tuple[Figure, Axes]:
-    room = canvas.label_width(list(map(_name, names))) * 0.85 + 0.35
+    lines = [line for name in names for line in _mix(name).splitlines()]
+    room = canvas.label_width(lines) * 0.85 + 0.35
     return canvas.figure_and_axes(title, height=3.6, left=left, right=max(room, 1.1))
 
 
@@ -59,7 +69,7 @@ def plane(rows: pd.DataFrame, draws: pd.DataFrame, threshold: float | None, unit
             "zorder": 3,
         }
         axes.plot(
-            row["averted"], row["extra_cost"], color=colour, label=_name(row["strategy"]), **mean
+            row["averted"], row["extra_cost"], color=colour, label=_mix(row["strategy"]), **mean
         )
     if len(others := rows.drop(named.index)):
         axes.plot(others["averted"], others["extra_cost"], "x", color=GREY, ms=4, label="others")
@@ -78,6 +88,7 @@ def plane(rows: pd.DataFrame, draws: pd.DataFrame, threshold: float | None, unit
 
 def acceptability(rows: pd.DataFrame, threshold: float | None, units: Units) -> Figure:
     """The share of draws in which each strategy is best, over thresholds."""
+    rows = rows[rows["threshold"] > 0]  # since its axis is logarithmic
     peaks = rows.groupby("strategy", sort=False)["best"].max()
     chosen = rows[rows["choice"] != ""]
     seen = peaks[(peaks >= _SEEN) | peaks.index.isin(chosen["strategy"])].nlargest(_NAMED)
@@ -90,7 +101,7 @@ def acceptability(rows: pd.DataFrame, threshold: float | None, units: Units) -> 
     )
     for name, (colour, dash) in zip(names, canvas.LINES, strict=False):
         own = rows[rows["strategy"] == name]
-        axes.plot(own["threshold"], 100 * own["best"], dash, color=colour, label=_name(name))
+        axes.plot(own["threshold"], 100 * own["best"], dash, color=colour, label=_mix(name))
     style: dict[str, Any] = {
         "color": "black",
         "ms": 2.5,
@@ -138,11 +149,11 @@ def plan(rows: pd.DataFrame, units: Units) -> Figure:
         if len(rows) > bars.MOST:
             title += f" (the dearest {bars.MOST} of {len(rows)})"
         rows = rows.nlargest(bars.MOST, "cost")
-        labels = list(map(_name, rows.index))
+        labels = [figure_text(shorten(name, 2 * _LONGEST)) for name in rows.index]
         texts = [f"{n:,} district{'s' if n > 1 else ''}" for n in rows["count"]]
     else:
         title, labels = "The plan, by district", list(map(_name, rows["district"]))
-        texts = list(map(_name, rows["strategy"]))
+        texts = [figure_text(shorten(name, 2 * _LONGEST)) for name in rows["strategy"]]
     for k, share in enumerate(rows["chosen"]):
         if np.isfinite(share):
             texts[k] += f", holds in {100 * share:.0f} %"

@@ -223,7 +223,7 @@ def diagram(system: System, names: Names) -> Markup | None:
     columns = int(max(380, *(row.width for row in rows)) / 7)
     lines = [_formula(x, names) for note in notes for x in textwrap.wrap(note, columns)]
     lines += [
-        _plain(x)._replace(width=7 * len(x))
+        _plain(x)._replace(width=7.6 * len(x))
         for note in _remarks(system, every_arrow)
         for x in textwrap.wrap(note, columns)
     ]

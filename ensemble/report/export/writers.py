@@ -15,6 +15,7 @@ from ensemble.report.answer import decision
 from ensemble.report.export import latex
 from ensemble.storage import atomic_write, manifest
 from ensemble.storage.saved_result import Saved
+from ensemble.study.analyses.economics import MONEY
 from ensemble.study.analyses.fit import how_to_read
 
 _SHEET = 1_048_575, 16_384  # Excel's rows and columns
@@ -66,7 +67,13 @@ def _workbook(result: Saved) -> bytes:
         for k, heading in enumerate(table.columns, 1):
             sheet.column_dimensions[get_column_letter(k)].width = max(16, len(heading) + 2)
 
-        def cell(value: object, sheet: object = sheet) -> object:
+        is_money = [name in findings.OF_THE_DECISION and column in MONEY for column in table]
+
+        def cell(value: object, is_money: bool, sheet: object = sheet) -> object:
+            if is_money and isinstance(value, float):
+                money = WriteOnlyCell(sheet, value)
+                money.number_format = "#,##0.00" if abs(value) >= 1 else "0.00####"
+                return money
             if not isinstance(value, str):
                 return value
             text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
@@ -74,7 +81,7 @@ def _workbook(result: Saved) -> bytes:
             return text if value else None
 
         for row in [list(table.columns), *_rows(table)]:
-            sheet.append([cell(value) for value in row])
+            sheet.append(list(map(cell, row, is_money)))
     book.save(content := io.BytesIO())
     return content.getvalue()
 

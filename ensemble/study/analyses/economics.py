@@ -19,7 +19,7 @@ from ensemble.study import decision, stakes
 from ensemble.study.analyses.analysis import Analysis, Cited, Drawing, Rank, Statement
 
 _SHARES = "best", "chosen", "overrun", "changes_choice"
-_MONEY = [
+MONEY = [
     "cost",
     "extra_cost",
     "acer",
@@ -58,7 +58,7 @@ def _worth_something(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     idle = (rows["high"] == 0) & (rows["parameter"] != ALL)
     if idle.sum() <= _IDLE:
         return rows, []
-    return rows[~idle], [f"The other {idle.sum():,} are each worth nothing on their own."]
+    return rows[~idle], [f"The other {idle.sum():,} showed no value on their own."]
 
 
 _ALLOCATION = Shown(
@@ -217,7 +217,7 @@ class CostEffectiveness(Analysis):
 def _view(shown: Shown, rows: pd.DataFrame, units: Units) -> View:
     """The rows without their empty columns, under headings that have the units."""
     headings = {**shown.headings, "burden": units.of_burden, "averted": units.averted}
-    for column in _MONEY:
+    for column in MONEY:
         headings[column] = units.in_money(headings.get(column, column.replace("_", " ")))
     is_empty = (rows.isna() | rows.eq("")).all()
     return replace(shown, headings=headings).view(rows.loc[:, ~is_empty])
@@ -234,6 +234,6 @@ def _further_sums(rows: pd.DataFrame, words: Decision) -> pd.DataFrame:
 def _why_that_threshold(words: Decision) -> str:
     if words.threshold is not None:
         return ""
-    if words.budget is not None:
-        return ", the ICER at which the budget runs out"
-    return ", where the choice is hardest"
+    if words.rows["icer"].isna().all() and not len(words.plan):
+        return ", for want of a given one"
+    return ", where the choice is hardest" if words.budget is None else ", which the budget implies"
