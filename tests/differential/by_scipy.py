@@ -128,17 +128,21 @@ class Reference:
         y, p = self._at(t)
         if name == "recent":
             return self.at("cases", t) - self.at("cases", t - self.e.window)
+        if name == "spent":  # which is asked for at the end
+            lumps = [self.at("S", day) * np.exp(-p["interest"] * day) for day in self.e.purchases]
+            return self.e.until * self.mean("I", p["interest"]) + sum(lumps)
         if name != "Rt":
             return self.read(name, y)
         f, v = self.generations(t, y, p)
         return radius(f @ np.linalg.inv(v))
 
-    def mean(self, name):
+    def mean(self, name, interest=0):
         total = 0.0
         for piece in self.path:
             half = np.diff(piece.ts)[:, None] / 2
             times = piece.ts[:-1, None] + half * (1 + NODES)
-            total += (half * WEIGHTS).ravel() @ self.read(name, piece(times.ravel()))
+            weights = half * WEIGHTS * np.exp(-interest * times)
+            total += weights.ravel() @ self.read(name, piece(times.ravel()))
         return total / self.e.until
 
     def maximum(self, name):

@@ -54,6 +54,7 @@ class Epidemic:
     empty_age: bool = False
     in_pairs: bool = False  # whether of two who recover, one is susceptible again at once
     former: float = 0  # if it starts at the equilibrium, the factor on beta before time 0
+    purchases: tuple = ()  # when a sum is added to the discounted cost, if there is one
     definitions: dict = field(default_factory=dict)
     features: list = field(default_factory=list)
 
@@ -91,6 +92,9 @@ class Epidemic:
             flows[flow.arrow or f"{self.each(flow.source)} -> {target}".strip()] = flow.rate.text
         new = next(flow.rate.text for flow in self.flows if flow.infects)
         new = f"sum({new} for a)" if self.ages else new
+        events = {name: event.keys for name, event in self.events.items()}
+        if self.purchases:
+            events["purchase"] = {"at": list(self.purchases), "add": {"spent": self.total("S")}}
         file = {
             "infected": self.infected,
             "strata": {"age": self.ages} if self.ages else {},
@@ -113,7 +117,7 @@ class Epidemic:
                 "recent": f"cumulative({new}, {self.window or 1})",
             },
             "flows": flows,
-            "events": {name: event.keys for name, event in self.events.items()},
+            "events": events,
             "period": self.period,
         }
         return tomli_w.dumps({key: x for key, x in file.items() if x})
@@ -195,6 +199,12 @@ def recurrences(e):
         e.factors.append(Term("weak[a]", lambda x: x.fade ** np.arange(e.ages)))
 
 
+def spending(e):
+    e.draw("interest", 0.002, 0.02)
+    e.purchases = 0.0, *e.rng.uniform(0, e.until, 2).tolist()
+    e.definitions["spent"] = f"discounted({e.total('I')}, interest)"
+
+
 FEATURES = {  # with their chances
     strata: 0.5,
     events: 0.35,
@@ -206,6 +216,7 @@ FEATURES = {  # with their chances
     counted_flows: 0.3,
     starts: 0.3,
     recurrences: 0.68,
+    spending: 0.3,
 }
 
 

@@ -51,7 +51,8 @@ def random_outputs(e):
     has_r0 = repeats if e.period else not (e.series or "campaign" in e.events)
     if has_r0 and e.chance(0.4):
         outputs.append("R0")
-    return [str(x) for x in rng.permutation(outputs)]
+    spent = [f"spent@{e.until:g}"] if e.purchases else []
+    return [str(x) for x in rng.permutation(outputs)] + spent
 
 
 def random_question(e, path):

@@ -73,7 +73,8 @@ def test_every_way_gives_the_same_answer(seed, tmp_path, python, record_property
     assert_close(plain.values, plain.slopes, fast)
     for row in BY_SCIPY:
         assert_close(*by_scipy(epidemic, question, row), fast, row)
-    if not (epidemic.events or epidemic.series or epidemic.delayed or epidemic.window):
+    jumps = epidemic.events or epidemic.series or epidemic.purchases
+    if not (jumps or epidemic.delayed or epidemic.window):
         diffrax = ask(question.only(BY_SCIPY), "diffrax")
         assert any("diffrax" in build.kernel for build in diffrax.builds)
         assert_close(diffrax.values, diffrax.slopes, fast, BY_SCIPY)
