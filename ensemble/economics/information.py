@@ -18,6 +18,7 @@ _INTERVAL = 0.025, 0.975
 _MOST_TERMS, _DRAWS_PER_TERM = 120, 8
 _TOGETHER = 3  # the most parameters in one term
 _NEW = 1e-8  # the least share of a term that the terms before it must leave
+_ROUNDING = 1e-11  # of a net benefit
 _STREAM = 5  # of the seed's random numbers
 
 
@@ -69,7 +70,9 @@ def _gain(benefit: np.ndarray, terms: np.ndarray | None) -> tuple[float, float]:
     advantage = benefit - np.take_along_axis(benefit, today, 2)
     expected = advantage if terms is None else _fitted(advantage, terms)
     choice = expected.argmax(2)[:, :, None]
-    changed = np.take_along_axis(expected, choice, 2) > 0
+    # At an ICER two strategies tie on average, and rounding is no reason to change.
+    rounding = _ROUNDING * np.abs(benefit[0]).max(1, keepdims=True)
+    changed = np.take_along_axis(expected, choice, 2) > rounding
     gains = np.where(changed, np.take_along_axis(advantage, choice, 2), 0)
     return float(np.maximum(gains.mean(0), 0).sum()), float(changed.mean())
 

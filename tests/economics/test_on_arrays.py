@@ -113,3 +113,11 @@ def test_a_tie_goes_to_one_strategy_and_at_an_icer_to_the_cheaper():
     at_the_icer = acceptability.at_threshold(cost, burden, 5)
     assert at_the_icer.choice == 0
     assert at_the_icer.best.tolist() == [0.5, 0.5, 0] and at_the_icer.loss.tolist() == [2.5] * 3
+
+
+def test_rounding_does_not_change_a_choice_between_two_that_tie_on_average():
+    rng = np.random.default_rng(0)
+    gap = rng.normal(size=256)
+    benefit = 1e6 + np.stack([0 * gap, gap - gap.mean()], 1)[:, None]
+    _, some = information.values(benefit, {"idle": rng.uniform(size=(256, 1))}, seed=0)
+    assert some["idle"].changes == 0 and some["idle"].value == 0
