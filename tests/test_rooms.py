@@ -22,6 +22,7 @@ ROOMS = {
     "sensitivity": "formats numerics dynamics engine jax matplotlib",
     "fitting": "formats numerics dynamics engine jax matplotlib",
     "economics": "expressions model formats numerics dynamics engine jax matplotlib pandas",
+    "optimising": "expressions model formats numerics dynamics engine jax matplotlib pandas",
     "queries": "matplotlib",
     "storage": "numerics dynamics engine jax",
     "display": "numerics dynamics engine jax",
