@@ -21,3 +21,4 @@ class Workload:
     differentiates: bool = False
     lapack_work: int = 0  # multiplications in a call to LAPACK that takes all lanes at once
     alone: bool = False  # whether it must have a group of lanes to itself
+    one_draw: bool = False  # whether it is called for one draw, again and again

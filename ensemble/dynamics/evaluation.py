@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from ensemble.arrays import Value
 from ensemble.expressions.array_evaluation import Scaled, unflattened
 from ensemble.expressions.branches import Locks
+from ensemble.expressions.evaluation import Scope
 from ensemble.expressions.nodes import Node
-from ensemble.model.equations.system import LookBack, System
+from ensemble.model.equations.system import FIRING, Event, LookBack, System
 from ensemble.numerics import lanes
 from ensemble.numerics.lanes import Scalar, Vector
 
@@ -64,6 +65,17 @@ def values_of(
         past = unflattened(lagged, (delay.shape for delay in system.delays))
     values = system.compute(wanted, t=t, y=y, p=p, lagged=past, xp=jnp, locks=locks, known=known)
     return _stacked(wanted, values, width)
+
+
+def changed_by(
+    event: Event, state: Mapping[str, Value], values: Vector, firing: Vector
+) -> dict[str, Value]:
+    """The states that an event changes, given its right sides and where it is `firing`."""
+    right_sides = unflattened(values, (node.shape for node in event.values))
+    given = {f"value {k}": value for k, value in enumerate(right_sides)}
+    is_firing = firing.reshape(*event.shape, -1) * 1.0
+    scope = Scope({**state, **given, FIRING: is_firing}, jnp)
+    return {name: scope.value(node) for name, node in event.changes}
 
 
 def _stacked(nodes: Sequence[Node], values: Sequence[Value], width: tuple[int, ...]) -> Vector:

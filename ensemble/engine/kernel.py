@@ -67,6 +67,8 @@ class Try(Protocol):
 def layout(kernel: Compilable, hardware: Hardware, results: int) -> tuple[int, int]:
     """Groups in a chunk and lanes in a group, for a kernel that gives `results` numbers a draw."""
     footprint = kernel.workload.footprint
+    if kernel.workload.one_draw:
+        return 1, 1
     if hardware.wide:
         fits = max(1, hardware.memory // (8 * (footprint + 2 * results)))  # 8 bytes a number
         power_of_two = 2 ** (fits.bit_length() - 1)

@@ -17,16 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ensemble.dynamics.evaluation import values_of
+from ensemble.dynamics.evaluation import changed_by, values_of
 from ensemble.dynamics.trajectory.right_hand_side import RightHandSide
 from ensemble.dynamics.trajectory.step_memory import Agenda, Args, Memory
-from ensemble.expressions.array_evaluation import unflattened
 from ensemble.expressions.array_nodes import size_of, spread
 from ensemble.expressions.branches import levels_of
-from ensemble.expressions.evaluation import Scope
 from ensemble.expressions.nodes import ZERO, Comparison, Node, Number
 from ensemble.model.equations import switches
-from ensemble.model.equations.system import FIRING, Event
+from ensemble.model.equations.system import Event
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.loop import Step
 from ensemble.numerics.integration.switching import Crossing, Mode
@@ -408,11 +406,7 @@ class Events:
             else:
                 in_chosen_layer = chosen[:, rows].any(1)[:, None]
                 values = jnp.where(in_chosen_layer, kept, 0).sum(0)
-            right_sides = unflattened(values, (node.shape for node in event.values))
-            given = {f"value {k}": value for k, value in enumerate(right_sides)}
-            is_firing = firing[rows].reshape(*event.shape, -1) * 1.0
-            scope = Scope({**state, **given, FIRING: is_firing}, jnp)
-            state |= {name: scope.value(node) for name, node in event.changes}
+            state |= changed_by(event, state, values, firing[rows])
         return values_of(system, system.vector, t=t, y=list(state.values()), p=self.rhs.p)
 
     def _mode_after(self, moment: _Moment, t: Scalar, args: Args, y: Vector) -> Mode:

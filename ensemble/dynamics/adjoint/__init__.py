@@ -1,0 +1,1 @@
+"""A trajectory with its derivatives to hundreds of control values, by one sweep back."""
