@@ -100,6 +100,11 @@ class Scope:
                 return series.position(node, self.value(time), self.xp)
             case series.Interpolated(time=time, piece=piece):
                 return series.interpolated(node, self.value(time), self.value(piece), self.xp)
+            case series.Joined(time=time, piece=piece, values=Name(name)):
+                known = self.names[name]
+                assert isinstance(known, Scaled)  # whose factor need not meet every element
+                operands = self.value(time), self.value(piece), known.elements
+                return known.factor * series.joined(node, *operands, self.xp)
             case Constant():
                 return node.values
             case Masked(body, mask):

@@ -48,6 +48,39 @@ class Interpolated(Node):
         return self.coefficients.dims[2:]
 
 
+@dataclass(frozen=True, eq=False)
+class Joined(Node):
+    """Straight lines through values at even knots. The values are a parameter [knot, *strata]."""
+
+    time: Node
+    piece: Node
+    values: Name
+    spacing: float
+
+    @cached_property
+    def shape(self) -> Shape:
+        """That of the values at one knot."""
+        return self.values.shape[1:]
+
+
+def joining(values: Name, end: float) -> Joined:
+    """The node for values at even times from 0 to `end`. Past either end it keeps that value."""
+    times, t = np.linspace(0, end, values.shape[0]), Name("t")
+    piece = Call("floor", (Knot(t, Constant.of(times), 0),))
+    return Joined(time=t, piece=piece, values=values, spacing=end / (len(times) - 1))
+
+
+def joined(node: Joined, t: Value, piece: Value, values: Value, xp: ModuleType) -> Value:
+    """The value of the node at time t, in this piece."""
+    last = node.values.shape[0] - 2
+    piece = xp.nan_to_num(xp.atleast_1d(piece))
+    k = xp.clip(piece, 0, last)
+    share = xp.where(piece < 0, 0, xp.where(piece > last, 1, t / node.spacing - k))
+    index = k.astype(np.int32).reshape(*[1] * len(node.values.shape), -1)
+    before, after = (xp.take_along_axis(values, i, 0)[0] for i in (index, index + 1))
+    return before + share * (after - before)
+
+
 def series(times: np.ndarray, values: np.ndarray, between: Between, period: float = 0) -> Node:
     """The node for values [time, *strata] at rising times. Past either end it keeps that value."""
     if period:

@@ -11,6 +11,7 @@ from ensemble.expressions.parser import DATE
 from ensemble.model.layout.document import Document, Names, Number, Sections, Strict, listed
 from ensemble.model.layout.frames import IndexedTable, Table
 from ensemble.model.layout.observations import FitKeys, Targets
+from ensemble.model.layout.optimise_keys import OptimiseKeys
 from ensemble.model.layout.parameters import Entry, Kind
 from ensemble.model.layout.schema import Control, StartEntry
 from ensemble.model.model import Model
@@ -134,6 +135,7 @@ class Experiment(Study):
     add_up: Names | None = None
     combine: bool | None = None
     economics: Economics | None = None
+    optimise: OptimiseKeys | None = None
 
 
 class _StudySection(Strict):

@@ -17,11 +17,11 @@ from ensemble.expressions.nodes import (
     difference,
 )
 from ensemble.expressions.python_functions import PythonResult
-from ensemble.expressions.series import Interpolated, Knot
+from ensemble.expressions.series import Interpolated, Joined, Knot
 from ensemble.model.equations.system import System
 
 # Each pass through a delay smooths the kink at day 0 by one order; the solvers have five.
-_WITHOUT_PULSES = Knot, Interpolated, Decay  # or a series shows them by its knots
+_WITHOUT_PULSES = Knot, Interpolated, Joined, Decay  # or a series shows them by its knots
 _ECHOES = 4
 _WAVES = ("sin", "cos")
 _SHARP = ("exp", "tanh")
