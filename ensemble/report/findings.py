@@ -8,8 +8,10 @@ from ensemble.display.tables import View
 from ensemble.storage.saved_result import Saved
 from ensemble.study.analyses import ANALYSES, IN_TURN, TABLES, showing
 from ensemble.study.analyses.economics import CostEffectiveness
+from ensemble.study.analyses.optimum import BestPlan
 
 OF_THE_DECISION = [table.name for table in CostEffectiveness.tables]
+OF_THE_PLAN = [table.name for table in BestPlan.tables]
 
 
 def outputs_of(result: Saved, every: bool = False) -> list[str]:
@@ -44,8 +46,8 @@ def views_of(result: Saved, output: str) -> Iterator[View]:
 
 
 def views(result: Saved) -> Iterator[View]:
-    """Any decision, and any fit; each output's tables; and then the study's others."""
-    of_the_study, first = list(views_of(result, "")), (*OF_THE_DECISION, "fit")
+    """Any decision, plan and fit; each output's tables; and then the study's others."""
+    of_the_study, first = list(views_of(result, "")), (*OF_THE_DECISION, *OF_THE_PLAN, "fit")
     yield from (view for view in of_the_study if view.name in first)
     for output in outputs_of(result):
         yield from views_of(result, output)

@@ -20,6 +20,7 @@ from ensemble.storage import atomic_write
 from ensemble.storage.saved_model import model_of
 from ensemble.storage.saved_result import Saved
 from ensemble.study.analyses.fit import BestFit, how_to_read
+from ensemble.study.analyses.optimum import KINDS as PLAN_FIGURES
 
 _ROWS = 300
 _WRITTEN = {"flows": ":", "equations": "′ =", "definitions": " ="}  # each section, with its sign
@@ -53,6 +54,7 @@ def write(result: Saved) -> Path:
         pictures=every,
         left_out=cautions.draws_left_out(result),
         of_the_fit=[drawing.kind for drawing in BestFit.figures(result, "")],
+        of_the_plan=[*findings.OF_THE_PLAN, *PLAN_FIGURES],
         of_the_decision=findings.OF_THE_DECISION,
         on_the_decision=findings.of_the_decision(result),
         views=list(findings.views(result)),

@@ -11,6 +11,7 @@ from ensemble.study.analyses.controls import Controls
 from ensemble.study.analyses.economics import CostEffectiveness
 from ensemble.study.analyses.fit import BestFit
 from ensemble.study.analyses.indices import Indices
+from ensemble.study.analyses.optimum import BestPlan
 from ensemble.study.analyses.parameters import ParameterList
 from ensemble.study.analyses.rankings import Rankings
 from ensemble.study.analyses.spread import OutputSpread
@@ -19,6 +20,7 @@ from ensemble.study.analyses.swept import Swept
 # In the order of their tables and figures.
 ANALYSES: list[type[Analysis]] = [
     CostEffectiveness,
+    BestPlan,
     ByDistrict,
     Rankings,
     Indices,
@@ -39,5 +41,6 @@ TABLES: dict[str, Shown] = {table.name: table for kind in ANALYSES for table in 
 def showing(result: Saved, analyses: list[type[Analysis]]) -> list[type[Analysis]]:
     """Those of the analyses that show this result. The others speak of one place, not districts."""
     if "districts" in result.manifest:
-        return [kind for kind in analyses if kind in (CostEffectiveness, ByDistrict, ParameterList)]
+        of_districts = CostEffectiveness, BestPlan, ByDistrict, ParameterList
+        return [kind for kind in analyses if kind in of_districts]
     return analyses
