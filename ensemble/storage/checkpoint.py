@@ -1,17 +1,38 @@
-"""The arrays from which a fit or a calibration goes on. They are data, and never code."""
+"""The arrays from which a fit, a calibration or a search goes on. They are data, and never code."""
 
 import io
 import zipfile
 import zlib
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from ensemble.errors import RunError, notify
 from ensemble.storage import atomic_write
 
 FILE = "designs/conditioning.npz"  # in a result folder
+OF_THE_OPTIMUM = "designs/optimum.npz"
+
+
+def packed(tables: Mapping[str, pd.DataFrame]) -> dict[str, np.ndarray]:
+    """Tables as arrays: one for each column, named as in `table.best`."""
+    return {
+        f"{name}.{x}": np.array(table[x].tolist()) for name, table in tables.items() for x in table
+    }
+
+
+def unpacked(state: Mapping[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+    """The tables among these arrays."""
+    columns: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    for key, values in state.items():
+        name, dot, heading = key.partition(".")
+        if dot:
+            columns[name][heading] = values
+    return {name: pd.DataFrame(table) for name, table in columns.items()}
 
 
 @dataclass(frozen=True)

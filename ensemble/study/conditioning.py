@@ -3,13 +3,11 @@
 `solve` does the search and saves it. `finished` then plans the study over what was saved.
 """
 
-import os
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,7 +23,7 @@ from ensemble.sensitivity.parameter_space import GivenDraws
 from ensemble.storage import checkpoint
 from ensemble.storage.checkpoint import Checkpoint
 from ensemble.storage.manifest import FitEntry, Manifest
-from ensemble.study import provenance
+from ensemble.study import optimising, provenance, resumable
 from ensemble.study.plan import Plan
 from ensemble.study.saved_draws import SavedDraws
 
@@ -34,7 +32,6 @@ if TYPE_CHECKING:
     from ensemble.fitting.summary import Fit
     from ensemble.queries.conditioning.fit import Tell
 
-_UNFINISHED = 8  # fits that the cache keeps
 # What a checkpoint holds. That of targets has the adjusted `values` and the `codes`, each with
 # the baseline in row 0 and the draws after it, and the `reason` if the baseline has no match.
 State = dict[str, np.ndarray]
@@ -60,7 +57,7 @@ def checkpoint_of(root: Path, manifest: Manifest) -> Checkpoint:
 def solve(plan: Plan, saved: Checkpoint, *, workers: "Workers", device: str, tell: "Tell") -> None:
     """Do what is left of the plan's fit or search, and save it."""
     if plan.experiment.fit:
-        fit = _fit(plan.model, plan.experiment, saved, device=device, tell=tell)
+        fit = _fit(plan.described, plan.experiment, saved, device=device, tell=tell)
         saved.save(_packed(fit))
     elif plan.targeted:
         _calibrate(plan, saved, workers=workers, tell=tell)
@@ -78,11 +75,13 @@ def finished(plan: Plan, saved: Checkpoint) -> Conditioned:
     return _over_the_calibrated(plan, state)
 
 
-def of_folder(root: Path, manifest: Manifest) -> Conditioned:
-    """The study in a result folder, ready for analysis."""
+def of_folder(root: Path, manifest: Manifest, model: Model | None = None) -> Conditioned:
+    """The study in a result folder, ready for analysis; or for solving too, given its `model`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Notice)  # they are in the manifest already
-        return finished(provenance.plan_of(manifest), checkpoint_of(root, manifest))
+        conditioned = finished(provenance.plan_of(manifest, model), checkpoint_of(root, manifest))
+        plan = optimising.finished(conditioned.plan, optimising.checkpoint_of(root, manifest))
+        return conditioned._replace(plan=plan)
 
 
 def record(conditioned: Conditioned, draws: SavedDraws, manifest: Manifest) -> None:
@@ -101,7 +100,7 @@ def record(conditioned: Conditioned, draws: SavedDraws, manifest: Manifest) -> N
             steps=fit.steps,
             held=fit.held,
         )
-    if fit or conditioned.plan.targeted:
+    if fit or conditioned.plan.targeted or conditioned.plan.task:
         draws.discard_others()
 
 
@@ -110,19 +109,8 @@ def record(conditioned: Conditioned, draws: SavedDraws, manifest: Manifest) -> N
 
 def fit_with_posterior(model: Model, experiment: Experiment, *, device: str, tell: "Tell") -> "Fit":
     """A fit that has no result folder. Until it is finished, it is saved in the user's cache."""
-    from ensemble.engine import cache
-
-    identity, folder = provenance.fit_identity(model, experiment), cache.private_folder("fits")
-    if identity is None or folder is None:
-        return _fit(model, experiment, Checkpoint(None, ""), device=device, tell=tell)
-    path = folder / f"{identity}.npz"
-    fit = _fit(model, experiment, Checkpoint(path, identity, spare=True), device=device, tell=tell)
-    with suppress(OSError):
-        path.unlink(missing_ok=True)
-        oldest_first = sorted(folder.glob("*.npz"), key=os.path.getmtime)
-        for old in oldest_first[:-_UNFINISHED]:
-            old.unlink()
-    return fit
+    with resumable.in_the_cache(provenance.fit_identity(model, experiment)) as saved:
+        return _fit(model, experiment, saved, device=device, tell=tell)
 
 
 def _fit(
@@ -141,7 +129,7 @@ def _fit(
 
 def _over_the_posterior(plan: Plan, fit: "Fit") -> Conditioned:
     """The best fit becomes the baseline, and the parameters that the fit held become fixed."""
-    model = _moved(plan.model, fit.best).updated(dict.fromkeys(fit.held, Entry(fixed=True)))
+    model = _moved(plan.described, fit.best).updated(dict.fromkeys(fit.held, Entry(fixed=True)))
     experiment = _without(model, plan.experiment, fit.held)
     columns = {name: draws.to_numpy() for name, draws in fit.draws.items()}
     given = GivenDraws(source="[fit]", columns=columns)
@@ -166,26 +154,19 @@ def _without(model: Model, experiment: Experiment, held: list[str]) -> Experimen
 
 
 def _packed(fit: "Fit") -> State:
-    """The fit as arrays. A table has one for each column, named as in `table.best`."""
-    state = {"finished": np.array(True)}
-    for field in fields(fit):
-        value = getattr(fit, field.name)
-        if isinstance(value, pd.DataFrame):
-            state |= {f"{field.name}.{name}": np.array(value[name].tolist()) for name in value}
-        else:
-            state[field.name] = np.array(value)
-    return state
+    """The fit as arrays."""
+    parts = {field.name: getattr(fit, field.name) for field in fields(fit)}
+    tables = {name: x for name, x in parts.items() if isinstance(x, pd.DataFrame)}
+    others = {name: np.array(x) for name, x in parts.items() if name not in tables}
+    return {"finished": np.array(True), **others, **checkpoint.packed(tables)}
 
 
 def _unpacked(state: State) -> "Fit":
     from ensemble.fitting.summary import Fit
 
-    def value_of(field: str) -> Any:
-        prefix = f"{field}."
-        columns = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
-        return pd.DataFrame(columns) if columns else state[field].tolist()
-
-    return Fit(**{field.name: value_of(field.name) for field in fields(Fit)})
+    parts: Sections = checkpoint.unpacked(state)
+    others = (field.name for field in fields(Fit) if field.name not in parts)
+    return Fit(**parts, **{name: state[name].tolist() for name in others})
 
 
 # Targets.
@@ -195,7 +176,7 @@ def _calibrate(plan: Plan, saved: Checkpoint, *, workers: "Workers", tell: "Tell
     """Meet the targets at the baseline, and then in the draws, saving after each chunk."""
     from ensemble.queries.conditioning import calibrate
 
-    problem = workers.share(plan.model), plan.targeted, plan.experiment.targets
+    problem = workers.share(plan.described), plan.targeted, plan.experiment.targets
     state = saved.load()
     if not state:
         tell("Seeking the target at the baseline")
@@ -240,7 +221,7 @@ def _over_the_calibrated(plan: Plan, state: State) -> Conditioned:
             f"At the baseline, {state['reason']}. So draw {central}, the most central of those "
             "that meet it, is the baseline of this study."
         )
-    model = _moved(plan.model, baselines)
+    model = _moved(plan.described, baselines)
     given = GivenDraws(source="[targets]", columns=columns, codes=codes, adjusted=tuple(names))
     plan = Plan(model, plan.experiment, device=plan.request.solver.device, given=given)
     return Conditioned(plan=plan, notices=notices)

@@ -12,11 +12,13 @@ _QUICKLY_DRAWN = 2**20  # draws
 def check_requests(plan: Plan, *, here: bool = True) -> None:
     """Refuse outputs and targets that cannot be solved, `here` or on a cluster."""
     checks.check(plan.model, plan.request, here)
+    if plan.task:
+        checks.check(plan.model, plan.task.request, here)
     if plan.targeted and plan.experiment.targets:
         from ensemble.queries.conditioning import calibrate
 
         calibrate.check(plan.targeted, plan.experiment.targets)
-        checks.check(plan.model, plan.targeted, here)
+        checks.check(plan.described, plan.targeted, here)
 
 
 def check(plan: Plan) -> None:

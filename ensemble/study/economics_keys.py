@@ -18,7 +18,9 @@ def resolved(model: Model, experiment: Experiment, given: Collection[str]) -> Ex
     keys = experiment.economics
     if keys is None:
         return experiment
-    if not (experiment.compare or (experiment.cross and experiment.strategies)):
+    if not (
+        experiment.compare or experiment.optimise or (experiment.cross and experiment.strategies)
+    ):
         raise InputError(
             "[economics] chooses among the scenarios of [compare]. List them there, with what is "
             "done today first."
@@ -32,7 +34,7 @@ def resolved(model: Model, experiment: Experiment, given: Collection[str]) -> Ex
     if len(set(keys.outputs)) == 1:
         raise InputError(f"{keys.cost} cannot be both the cost and what it is spent on.")
 
-    asked = list(experiment.outputs or ()) if "outputs" in given else []
+    asked = list(experiment.outputs or ()) if "outputs" in given or experiment.optimise else []
     there = [output.text for output in parse_outputs(asked, model.system)] if asked else []
     cost, outcome = keys.outputs
     changes: Sections = {

@@ -24,6 +24,7 @@ from ensemble.study import (
     economics_keys,
     given_keys,
     noise_parameters,
+    planned,
     precision,
     scenarios,
 )
@@ -101,12 +102,15 @@ def describe(
     model, ranged = _with_parameters(model, experiment, layers)
     model = load_model(model, parameters=table).set(values)
     given_keys.refuse_pairs(experiment)
+    model, experiment, chosen = planned.resolved(
+        model, experiment, given=layers.given, document=document
+    )
     with document.at("districts"):
         model, experiment, set_by_district = districts.read(
             model, experiment, folder=layers.folder_of("districts")
         )
-    if not experiment.draws:
-        ranged += set_by_district
+    if not experiment.draws and not _is_only_a_plan(experiment):
+        ranged += [*set_by_district, *chosen]
         ranged += [model.known(target.adjust) for target in (experiment.targets or {}).values()]
         model = with_ranges(model, experiment.percent, experiment.distribution, kept=ranged)
     if experiment.methods:
@@ -114,8 +118,16 @@ def describe(
 
     experiment = _with_interventions(model, experiment, layers)
     model, experiment = _with_draws(model, experiment, layers)
+    planned.refuse_rivals(experiment, chosen)
     stopping = precision.resolved(experiment, inherited=_inherits_precision(layers))
     return model, experiment.model_copy(update=stopping)
+
+
+def _is_only_a_plan(experiment: Experiment) -> bool:
+    """Whether it asks for nothing but the best plan at the baseline, and so needs no ranges."""
+    if not experiment.optimise or experiment.optimise.across != "baseline":
+        return False
+    return not (experiment.methods or experiment.fit or experiment.targets or experiment.percent)
 
 
 def _with_parameters(
@@ -150,7 +162,7 @@ def _with_interventions(model: Model, experiment: Experiment, layers: _Layers) -
     """The experiment without what the model now holds, and with its controls and scenarios."""
     keys = {key: value for key, value in experiment if key not in _APPLIED}
     keys["controls"] = layers.in_file.controls | layers.by_caller.controls
-    if "strategies" not in layers.given:
+    if "strategies" not in layers.given and not experiment.optimise:
         keys["strategies"] = layers.default.strategies or list(keys["controls"])
     combines, experiment = bool(experiment.combine), Experiment(**keys)
     with layers.document.at("economics"):

@@ -1,23 +1,25 @@
 """A study as jobs, made from its model and its experiment."""
 
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ensemble.arrays import Columns
 from ensemble.errors import InputError, notify
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.queries.experiment_keys import Experiment
+from ensemble.queries.planning import problem
 from ensemble.queries.solving.request import Request, Solver
 from ensemble.sensitivity.method import Method, Sampling
 from ensemble.sensitivity.methods import METHODS
 from ensemble.sensitivity.parameter_space import GivenDraws, Space
 from ensemble.sensitivity.sampling import Design, plain_design
 from ensemble.storage.manifest import Role
-from ensemble.study import contact_matrices, scenarios, sweep
+from ensemble.study import contact_matrices, planned, scenarios, sweep
 from ensemble.study.interventions import NOTHING, Intervention
 from ensemble.study.jobs import DrawList, Job
 
@@ -36,18 +38,28 @@ class Plan:
         device: str = "auto",
         given: GivenDraws | None = None,
         doublings: int = 0,
+        optimum: Mapping[str, pd.DataFrame] | None = None,
     ) -> None:
-        """`given` are the draws that a fit or targets gave. Until then, the ranges stand in."""
-        self.model, self.experiment = model, experiment
+        """`given` are the draws that a fit or targets gave. Until then, the ranges stand in.
+
+        `optimum` has the tables of [optimise]. Until then, a plan that changes nothing stands in.
+        """
+        self.described, self.experiment, self.optimum = model, experiment, optimum
         self._solver = Solver.of(experiment, device)
-        asked = self._request_for(experiment.outputs)
+        self.task = problem.read(model, experiment, device) if experiment.optimise else None
+        of_the_plans: dict[str, Intervention] = {}
+        if self.task:
+            model, of_the_plans = planned.model_and_strategies(self.task, experiment, optimum)
+        self.model = model  # which is what the jobs solve
+        asked = self._request_for(model, experiment.outputs)
         self.sampling = _sampling(model, experiment, given, doublings)
         self.space = self.sampling.space
-        self.targeted = self._request_for(list(experiment.targets)) if experiment.targets else None
+        targets = list(experiment.targets or ())
+        self.targeted = self._request_for(self.described, targets) if targets else None
         self.methods = self.methods_named(experiment.methods)
 
         self.strategies = scenarios.strategies(model, experiment)
-        self.compare = scenarios.compared(model, experiment)
+        self.compare = of_the_plans or scenarios.compared(model, experiment)
         self.request = replace(asked, settable=self._settable())
         self.wrt = self._with_a_local_index()
 
@@ -95,9 +107,9 @@ class Plan:
 
     # What the jobs share.
 
-    def _request_for(self, outputs: list[str] | None) -> Request:
+    def _request_for(self, model: Model, outputs: list[str] | None) -> Request:
         until, points = self.experiment.until, self.experiment.points
-        return Request.of(self.model, outputs, until=until, points=points, solver=self._solver)
+        return Request.of(model, outputs, until=until, points=points, solver=self._solver)
 
     def _interventions(self) -> list[Intervention]:
         return [*self.strategies.values(), *self.compare.values()]
@@ -155,7 +167,7 @@ class Plan:
         )
         with_elements = tuple(dict.fromkeys([*self.wrt, *self.space.names]))
         rests_on_the_sample = experiment.economics and self.designs
-        if methods or self.strategies or (self.compare and not rests_on_the_sample):
+        if methods or self.strategies or self.task or (self.compare and not rests_on_the_sample):
             wrt = with_elements if compares_rankings else self.wrt
             yield job(name="baseline", role=Role.BASELINE, draws=DrawList.at_baseline(), wrt=wrt)
         if not self.designs:

@@ -51,7 +51,10 @@ def doubled(plan: Plan, doublings: int) -> Plan:
         return plan
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Notice)  # they were given for the first plan
-        return Plan(plan.model, plan.experiment, plan.request.solver.device, doublings=doublings)
+        device = plan.request.solver.device
+        return Plan(
+            plan.described, plan.experiment, device, doublings=doublings, optimum=plan.optimum
+        )
 
 
 def enter_next_plan(

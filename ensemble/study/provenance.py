@@ -53,7 +53,17 @@ def _written(model: Model) -> Sections:
 
 def fit_identity(model: Model, experiment: Experiment) -> str | None:
     """What stands for all that decides a fit, or None if a Python function is part of that."""
-    keys = {"fit", "seed", "constraints", "solver", "rtol", "atol", "engine"}
+    return _identity_by(model, experiment, {"fit"})
+
+
+def plan_identity(model: Model, experiment: Experiment) -> str | None:
+    """The same for the search for a plan."""
+    keys = {"optimise", "until", "samples", "sampler", "draws", "correlations", "elements"}
+    return _identity_by(model, experiment, keys)
+
+
+def _identity_by(model: Model, experiment: Experiment, keys: set[str]) -> str | None:
+    keys = keys | {"seed", "constraints", "solver", "rtol", "atol", "engine"}
     written = _written(model)
     about = [written, experiment.model_dump(include=keys), ensemble.__version__]
     content = json.dumps(about, sort_keys=True)
@@ -64,7 +74,7 @@ def fit_identity(model: Model, experiment: Experiment) -> str | None:
 
 def manifest_of(plan: Plan, hardware: "Hardware | None", notices: list[str]) -> Manifest:
     """The manifest of a study that has not begun. `hardware` is None on a cluster."""
-    model = _written(plan.model)
+    model = _written(plan.described)
     chunk = _WIDE_CHUNK if hardware and hardware.wide else _CHUNK
     # One element that varies makes every element of its array an input of each draw.
     varied_arrays = {base(name) for name in plan.space.names if base(name) != name}
@@ -145,9 +155,9 @@ def _has_function(model: Sections) -> bool:
     )
 
 
-def plan_of(manifest: Manifest) -> Plan:
+def plan_of(manifest: Manifest, model: Model | None = None) -> Plan:
     """The saved study, fit for analysis."""
     experiment = Document(migrations.experiment_of(manifest), MANIFEST).validated(Experiment)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Notice)  # they are in the manifest already
-        return Plan(model_of(manifest), experiment, doublings=manifest.get("doublings", 0))
+        return Plan(model or model_of(manifest), experiment, doublings=manifest.get("doublings", 0))

@@ -21,9 +21,11 @@ from ensemble.engine.cluster import Workers
 from ensemble.errors import InputError, Notice, collected_notices, notify
 from ensemble.formats.loading import Source
 from ensemble.model.layout.document import Sections
+from ensemble.queries.planning.problem import NoPlan
 from ensemble.queries.solving import checks
 from ensemble.sensitivity.methods.sobol import half_widths
 from ensemble.storage import folder, resuming
+from ensemble.storage.chunks import Chunks
 from ensemble.storage.locking import locked
 from ensemble.storage.manifest import DistrictEntry, Manifest, district_folder
 from ensemble.study import (
@@ -33,6 +35,7 @@ from ensemble.study import (
     districts,
     dry_run,
     execution,
+    optimising,
     precision,
     provenance,
     self_check,
@@ -147,16 +150,29 @@ class _Study:
         self.workers, self.ledger, self.launch = workers, ledger, launch
 
     def find_the_draws(self, plan: Plan) -> Conditioned:
-        """The plan, conditioned on the data or the targets if the experiment has any.
+        """The plan, conditioned on any data or targets, and with any best plan in force.
 
         A fit gives the draws. A target adjusts a parameter in each of them.
         """
         checkpoint = conditioning.checkpoint_of(self.root, self.manifest)
-        # Targets go to the workers. A fit runs here, where a cluster's device may not exist.
+        # Targets go to the workers. A search runs here, where a cluster's device may not exist.
         device = "auto" if self.launch.scheduler else self.launch.device
         with stages(self.launch.quiet) as tell:
             conditioning.solve(plan, checkpoint, workers=self.workers, device=device, tell=tell)
-        return conditioning.finished(plan, checkpoint)
+        conditioned = conditioning.finished(plan, checkpoint)
+        return self._optimised(conditioned, device) if plan.task else conditioned
+
+    def _optimised(self, conditioned: Conditioned, device: str) -> Conditioned:
+        checkpoint = optimising.checkpoint_of(self.root, self.manifest)
+        with stages(self.launch.quiet) as tell:
+            if optimising.solve(conditioned.plan, checkpoint, device=device, tell=tell):
+                # Any draws that are saved were solved under a plan that has been lost.
+                for job in self.manifest["jobs"]:
+                    Chunks(self.root, self.manifest, job).discard()
+        plan = optimising.finished(conditioned.plan, checkpoint)
+        assert plan.optimum is not None
+        doubts = optimising.doubts(plan.optimum["optimum_checks"])
+        return conditioned._replace(plan=plan, notices=[*conditioned.notices, *doubts])
 
     def finish(self, conditioned: Conditioned, *, checks: bool = True) -> None:
         """Solve and analyse: once, or with twice the samples until the precision is met."""
@@ -227,7 +243,7 @@ class _Study:
         """Run one district's study. It gives the reason if there can be none, or else ""."""
         try:
             with collected_notices() as notices:
-                described = districts.study_of(whole.model, whole.experiment, district)
+                described = districts.study_of(whole.described, whole.experiment, district)
                 plan = Plan(*described, device=self.launch.device)
         except InputError as error:
             return str(error)
@@ -240,7 +256,7 @@ class _Study:
         study = _Study(root, manifest, workers=self.workers, ledger=self.ledger, launch=launch)
         try:
             study.finish(study.find_the_draws(plan), checks=checks)
-        except conditioning.NoDrawMatches as error:
+        except (conditioning.NoDrawMatches, NoPlan) as error:
             return str(error)
         return ""
 
