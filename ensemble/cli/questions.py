@@ -121,6 +121,9 @@ def threshold(
         Path | None, Option(metavar="DIR", help="Save the branches and a diagram.")
     ] = None,
     show: Annotated[str | None, Option(metavar="NAME", help="What the diagram shows.")] = None,
+    against: Annotated[
+        str | None, Option(metavar="R0", help="Draw it against R0, and not the parameter.")
+    ] = None,
     branches: Annotated[bool, Option("--branches", help="Print the branches instead.")] = False,
     scenario: o.Scenario = None,
     set: o.Set = None,
@@ -135,9 +138,11 @@ def threshold(
     loaded = o.model_of(model, scenario, set, parameters, infected)
     if show:
         require("state or definition", show.partition("[")[0], loaded.system.observables)
+    if against:
+        require("axis", against, [loaded.known(parameter), "R0"])
     thresholds = ensemble.threshold(loaded, parameter, between)
     printing.table(thresholds.branches if branches else thresholds.points, format)
     if thresholds.points.empty:
         notify("No threshold was found in this interval.")
     if out:
-        notify(f"The branches and the diagram are in {thresholds.save(out, show)}.")
+        notify(f"The branches and the diagram are in {thresholds.save(out, show, against)}.")

@@ -11,7 +11,12 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from ensemble.arrays import Columns
-from ensemble.dynamics.equilibrium.bifurcation import RatesAlong, endemic_branch
+from ensemble.dynamics.equilibrium.bifurcation import (
+    RatesAlong,
+    coefficients,
+    endemic_branch,
+    slope_to_place,
+)
 from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.errors import InputError, notify
 from ensemble.expressions.array_evaluation import flattened
@@ -85,6 +90,8 @@ class _Change(NamedTuple):
     kind: str  # forward, backward, fold or hopf
     place: float
     note: str = ""
+    a: float = np.nan  # with b, the coefficients of Castillo-Chavez and Song where R0 is 1
+    b: float = np.nan
 
 
 class Scan(Interval):
@@ -177,14 +184,17 @@ class Scan(Interval):
         if abs(self._r0(place) - 1) > _AT_1:
             notify(f"R0 jumps over 1 at {self.name} = {self.value(place):.6g}.")
             return []
-        beginning = endemic_branch(self.field, self._free_state(place), place, self.infected)
+        free = self._free_state(place)
+        beginning = endemic_branch(self.field, free, place, self.infected)
         if beginning is None:
             self.changes.append(_Change("forward", place, "no single endemic branch starts here"))
             return [place]
         branch, growing = beginning
         first_place = branch.points[0][-1]
         is_backward = self._r0(first_place) < 1 - _ROUNDING
-        self.changes.append(_Change("backward" if is_backward else "forward", place))
+        a, b = coefficients(self.field, free, place, self.infected)
+        b /= float(slope_to_place(lambda at: np.array(self.value(at)), place))
+        self.changes.append(_Change("backward" if is_backward else "forward", place, a=a, b=b))
         if 0 <= first_place <= LENGTH and not any(curve.holds(branch) for curve in self.curves):
             branch.extend(growing)
             self.curves.append(branch)
@@ -272,8 +282,8 @@ class Scan(Interval):
     def _points(self) -> pd.DataFrame:
         """A row for each change, in the order of the parameter. Two branches may share one."""
         unique = {(change.kind, round(change.place, 6)): change for change in self.changes}
-        table = pd.DataFrame(list(unique.values()), columns=["kind", "place", "note"])
-        table = table.astype({"kind": str, "place": float, "note": str})
+        table = pd.DataFrame(list(unique.values()), columns=list(_Change._fields))
+        table = table.astype({"kind": str, "place": float, "note": str, "a": float, "b": float})
         table = table.sort_values("place", ignore_index=True)
         places = table.pop("place")
         table.insert(1, "value", self.value(places))

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from ensemble.display.figures import canvas
 from ensemble.display.symbols import Symbols
-from ensemble.errors import require
+from ensemble.errors import InputError, require
 
 _CYCLE = "stable cycle"
 _STYLES = {True: ("-", canvas.BLUE, "stable"), False: ("--", canvas.ORANGE, "unstable")}
@@ -24,8 +24,12 @@ def write(
     parameter: str,
     show: str | None,
     notes: Sequence[str],
+    against_r0: bool = False,
 ) -> None:
     """Write the diagram of `show` along the parameter, as threshold.png and threshold.pdf."""
+    along = "R0" if against_r0 else "value"
+    if branches[along].isna().all():
+        raise InputError("This model has no R0 to draw its equilibria against.")
     names = list(branches.columns[4:])
     symbols = Symbols()
     if not show:
@@ -37,7 +41,7 @@ def write(
         figure, axes = canvas.figure_and_axes(title, height=3.8, right=1.3)
         marker = "." if cyclic else ""
         for _, branch in branches.groupby("branch"):
-            x, y, stable = (branch[name].to_numpy() for name in ("value", show, "stable"))
+            x, y, stable = (branch[name].to_numpy() for name in (along, show, "stable"))
             turns = np.flatnonzero(stable[1:] != stable[:-1]) + 1
             for a, b in zip([0, *turns], [*turns, len(x)], strict=True):
                 dash, colour, _ = _STYLES[bool(stable[a])]
@@ -45,17 +49,18 @@ def write(
         keys = [Line2D([], [], ls=d, color=c, label=text) for d, c, text in _STYLES.values()]
         if cyclic:
             style = {"color": canvas.RED, "linestyle": ":", "label": "$R_0 = 1$"}
-            keys = [axes.axvline(x, ymin=0, ymax=1, **style) for x in points["value"]][:1]
+            keys = [axes.axvline(x, ymin=0, ymax=1, **style) for x in points[along]][:1]
         else:
             values = branches["value"].to_numpy()[:, None]
             for kind, of_kind in points.groupby("kind"):
                 on = branches[np.isclose(values, of_kind["value"], rtol=1e-9, atol=0).any(1)]
                 keys += axes.plot(
-                    on["value"], on[show], _MARKERS[kind], color="black", markersize=4, label=kind
+                    on[along], on[show], _MARKERS[kind], color="black", markersize=4, label=kind
                 )
-        low, high = branches["value"].min(), branches["value"].max()
+        low, high = branches[along].min(), branches[along].max()
+        varied = symbols.figure(parameter)
         axes.set(
-            xlabel=symbols.figure(parameter),
+            xlabel=f"$R_0$, as {varied} is varied" if against_r0 else varied,
             ylabel=symbols.figure(show),
             xscale="log" if 0 < _LOG_RATIO * low < high else "linear",
         )

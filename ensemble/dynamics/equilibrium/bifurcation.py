@@ -14,6 +14,7 @@ from ensemble.model.equations.system import System
 from ensemble.numerics import linear_algebra, stability
 from ensemble.numerics.continuation import Branch, Linear
 
+Pair = tuple[Array, Array]
 _NUDGE = 1e-4  # of the place, to either side, for the slope of the inputs
 _NEGLIGIBLE = 1e-9  # of the largest infected state in a direction: any less is 0
 _SINGULAR = 1e-13  # of the fastest rate: a smaller singular value is 0
@@ -33,6 +34,10 @@ class RatesAlong:
         inputs: Callable[[float], np.ndarray],
         data: Sequence[np.ndarray],
     ) -> None:
+        def rates_at(row: Array, data: Sequence[Array], part: Subsystem) -> SubsystemRates:
+            p, y0 = split_inputs(system, Inputs(rows=row[:, None], data=data))
+            return SubsystemRates(system, part, p=p, y0=y0)
+
         def linearise(
             x: Array, row: Array, slope: Array, data: Sequence[Array], conservation: Array | None
         ) -> tuple[Array, ...]:
@@ -42,8 +47,7 @@ class RatesAlong:
             """
 
             def at(row: Array) -> SubsystemRates:
-                p, y0 = split_inputs(system, Inputs(rows=row[:, None], data=data))
-                return SubsystemRates(system, part._replace(conservation=conservation), p=p, y0=y0)
+                return rates_at(row, data, part._replace(conservation=conservation))
 
             here = at(row)
             x = x[:, None]  # one lane
@@ -54,20 +58,27 @@ class RatesAlong:
             matrix = here.linearised(x, pull=fastest) / fastest
             return tuple(jnp.squeeze(array, -1) for array in (rates, by_state, by_place, matrix))
 
-        self._linearise = jax.jit(linearise)
+        def bend(point: Pair, first: Array, second: Pair, data: Sequence[Array]) -> Array:
+            """The rates' second derivative. `point` and `second` are a state with its inputs."""
+
+            def slope(x: Array, row: Array) -> Array:
+                rates = rates_at(row, data, part).rates
+                return jax.jvp(rates, (x[:, None],), (first[:, None],))[1][:, 0]
+
+            return jax.jvp(slope, point, second)[1]
+
+        self._linearise, self._bend = jax.jit(linearise), jax.jit(bend)
         self._inputs = inputs
         self._data = data
         self._conservation = part.conservation
 
     def __call__(self, x: np.ndarray, place: float, spectrum: bool = True) -> Linear:
         """The rates and their slopes. Without `spectrum`, no eigenvalue is sought."""
-        # Inputs are linear in the parameter, so this only sets Newton's direction.
-        slope = (self._inputs(place + _NUDGE) - self._inputs(place - _NUDGE)) / (2 * _NUDGE)
         with _settings.own_jax():
             arrays = self._linearise(
                 x,
                 row=self._inputs(place),
-                slope=slope,
+                slope=slope_to_place(self._inputs, place),
                 data=self._data,
                 conservation=self._conservation,
             )
@@ -77,32 +88,74 @@ class RatesAlong:
             leading = complex(max(np.linalg.eigvals(matrix), key=np.real))
         return Linear(rates=rates, by_state=by_state, by_place=by_place, leading=leading)
 
+    def bend(
+        self, x: np.ndarray, place: float, *, first: np.ndarray, second: np.ndarray, onwards: float
+    ) -> np.ndarray:
+        """The rates' second derivative: along `first`, and along `second` with the place."""
+        point, moves = (x, self._inputs(place)), onwards * slope_to_place(self._inputs, place)
+        with _settings.own_jax():
+            return np.asarray(self._bend(point, first, (second, moves), self._data))
+
+
+def slope_to_place(of: Callable[[float], np.ndarray], place: float) -> np.ndarray:
+    """A central difference. Inputs are linear in the parameter, so the ratio of two is exact."""
+    return np.asarray((of(place + _NUDGE) - of(place - _NUDGE)) / (2 * _NUDGE))
+
+
+def _following(slopes: np.ndarray, infected: np.ndarray, push: np.ndarray) -> np.ndarray:
+    """The move of the uninfected that brings their rates back to 0 after a `push`."""
+    uninfected, move = ~infected, np.zeros(len(infected))
+    if uninfected.any():
+        block = slopes[np.ix_(uninfected, uninfected)]
+        _, singular_values, _ = np.linalg.svd(block)
+        if singular_values[-1] < _SINGULAR * np.abs(np.diag(slopes)).max() or not block.any():
+            raise np.linalg.LinAlgError("The uninfected have no single equilibrium.")
+        move[uninfected] = -np.linalg.solve(block, push[uninfected])
+    return move
+
+
+def _null_vectors(slopes: np.ndarray, infected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The left and the right one of the Jacobian where R0 is 1.
+
+    There, some mix of the infected neither grows nor shrinks. The right vector is that mix, with
+    the uninfected moved so that their rates stay 0.
+    """
+    left, right = np.zeros((2, len(infected)))
+    left_vectors, _, right_vectors = np.linalg.svd(slopes[np.ix_(infected, infected)])
+    # Those of the singular value 0.
+    left[infected], right[infected] = np.abs(left_vectors[:, -1]), np.abs(right_vectors[-1])
+    right[right < _NEGLIGIBLE * right.max()] = 0
+    return left, right + _following(slopes, infected, slopes @ right)
+
+
+def coefficients(
+    field: RatesAlong, free: np.ndarray, place: float, infected: np.ndarray
+) -> tuple[float, float]:
+    """a and b of Castillo-Chavez and Song (2004), where R0 is 1. b is for each unit of the place.
+
+    The right null vector w has infected parts that add up to 1, and the left has v w = 1. The
+    disease-free state may itself move with the parameter, and b follows it.
+    """
+    linear = field(free, place, spectrum=False)
+    v, w = _null_vectors(linear.by_state, infected)
+    w /= w[infected].sum()
+    v /= v @ w
+    drift = _following(linear.by_state, infected, linear.by_place)
+    a = v @ field.bend(free, place, first=w, second=w, onwards=0)
+    b = v @ field.bend(free, place, first=w, second=drift, onwards=1)
+    return float(a), float(b)
+
 
 def endemic_branch(
     field: RatesAlong, free: np.ndarray, place: float, infected: np.ndarray
 ) -> tuple[Branch, np.ndarray] | None:
     """The endemic branch that leaves the disease-free state where R0 is 1, and its direction.
 
-    None if there is none, as in a closed population without waning.
-
-    Where R0 is 1, some mix of the infected neither grows nor shrinks. The branch starts a small
-    step from `free` towards that mix, with the uninfected moved so that their rates stay 0.
+    None if there is none, as in a closed population without waning. It starts a small step from
+    `free`, along the right null vector.
     """
-    slopes = field(free, place).by_state
-    uninfected = ~infected
-    direction = np.zeros(len(free))
-    _, _, right_vectors = np.linalg.svd(slopes[np.ix_(infected, infected)])
-    direction[infected] = np.abs(right_vectors[-1])  # that of the singular value 0
-    direction[direction < _NEGLIGIBLE * direction.max()] = 0
     try:
-        if uninfected.any():
-            block = slopes[np.ix_(uninfected, uninfected)]
-            _, singular_values, _ = np.linalg.svd(block)
-            fastest = np.abs(np.diag(slopes)).max()
-            if singular_values[-1] < _SINGULAR * fastest or not block.any():
-                return None
-            push = slopes[np.ix_(uninfected, infected)] @ direction[infected]
-            direction[uninfected] = -np.linalg.solve(block, push)
+        _, direction = _null_vectors(field(free, place).by_state, infected)
         change = np.abs(direction[free > 0]) / free[free > 0]
         largest_change = change.max() if change.any() else 1
         branch = Branch(field, free + _FIRST_STEP * direction / largest_change, place)
