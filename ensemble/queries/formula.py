@@ -53,13 +53,8 @@ class Formulas:
     why: str = ""  # why the first of the state, R0 and the indices that is missing is so
 
 
-def formula(model: Source, what: str = "R0", *, seconds: float = SECONDS) -> Any:
-    """A SymPy expression for "R0", whose symbols are named as the parameters and start values.
-
-    "disease_free" and "indices" give a dict of expressions by name, and "F" and "V" a matrix.
-    Each is checked against the numbers. If there is no closed form, or none is found within
-    `seconds`, a `RunError` says why and gives F and V.
-    """
+def formula(model: Source, what: str, seconds: float) -> Any:
+    """One of PARTS in SymPy, with every abbreviation written out."""
     what = require("formula", what, PARTS)
     result = formulas(load_model(model), seconds, what)
 

@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 from ensemble.errors import InputError
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.evaluation import Scope
-from ensemble.expressions.nodes import Cumulative
+from ensemble.expressions.nodes import Cumulative, Node
 from ensemble.expressions.python_functions import PythonResult
 from ensemble.model.equations.strata import base
 from ensemble.model.model import Model
@@ -34,7 +34,9 @@ def refuse_functions(model: Model) -> None:
         raise InputError("A model whose rates read cumulative(...) has no formula.")
 
 
-def scope_at(model: Model, y: np.ndarray, t: float = 0.0, trace: bool = False) -> Scope:
+def scope_at(
+    model: Model, y: np.ndarray, t: float = 0.0, trace: bool = False, also: Sequence[Node] = ()
+) -> Scope:
     """Every name's value at the baseline and this state, with a `trace` of infection if asked."""
     system = model.system
     y = y.copy()
@@ -47,7 +49,7 @@ def scope_at(model: Model, y: np.ndarray, t: float = 0.0, trace: bool = False) -
         for name in set(scaled) & set(system.parameters):
             scope.names[name] = scope.value(system.strata.node(name)) * factor
     scope.names.update(zip(system.states, system.split(y[:, None]), strict=True))
-    used = system.reads([*system.rates, *system.infections])
+    used = system.reads([*system.rates, *system.infections, *also])
     with np.errstate(all="ignore"):
         for name, node in system.definitions:
             if name in used:
@@ -55,7 +57,7 @@ def scope_at(model: Model, y: np.ndarray, t: float = 0.0, trace: bool = False) -
     return scope
 
 
-def _baseline(model: Model) -> dict[Symbol, float]:
+def baseline(model: Model) -> dict[Symbol, float]:
     """The value of each symbol that a formula may hold. That of S's start is named S(0)."""
     starts = {f"{name}(0)": value for name, value in model.start.items()}
     joint = {name: model.quantities[name].value for name in model.joint}
@@ -85,7 +87,7 @@ def matrices_agree(
         # Each scope has a trace of infection in one state.
         scopes = [scope_at(model, _with_trace(y, row), t) for row in system.rows(system.infected)]
         new, net = np.vsplit(np.hstack([_flows_per_case(model, scope) for scope in scopes]), 2)
-        point = {**_baseline(model), **dict(zip(states, y, strict=True)), Symbol("t"): t}
+        point = {**baseline(model), **dict(zip(states, y, strict=True)), Symbol("t"): t}
         point = extended(point | _series_values(model, scopes[-1]), where)
         for matrix, exact in ((f, new), (v, new - net)):
             ours = np.reshape([number(element, point) for element in matrix], exact.shape)
@@ -152,7 +154,7 @@ class Reference:
 
     def _point(self, row: int) -> dict[Symbol, float]:
         """The value of each symbol in this row of `columns`."""
-        point = _baseline(self.model)
+        point = baseline(self.model)
         for name, column in self.columns.items():
             symbol = Symbol(f"{name}(0)" if name in self.model.states else name)
             point[symbol] = column[row]

@@ -7,14 +7,12 @@ from typing import NamedTuple
 
 import sympy
 from sympy import Expr, Symbol
-from sympy.printing.latex import LatexPrinter
-from sympy.printing.printer import Printer
-from sympy.printing.str import StrPrinter
 
 from ensemble.display.symbols import Symbols
 from ensemble.display.tables import number
 from ensemble.display.tex import tex_text
 from ensemble.queries.formula import Formulas
+from ensemble.report.sympy_printing import as_in_model_files, filled, in_latex
 from ensemble.symbolic.abbreviations import needed
 from ensemble.symbolic.indices import index_of
 
@@ -22,38 +20,6 @@ from ensemble.symbolic.indices import index_of
 class _Part(NamedTuple):
     heading: str
     lines: list[tuple[Symbol, Expr | sympy.Matrix, str]]  # a name, its formula, and its value
-
-
-class _PlusFirst(Printer):
-    """b - a, where SymPy would print -a + b."""
-
-    def _as_ordered_terms(self, x: Expr, order: str | None = None) -> list[Expr]:
-        return sorted(
-            super()._as_ordered_terms(x, order), key=lambda t: bool(t.as_coeff_Mul()[0] < 0)
-        )
-
-
-class _Latex(_PlusFirst, LatexPrinter): ...
-
-
-class _AsInModelFiles(_PlusFirst, StrPrinter):
-    def _print_Pow(self, x: Expr, rational: bool = False) -> str:
-        return str(super()._print_Pow(x, rational)).replace("**", "^")
-
-    def _print_Max(self, x: Expr) -> str:
-        return f"{type(x).__name__.lower()}({self.stringify(x.args, ', ')})"
-
-    _print_Min = _print_Abs = _print_LatticeOp = _print_Max
-
-    def _print_Piecewise(self, x: Expr) -> str:
-        (value, test), *others = x.args
-        rest = sympy.Piecewise(*others) if others else sympy.S.Zero
-        return f"if({self.stringify([test, value, rest], ', ')})"
-
-    def _print_And(self, x: Expr) -> str:
-        return f"({self.stringify(x.args, f' {type(x).__name__.lower()} ')})"
-
-    _print_Or = _print_And
 
 
 def _parts(formulas: Formulas, matrices: bool) -> Iterator[_Part]:
@@ -104,19 +70,7 @@ def _remarks(formulas: Formulas) -> list[str]:
 
 def as_text(formulas: Formulas, width: int, matrices: bool = False) -> str:
     """For a terminal of this width."""
-    write = _AsInModelFiles().doprint
-
-    def filled(text: str, indent: str = "") -> str:
-        # Lines break after any operator, and never within a name.
-        spaced = text.replace("*", "*\0 ").replace("/", "/\0 ").split(" ")
-        lines = [indent]
-        for word in spaced:
-            piece = word.removesuffix("\0") if word.endswith("\0") else f"{word} "
-            if len(lines[-1] + piece) > width and lines[-1].strip():
-                lines.append(indent + "    ")
-            lines[-1] += piece
-        return "\n".join(line.rstrip() for line in lines)
-
+    write = as_in_model_files
     blocks = [textwrap.fill(text, width) for text in _remarks(formulas)]
     for heading, lines in _parts(formulas, matrices):
         block = [textwrap.fill(heading, width)]
@@ -126,14 +80,14 @@ def as_text(formulas: Formulas, width: int, matrices: bool = False) -> str:
                     (formulas.infected[i], formulas.infected[j], y)
                     for (i, j), y in sorted(x.todok().items())
                 )
-                block += [filled(f"{name}[{a}, {b}] = {write(y)}", "  ") for a, b, y in each]
+                block += [filled(f"{name}[{a}, {b}] = {write(y)}", width, "  ") for a, b, y in each]
             else:
                 worth = f" = {value}" if value and x.free_symbols else ""
-                block.append(filled(f"{name} = {write(x)}{worth}", "  "))
+                block.append(filled(f"{name} = {write(x)}{worth}", width, "  "))
         blocks.append("\n".join(block))
     holds = " and ".join(f"{write(x)} > 0" for x in formulas.positive)
     if holds:
-        blocks.append(filled(f"These hold where {holds}."))
+        blocks.append(filled(f"These hold where {holds}.", width))
     return "\n\n".join([*blocks, textwrap.fill(_checked(formulas), width)])
 
 
@@ -152,8 +106,7 @@ def as_latex(formulas: Formulas, symbols: Symbols, matrices: bool = False) -> st
         return f"{{{plain}^*}}" if Symbol(name) in formulas.resting else plain
 
     def write(x: Expr | sympy.Matrix) -> str:
-        names = {s: symbol(s.name) for s in x.free_symbols}
-        return str(_Latex({"symbol_names": names, "ln_notation": True}).doprint(x))
+        return in_latex(x, symbol)
 
     blocks = list(map(tex_text, _remarks(formulas)))
     for heading, lines in _parts(formulas, matrices):

@@ -1,7 +1,7 @@
 """A model's equations as SymPy expressions, with a symbol for each element of an array."""
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,9 +32,10 @@ class Equations(NamedTuple):
     derived: Where  # parameters that follow from others
     starts: dict[Symbol, Expr]
     branched: bool  # whether a switch on the states was taken as it stands at one point
+    others: list[Expr]  # the numbers that were asked for as well
 
 
-def translate(model: Model, at: Scope) -> Equations:
+def translate(model: Model, at: Scope, also: Sequence[Node] = ()) -> Equations:
     """The equations. A switch on the states keeps the branch that it has in `at`."""
     system = model.system
     strata = system.strata
@@ -75,7 +76,7 @@ def translate(model: Model, at: Scope) -> Equations:
         value = derived.pop(key)
         starts = {state: x.xreplace({key: value}) for state, x in starts.items()}
 
-    used = system.reads([*system.rates, *system.infections])
+    used = system.reads([*system.rates, *system.infections, *also])
     series = series_of(model)
     defined = [(name, node) for name, node in system.definitions if name in used]
     names = {name: symbols(name) for name in (*system.states, *dict(defined))}
@@ -86,6 +87,7 @@ def translate(model: Model, at: Scope) -> Equations:
         definitions=listed(scope, [x for x in defined if x[0] not in series]),
         derived=derived,
         starts=starts,
+        others=[_exact(scope.value(node).item()) for node in also],
         branched=scope.branched,
     )
 
