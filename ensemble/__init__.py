@@ -12,7 +12,9 @@ if TYPE_CHECKING:
         analyse,
         controls,
         fit,
+        formula,
         load_result,
+        optimise,
         run,
         sweep,
         threshold,
@@ -22,10 +24,10 @@ if TYPE_CHECKING:
     from ensemble.model.model import Model
     from ensemble.queries.conditioning.calibrate import calibrate
     from ensemble.queries.evaluate import evaluate
-    from ensemble.queries.formula import formula
     from ensemble.queries.local_sensitivity import local_sensitivity
     from ensemble.queries.sample import sample
     from ensemble.runs import Runs, simulate
+    from ensemble.study.best_plan import Optimum
     from ensemble.study.likelihood import log_likelihood
 
 __version__ = "0.1.0"
@@ -33,6 +35,7 @@ __all__ = [
     "InputError", "Model", "Notice", "Result", "RunError", "Runs", "analyse", "controls",
     "evaluate", "load_model", "load_result", "local_sensitivity", "run", "sample", "simulate",
     "sweep", "threshold", "Thresholds", "Fit", "calibrate", "fit", "formula", "log_likelihood",
+    "Optimum", "optimise",
 ]  # fmt: skip
 
 # Imported on first use, so that `ensemble --help` and reading a result do not wait for JAX.
@@ -43,7 +46,9 @@ _MODULES = {
         "analyse",
         "controls",
         "fit",
+        "formula",
         "load_result",
+        "optimise",
         "run",
         "sweep",
         "threshold",
@@ -51,9 +56,9 @@ _MODULES = {
     "fitting.summary": ("Fit",),
     "queries.conditioning.calibrate": ("calibrate",),
     "queries.evaluate": ("evaluate",),
-    "queries.formula": ("formula",),
     "queries.local_sensitivity": ("local_sensitivity",),
     "queries.sample": ("sample",),
+    "study.best_plan": ("Optimum",),
     "study.likelihood": ("log_likelihood",),
     "runs": ("Runs", "simulate"),
     "formats.loading": ("Model", "load_model"),

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import pandas as pd
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ensemble.fitting.summary import Fit
+    from ensemble.study.best_plan import Optimum
 
 Place: TypeAlias = str | PathLike[str]
 Names: TypeAlias = Sequence[str] | str
@@ -181,6 +182,51 @@ def fit(
     return fitted
 
 
+def optimise(
+    experiment: Source | Sections,
+    out: Place | None = None,
+    *,
+    set: Mapping[str, object] | None = None,
+    device: str = "auto",
+    overwrite: bool = False,
+    quiet: bool = False,
+    **keys: Any,
+) -> "Optimum":
+    """The best plan of an experiment's [optimise]. `keys` are as for `run`.
+
+    With `out`, that folder gets a report too. A search that is stopped goes on from where it was.
+    """
+    from ensemble.study import best_plan
+
+    alone = likelihood.ONLY_THE_FIT | keys
+    plan = best_plan.described(experiment, alone, set, device)
+    if out is None and not (plan.experiment.fit or plan.experiment.targets):
+        return best_plan.found(plan, quiet=quiet)
+    keys = alone | {"methods": ["local"]} | keys
+    plan = best_plan.described(experiment, keys, set, device)
+    result = run(experiment, out, set=set, device=device, overwrite=overwrite, quiet=quiet, **keys)
+    return best_plan.of_folder(result.path, result.manifest, plan.described)
+
+
+def formula(model: Source | Sections, what: str | None = None, *, seconds: float = 30.0) -> Any:
+    """A SymPy expression for "R0", whose symbols are named as the parameters and start values.
+
+    "disease_free" and "indices" give a dict of expressions by name, and "F" and "V" a matrix.
+    Each is checked against the numbers. If there is no closed form, or none is found within
+    `seconds`, a `RunError` says why and gives F and V.
+
+    An experiment with [optimise] has its "hamiltonian". By name, it has the rates of the
+    "adjoints", their "final" values, and the best "controls".
+    """
+    from ensemble.queries import formula as of_r0
+    from ensemble.study import plan_formulas
+
+    if plan_formulas.is_a_plan(model):
+        parts = plan_formulas.PARTS
+        return plan_formulas.part(model, require("formula", what or parts[0], parts))
+    return of_r0.formula(cast(Source, model), what or "R0", seconds)
+
+
 def controls(
     model: Source, outputs: Names | None = None, strength: float = 0.1, **keys: Any
 ) -> pd.DataFrame:
@@ -207,13 +253,23 @@ class Thresholds:
     symbol: str = ""
     notes: Sequence[str] = ()
 
-    def save(self, path: Place, show: str | None = None) -> Path:
-        """Write both tables, and a diagram of `show` (the infected, by default), to a folder."""
+    def save(self, path: Place, show: str | None = None, against: str | None = None) -> Path:
+        """Write both tables, and a diagram of `show` (the infected, by default), to a folder.
+
+        It is drawn `against` the parameter, or "R0".
+        """
         from ensemble.display.figures import bifurcation_diagram
 
         root = Path(path).expanduser()
+        axis = require("axis", against or self.parameter, [self.parameter, "R0"])
         bifurcation_diagram.write(
-            root, self.points, self.branches, self.symbol or self.parameter, show, self.notes
+            root,
+            self.points,
+            self.branches,
+            parameter=self.symbol or self.parameter,
+            show=show,
+            notes=self.notes,
+            against_r0=axis != self.parameter,
         )
         for name, table in (("threshold", self.points), ("branches", self.branches)):
             write(root / f"{name}.csv", to_csv(table))

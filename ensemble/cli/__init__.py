@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import ensemble
-from ensemble.cli import fitting, modelling, questions, studies
+from ensemble.cli import fitting, modelling, planning, questions, studies
 from ensemble.errors import InputError, Notice, RunError
 
 _INTERRUPTED = 130  # the exit status after Ctrl-C
@@ -22,9 +22,9 @@ app = typer.Typer(
 )
 for command in (
     studies.run, questions.local, questions.simulate, questions.evaluate, questions.threshold,
-    fitting.fit, fitting.calibrate, studies.controls, studies.sweep, studies.export,
-    studies.analyse, modelling.models, modelling.new, modelling.check, modelling.formula,
-    modelling.convert, studies.reproduce,
+    fitting.fit, fitting.calibrate, planning.optimise, studies.controls, studies.sweep,
+    studies.export, studies.analyse, modelling.models, modelling.new, modelling.check,
+    modelling.formula, modelling.convert, studies.reproduce,
 ):  # fmt: skip
     app.command()(command)
 

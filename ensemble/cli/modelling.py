@@ -154,12 +154,23 @@ def formula(
     parameters: o.Table = None,
     infected: o.Infected = None,
 ) -> None:
-    """R0, the disease-free state and the local indices of R0, in closed form."""
+    """R0 and its indices in closed form; or, for an experiment's plan, Pontryagin's conditions."""
     from ensemble.cli import printing
     from ensemble.display.symbols import Symbols
     from ensemble.queries.formula import formulas
     from ensemble.report.formulas import as_latex, as_text
+    from ensemble.study import plan_formulas
 
+    if plan_formulas.is_a_plan(model):
+        from ensemble.report import conditions
+
+        keys = o.study_keys(scenario, set, parameters, infected)
+        principle, loaded = plan_formulas.derived(model, keys, keys.pop("set"))
+        if latex:
+            print(conditions.as_latex(principle, Symbols.of(loaded.written())))
+        else:
+            print(conditions.as_text(principle, printing.width()))
+        return
     loaded = o.model_of(model, scenario, set, parameters, infected)
     closed_forms = formulas(loaded, seconds)
     if latex:

@@ -5,13 +5,13 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from ensemble.cli import columns
 from ensemble.cli.options import Formats
-from ensemble.display import precision, saved_rows, tables
+from ensemble.display import optimum, precision, saved_rows, tables
 from ensemble.display.sentences import unbroken, worded
 from ensemble.errors import notify
 from ensemble.report import cautions, findings
@@ -183,11 +183,31 @@ def _decision(result: Saved) -> None:
         paragraph(worded(sentence), "- ")
 
 
+def plan(tables_by_name: Mapping[str, pd.DataFrame]) -> None:
+    """Print an optimum's tables, and its checks as sentences."""
+    for shown in optimum.views(tables_by_name):
+        print(shown.title)
+        if shown.table is optimum.CHECKS:
+            for row in shown.frame.itertuples():
+                paragraph(row.finding, "- " if row.passed == "yes" else "! ")
+        else:
+            view(shown)
+        for note in shown.notes:
+            paragraph(note)
+        print()
+    if "district" not in tables_by_name["optimum"]:
+        achieved, in_words, _ = optimum.sentences(tables_by_name)
+        paragraph(f"{worded(achieved)} {worded(in_words)}")
+
+
 def summary(result: Saved) -> None:
     """Print any fit, each output's main table and findings, and any decision."""
     if about := result.manifest.get("fit"):
         print("\nFit\n===")
         fit(result.tables["fit"], about["log_likelihood"], about["converged"])
+    if "optimum" in result.tables:
+        print("\nThe best plan\n=============")
+        plan(result.tables)
     # Over districts, the decision's own tables say what each strategy does.
     decision_alone = {"economics", "by_district"} <= result.tables.keys()
     for output in [] if decision_alone else findings.outputs_of(result):
