@@ -102,9 +102,10 @@ class Scope:
                 return series.interpolated(node, self.value(time), self.value(piece), self.xp)
             case series.Joined(time=time, piece=piece, values=Name(name)):
                 known = self.names[name]
-                assert isinstance(known, Scaled)  # whose factor need not meet every element
-                operands = self.value(time), self.value(piece), known.elements
-                return known.factor * series.joined(node, *operands, self.xp)
+                # An array's factor need meet only the two elements that are read.
+                factor, elements = known if isinstance(known, Scaled) else (1.0, known)
+                operands = self.value(time), self.value(piece), elements
+                return factor * series.joined(node, *operands, self.xp)
             case Constant():
                 return node.values
             case Masked(body, mask):

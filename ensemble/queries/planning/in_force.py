@@ -1,5 +1,6 @@
 """A model with a plan in force: an ordinary model, in which each control is a series."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -138,7 +139,11 @@ def _rename_parameter(data: Sections, name: str, new: str) -> None:
 
     data["parameters"] = renamed(data["parameters"])
     if "with" in data.get("start", {}):
-        data["start"] = {**data["start"], "with": renamed(data["start"]["with"])}
+        former = {
+            key: re.sub(rf"\b{re.escape(name)}\b", new, x) if isinstance(x, str) else x
+            for key, x in renamed(data["start"]["with"]).items()
+        }
+        data["start"] = {**data["start"], "with": former}
 
 
 def _follow_in_time(data: Sections, model: Model, controls: list[str]) -> None:
