@@ -128,7 +128,7 @@ def _course(rows: pd.DataFrame) -> str:
         return f"stays at {number(high)}"
     shares = (values - low) / (high - low)
     is_on_or_off = (np.minimum(shares, 1 - shares) > _AT_A_LEVEL).mean() <= _SWITCHING
-    is_high = np.r_[False, shares >= (0.5 if is_on_or_off else 1 - _AT_A_LEVEL), False]
+    is_high = np.r_[False, shares >= (0.5 if is_on_or_off else 1), False]
     edges = np.flatnonzero(np.diff(is_high)).reshape(-1, 2) - [0, 1]
     spells = [times[edge] for edge in edges if np.ptp(times[edge]) >= _SPELL * times[-1]]
     if not 0 < len(spells) <= _SPELLS:

@@ -37,6 +37,7 @@ class Effort(NamedTuple):
     starts: int
     tolerance: float
     seed: int
+    settled: float  # the share of the objective's size that finer grids may still gain
     intervals: int | None = None  # or else as many as it takes
 
 
@@ -49,6 +50,7 @@ class Outcome(NamedTuple):
     has_twin: bool  # whether a clearly different plan is as good
     starts: int
     lost: int  # starts that reached no optimum
+    is_settled: bool
     left: float  # what finer grids would gain, as a share of the objective's size; or NaN
 
 
@@ -82,7 +84,7 @@ def search(
     candidates, has_twin = _distinct(descent, ends)
     changes = [np.inf, np.inf]
     refines = choices.over_time and not effort.intervals and np.isfinite(candidates[0].miss)
-    while refines and intervals < solver.finest and _still_to_gain(changes) > effort.tolerance:
+    while refines and intervals < solver.finest and _still_to_gain(changes) > effort.settled:
         before, intervals = candidates[0], 2 * intervals
         stage = f"Refining the plan: {intervals} intervals"
         candidates, _ = _distinct(descent, [descend(x, stage, _CLOSELY) for x in candidates])
@@ -91,7 +93,16 @@ def search(
         candidates[0] = descend(candidates[0], "Finishing the plan", _CLOSELY)
     best, *rivals = candidates
     left = _still_to_gain(changes) if refines else np.nan
-    return Outcome(best, descent, rivals, has_twin, starts=len(starts), lost=lost, left=left)
+    return Outcome(
+        best,
+        descent,
+        rivals,
+        has_twin,
+        starts=len(starts),
+        lost=lost,
+        is_settled=not left > effort.settled,
+        left=left,
+    )
 
 
 def _starts(grid: Coordinates, effort: Effort) -> Iterator[Schedule]:

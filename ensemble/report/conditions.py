@@ -16,7 +16,7 @@ from ensemble.queries.planning.conditions import Principle
 from ensemble.report.sympy_printing import as_in_model_files, filled, in_latex
 from ensemble.symbolic.pontryagin import adjoint
 
-_LINE = 9  # symbols, beyond which a sum in LaTeX goes on in a new line
+_LINE = 16  # symbols, beyond which a sum in LaTeX goes on in a new line
 
 
 class _Part(NamedTuple):
@@ -104,7 +104,7 @@ def as_latex(principle: Principle, symbols: Symbols) -> str:
             length += len(term.free_symbols)
         return " \\\\\n&\\quad {}".join(lines)
 
-    blocks = []
+    blocks = [r"\allowdisplaybreaks"]
     for heading, lines, ending in _parts(principle):
         rows = " \\\\\n".join(f"{symbol(x.name)}{ending} &= {in_lines(y)}" for x, y in lines)
         formulas = f":\n\\begin{{align*}}\n{rows}\n\\end{{align*}}" if lines else ""

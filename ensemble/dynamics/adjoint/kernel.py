@@ -5,6 +5,7 @@ The sweep gives the exact derivatives of the discrete run, whatever the number o
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -73,7 +74,7 @@ class AdjointKernel:
 
     label = "the run with its adjoint"
 
-    @property
+    @cached_property
     def has_breaks(self) -> bool:
         """Whether a step may have several legs."""
         return bool(self.system.events or jumps(self.system).switches)
@@ -101,9 +102,9 @@ class AdjointKernel:
     def prepare(self) -> None:
         """It needs no other library."""
 
-    def __call__(self, rows: Vector, mesh: Mesh) -> dict[str, Array]:
+    def __call__(self, rows: Vector, shared: Mesh) -> dict[str, Array]:
         """`value` [step and observed], `to_controls` [point and control] and any `to_inputs`."""
-        count, width = len(self.system.inputs), rows.shape[1]
+        mesh, count, width = shared, len(self.system.inputs), rows.shape[1]
         inputs, start, weights = jnp.split(rows, [count, count + self.handed])
 
         def beginning(inputs: Vector) -> tuple[Parameters, Place]:
@@ -190,12 +191,12 @@ class AdjointKernel:
         return lax.fori_loop(0, count, undo_a_leg, (to_place, to_p, to_controls))  # type: ignore[no-any-return]
 
     def disagreement(
-        self, fast: Arrays, rows: np.ndarray, mesh: Mesh, plainly: Callable[[float, Mesh], Arrays]
+        self, fast: Arrays, rows: np.ndarray, shared: Mesh, plainly: Callable[[float, Mesh], Arrays]
     ) -> str:
         """How `fast` differs from the plain answer for these rows, or "" if it does not."""
-        plain = plainly(1.0, mesh)
+        plain = plainly(1.0, shared)
         # A mesh that is too coarse for a draw magnifies its rounding, as it does any small change.
-        nudged = plainly(1 + 1e-12, mesh)
+        nudged = plainly(1 + 1e-12, shared)
         for key in sorted(plain.keys() - {"code", "cost"}):
             with np.errstate(all="ignore"):
                 size = np.abs(plain[key]).max(1, initial=0)

@@ -13,7 +13,7 @@ from ensemble.dynamics.adjoint.kernel import AdjointKernel, Mesh
 from ensemble.dynamics.adjoint.legs import Supplied
 from ensemble.dynamics.adjoint.timetable import is_plain
 from ensemble.engine import devices
-from ensemble.engine.kernel import Arrays, Compilable
+from ensemble.engine.kernel import Arrays
 from ensemble.engine.runner import Optimising, Runner
 from ensemble.expressions.nodes import Cumulative, EffectiveNumber, Name, Node
 from ensemble.model.equations import switches
@@ -44,7 +44,7 @@ class Unsuited(Exception):
 class _Call(NamedTuple):
     """A kernel's one attempt."""
 
-    kernel: Compilable
+    kernel: AdjointKernel
     shared: Mesh
     after: tuple[int, ...] = ()
     why: str = ""

@@ -50,7 +50,14 @@ class Planner:
         self.models = PlannedModels(task)
         starts = _STARTS_OVER_TIME if task.choices.controls else _STARTS_OF_NUMBERS
         keys = task.keys
-        self.effort = Effort(keys.starts or starts, keys.tolerance, seed, keys.intervals)
+        has_a_peak = any(isinstance(output, Maximum) for output in task.outputs)
+        self.effort = Effort(
+            starts=keys.starts or starts,
+            tolerance=keys.tolerance,
+            seed=seed,
+            settled=keys.tolerance * (PEAK_LEEWAY if has_a_peak else 1),
+            intervals=keys.intervals,
+        )
         self.why_no_adjoint = ""
 
     def best(self, choices: Choices, cases: Cases) -> Confirmed:

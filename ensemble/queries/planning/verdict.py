@@ -107,7 +107,7 @@ def _of_the_grid(confirmed: Confirmed) -> Check:
     if np.isnan(outcome.left):
         return Check("grid", True, f"It has the {intervals} intervals that were asked for.")
     left = f"finer ones would change it by about a relative {outcome.left:.0e}"
-    if outcome.left <= outcome.descent.tolerance:
+    if outcome.is_settled:
         return Check("grid", True, f"The objective has settled on {intervals} intervals: {left}.")
     return Check("grid", False, f"The objective has not settled on {intervals} intervals: {left}.")
 

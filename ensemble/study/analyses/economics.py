@@ -195,7 +195,8 @@ class CostEffectiveness(Analysis):
             curves = saved["acceptability"]
             yield Drawing("acceptability", partial(drawn.acceptability, curves, threshold, units))
             worth = _worth_something(saved["information"])[0], units, tables.symbols_of(result)
-            yield Drawing("information", partial(drawn.information, *worth))
+            if (saved["information"]["value"] > 0).any():
+                yield Drawing("information", partial(drawn.information, *worth))
 
     @classmethod
     def how_it_was_done(cls, result: Saved) -> Iterator[Cited]:
