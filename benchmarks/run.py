@@ -84,6 +84,20 @@ def budget(folder):
         )
 
 
+def plans(folder):
+    heading("tuberculosis, beside IPOPT", "ratio", "µs a plan", "error", "MB")
+    for case in ("one_search", "whole_answer"):
+        in_turns(case, "plans.py", case)
+    heading("case", "cost", "µs, with it and without")
+    found = json.loads(process(HERE / "plans.py", "gradient")[2])
+    row("a gradient to 200 values", turns.cells(found, cost=True))
+    unit = min(process("-c", "import jax, pandas")[0] for _ in range(3))
+    heading("with an empty cache", "s", "over `import jax, pandas`", "MB")
+    for label, case in (("at the baseline", "once"), ("across 256 draws", "across_draws")):
+        seconds, memory, _ = process(HERE / "plans.py", case)
+        row(label, f"{seconds:.0f}", f"{seconds / unit:.1f}", f"{memory:,.0f}")
+
+
 def fit(folder):
     heading("peer", "ratio", "µs an effective sample", "error", "MB")
     for case in ("stretch", "tuned"):
@@ -123,7 +137,7 @@ def processor():
 
 def main(chosen):
     own = ensembles.tangents, commands.again, commands.study, commands.scale, commands.large
-    here = strata, seasons, griffin, districts, budget, fit, rewrites
+    here = strata, seasons, griffin, districts, budget, plans, fit, rewrites
     others = {case.__name__: case for case in (*own, *here, ensembles.gpu)}
     names = [*ensembles.CASES, *others]
     if unknown := set(chosen) - set(names):
