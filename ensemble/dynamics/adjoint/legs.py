@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ensemble.arrays import Value
-from ensemble.dynamics.adjoint.timetable import Timetable
 from ensemble.dynamics.evaluation import Parameters, values_of
+from ensemble.dynamics.timetable import Timetable
 from ensemble.expressions.array_evaluation import unflattened
 from ensemble.expressions.array_nodes import Shape, size_of
 from ensemble.expressions.nodes import Node

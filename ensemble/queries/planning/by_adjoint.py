@@ -11,7 +11,7 @@ import numpy as np
 
 from ensemble.dynamics.adjoint.kernel import AdjointKernel, Mesh
 from ensemble.dynamics.adjoint.legs import Supplied
-from ensemble.dynamics.adjoint.timetable import is_plain
+from ensemble.dynamics.timetable import is_plain
 from ensemble.engine import devices
 from ensemble.engine.kernel import Arrays
 from ensemble.engine.runner import Optimising, Runner
