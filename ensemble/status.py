@@ -37,6 +37,7 @@ class Code(IntEnum):
     NO_START = 29
     NO_START_ON_CYCLE = 30
     PATH_DECIDES = 31
+    NOT_EXTINCT = 32
     # The solve failed.
     TOO_MANY_STEPS = 50
     NOT_FINITE = 51
@@ -50,6 +51,9 @@ class Code(IntEnum):
     TOO_MANY_PENDING = 59
     SEARCH_FAILED = 60
     EVENTS_TIE = 61
+    NEGATIVE_RATE = 62
+    TOO_MANY_TRANSITIONS = 63
+    TAKES_TOO_MANY = 64
 
 
 FIRST_UNDEFINED = int(Code.UNDEFINED)
@@ -95,6 +99,10 @@ REASONS = {
     Code.TOO_DEEP: "a state returns from depths that cannot be followed, add a small inflow to it",
     Code.NO_ADJOINT: "its derivatives could not be taken in reverse",
     Code.CHATTERS: "a switch flips back and forth without end, smooth it with tanh",
+    Code.NOT_EXTINCT: "it outlasts `until` in some runs, ask for the chance of x@extinction < TIME",
+    Code.NEGATIVE_RATE: "a flow's rate turns negative in a run, write a flow for each direction",
+    Code.TOO_MANY_TRANSITIONS: 'a run takes too many steps, try stochastic = "leap"',
+    Code.TAKES_TOO_MANY: "the start or an event leaves a state below 0, limit the amount with min",
 }
 UNMATCHED = (Code.NO_MATCH, Code.SEVERAL_MATCH, Code.SEARCH_FAILED)
 # Why a draw that has a value has no local index, or one that needs care.
@@ -102,6 +110,10 @@ NO_INDEX_AT_ZERO = "the output is 0, so it has no relative change"
 OPPOSITE_SIGN = "the output is negative, so the index has the opposite sign to the effect"
 NO_DERIVATIVE = "no derivative here, as the run passes a jump whose time cannot be followed"
 NO_DERIVATIVE_OF_CONDITION = "no derivative here, as the output is 0 or 1"
+NO_DERIVATIVE_OF_RUNS = (
+    "a mean of stochastic runs has no local index: outbreak_probability has exact ones, and so "
+    "has any output of the equations, without `runs`"
+)
 NO_DERIVATIVE_AT_TIE = "no derivative here, as two strains or routes of infection tie"
 NO_DERIVATIVE_AT_REST = "no derivative here, as the long run does not move smoothly with the inputs"
 

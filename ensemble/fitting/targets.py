@@ -118,7 +118,7 @@ def _newton(miss: Miss, draws: int, width: int) -> tuple[np.ndarray, np.ndarray]
     going = np.arange(len(x))
     for _ in range(_ITERATIONS):
         trial = np.clip(x[going] + step[going], 0, 1)
-        gap, _, slopes = miss(draw[going], trial, gradient=True)
+        gap, _, slopes, _ = miss(draw[going], trial, gradient=True)
         assert slopes is not None
         now = np.linalg.norm(gap, axis=1)
         better = (now < size[going]) & np.isfinite(slopes).all((1, 2))

@@ -49,6 +49,7 @@ def _sections(model: libsbml.Model, infected: list[str]) -> Sections:
     known = Ids(model)
     data = {"infected": [known.amounts.get(id, id) for id in infected], **known.sections()}
     data |= dynamics(known, infected)
+    data["concentrations"] = [known.held(id) for id in known.floating if _is_diluted(known, id)]
     data["events"] = events(known, model)
     data["parameters"] |= known.local
     if not data["states"]:  # a run needs a state, though its rules and events may not
@@ -56,6 +57,14 @@ def _sections(model: libsbml.Model, infected: list[str]) -> Sections:
         data["states"] = {clock: 0}
         data["equations"] = {clock: "1"}
     return {key: value for key, value in data.items() if value}
+
+
+def _is_diluted(known: Ids, id: str) -> bool:
+    """Whether the state of a species is not its amount, which a stochastic run must know."""
+    if id in known.amounts or known.volume(id) == "1":
+        return False
+    room = known.compartments[known.species[id].getCompartment()]
+    return room.getId() in known.rules | known.initial or (room.isSetSize() and room.getSize() != 1)
 
 
 def _flatten(source: libsbml.SBMLDocument) -> None:

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from ensemble.errors import InputError, require
+from ensemble.expressions.array_nodes import shape_of
 from ensemble.expressions.nodes import Node, Product
 from ensemble.expressions.parser import plain
 from ensemble.model.building.indexing import Frame
@@ -74,6 +76,10 @@ def _transition(
             flow=member.place.receive(flow, frame, reader.strata),
             subscripts=member.subscripts,
             count=member.stoichiometry,
+            picks=tuple(
+                x if isinstance(x, int) else replace(frame[x.index].axis, shift=x.shift)
+                for x in member.place.subscripts
+            ),
         )
 
     return Transition(
@@ -83,6 +89,7 @@ def _transition(
         formula=formula,
         arrow=arrow,
         text=str(given),
+        shape=shape_of(index.axis for index in frame.values()),
     )
 
 

@@ -65,7 +65,7 @@ def _with_hidden(
         total = strata.node(names[node])
         return difference(total, Delay(total, node.window)) if node.window else total
 
-    if counts(system, [node for _, node in system.definitions] + system.computed):
+    if counts(system, [*dict(system.definitions).values(), *system.computed, *wanted]):
         # A start value and the period may read definitions too.
         starts = [*dict(system.derived).values(), system.period or ZERO]
         used = system.reads([*system.computed, *system.infections, *starts, *wanted])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from ensemble.expressions.array_nodes import Axis, Shape
 from ensemble.expressions.nodes import Node, Number
 
 ONE = Number(1.0)
@@ -16,6 +17,7 @@ class End:
     flow: Node  # what each element of the state loses or gains in a unit of time
     subscripts: tuple[str, ...] = ()  # as they were written
     count: Node = ONE  # how many leave or enter each time, as it was written: the stoichiometry
+    picks: tuple[int | Axis, ...] = ()  # of a flow: in each stratum, a position or a running index
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Transition:
     formula: Node  # the rate as it was written, before its subscripts were bound
     arrow: str = ""  # its key in [flows], or "" if it is from the equations
     text: str = ""  # its value there
+    shape: Shape = ()  # of a flow: that of all its indices, which its rate need not use
 
     def map(self, change: Callable[[Node], Node]) -> "Transition":
         """The transition with `change` applied to each expression that can be computed."""

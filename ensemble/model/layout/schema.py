@@ -111,6 +111,7 @@ class ModelFile(Strict):
     source: str = ""
     note: str = ""
     infected: Names = []
+    concentrations: Names = []
     start_date: Annotated[datetime.date | None, BeforeValidator(read_date)] = None
     period: object = None
     strata: dict[str, object] = {}

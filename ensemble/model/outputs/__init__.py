@@ -11,6 +11,7 @@ from ensemble.model.equations.strata import base, split
 from ensemble.model.equations.system import EFFECTIVE_NUMBER, System
 from ensemble.model.layout import dates
 from ensemble.model.outputs.at_time import AtTime
+from ensemble.model.outputs.chance import Extinction, OutbreakProbability
 from ensemble.model.outputs.cycle import CycleMaximum, CycleMean, CycleMinimum
 from ensemble.model.outputs.equilibrium import EquilibriumValue
 from ensemble.model.outputs.mean import Mean
@@ -23,7 +24,7 @@ from ensemble.model.outputs.solution import Transform
 
 KINDS: list[type[Output]] = [
     R0, TypeReproduction, R0Without, Protection, EquilibriumValue, Maximum, TimeOfMaximum, Mean,
-    Series, CycleMean, CycleMaximum, CycleMinimum, AtTime,
+    Series, CycleMean, CycleMaximum, CycleMinimum, AtTime, Extinction, OutbreakProbability,
 ]  # fmt: skip
 _MOST_TRANSFORMS = 8  # logarithms and comparisons around one output
 

@@ -25,7 +25,7 @@ class OverSpan(NamedTuple):
     """A statistic of an expression, over every solver step from time 0 to `until`."""
 
     expression: Node
-    statistic: Literal["max", "argmax", "mean"]
+    statistic: Literal["max", "argmax", "mean", "extinction"]  # the last only in stochastic runs
 
 
 class Firings(NamedTuple):
@@ -57,9 +57,9 @@ class OverCycle(NamedTuple):
 
 
 class ReproductionNumber(NamedTuple):
-    """A number from the next-generation matrix."""
+    """A number from the next-generation matrix, or the chance of an outbreak that goes with it."""
 
-    kind: Literal["R0", "type", "without", "protect"]
+    kind: Literal["R0", "type", "without", "protect", "outbreak"]
     host: str = ""
     at_start: bool = False  # whether the uninfected are taken as they start, and not as they settle
 

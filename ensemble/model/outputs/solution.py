@@ -36,6 +36,14 @@ class Solution(NamedTuple):
     value: np.ndarray  # [draw, column]
     code: np.ndarray  # [draw, column]
     gradient: np.ndarray | None = None  # [draw, column, input]
+    # Of a mean over stochastic runs, as [draw, column, 2]: its standard error, and a replica of its
+    # own noise. Two scenarios share their random numbers, so only replicas can be subtracted.
+    noise: np.ndarray | None = None
+
+    @property
+    def error(self) -> np.ndarray | None:
+        """The sampling error of each mean over runs, if there are any."""
+        return None if self.noise is None else self.noise[:, :, 0]
 
     def part(self, rows: Selection = slice(None), columns: Selection = slice(None)) -> "Solution":
         """These draws and columns alone."""
@@ -43,6 +51,7 @@ class Solution(NamedTuple):
             value=self.value[rows][:, columns],
             code=self.code[rows][:, columns],
             gradient=None if self.gradient is None else self.gradient[rows][:, columns],
+            noise=None if self.noise is None else self.noise[rows][:, columns],
         )
 
     def transformed(self, transforms: Sequence[Transform]) -> "Solution":
@@ -60,4 +69,4 @@ class Solution(NamedTuple):
         value = np.where(code >= FIRST_UNDEFINED, np.nan, value)
         if gradient is not None and not (np.isfinite(value).all() and np.isfinite(gradient).all()):
             gradient = np.where(np.isfinite(gradient + value[:, :, None]), gradient, np.nan)
-        return Solution(value=value, code=code, gradient=gradient)
+        return self._replace(value=value, code=code, gradient=gradient)

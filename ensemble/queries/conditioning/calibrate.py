@@ -133,7 +133,7 @@ def _searched(
     def miss(draw: np.ndarray, x: np.ndarray, gradient: bool) -> Solution:
         """By what share each target is missed in these draws, at the points x of the box."""
         inputs = {name: column[draw] for name, column in columns.items()} | box.columns(x)
-        value, code, slopes = solve_draws(inputs, len(x), box.names if gradient else [])
+        value, code, slopes, _ = solve_draws(inputs, len(x), box.names if gradient else [])
         if slopes is not None:
             slopes = slopes * box.slopes(x)[:, None] / scale[:, None]
         return Solution(value=(value - wanted) / scale, code=code, gradient=slopes)
