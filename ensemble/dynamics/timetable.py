@@ -1,4 +1,4 @@
-"""The events of a run that is to be swept back. They fire one at a time, in the file's order.
+"""The events of an adjoint or stochastic run. They fire one at a time, in the file's order.
 
 The timetable has an entry for each of an event's times, or for its trigger, and for each label.
 """
@@ -55,11 +55,11 @@ class Timetable:
         skipped = jnp.where(self._repeats & (due < 0), skipped, 0)
         return self._limited(due + skipped * every, zero, y0)
 
-    def holding(self, t: Scalar, y: Vector, level: Vector) -> Vector:
+    def holding(self, t: Scalar, y: Vector, level: Vector | None = None) -> Vector:
         """Whether each entry has a trigger that holds."""
         return self._values(self._nodes("trigger", ZERO), t, y, level) != 0
 
-    def first_armed(self, zero: Scalar, y0: Vector, level: Vector) -> Vector:
+    def first_armed(self, zero: Scalar, y0: Vector, level: Vector | None = None) -> Vector:
         """Whether each entry is to fire as soon as its trigger holds."""
         return self._flags("at_start") | ~self.holding(zero, y0, level)
 
@@ -80,9 +80,15 @@ class Timetable:
         return end + lanes.slope_of(lanes.total(when))
 
     def fired(
-        self, firing: Vector, t: Scalar, y: Vector, due: Vector, level: Vector
+        self,
+        firing: Vector,
+        t: Scalar,
+        y: Vector,
+        due: Vector,
+        level: Vector | None,
+        amounts: Callable[[Event, Vector], Vector] = lambda event, values: values,
     ) -> tuple[Vector, Vector]:
-        """The state and the times that are due, after this firing."""
+        """The state and the due times after this firing. `amounts` may change its right sides."""
         if not self._entries:
             return y, due
         system, start = self.system, 0
@@ -90,7 +96,8 @@ class Timetable:
         for event in system.events:
             times, labels = max(len(event.times), 1), int(np.prod(event.shape))
             fires = firing[start : start + times * labels].reshape(times, labels, -1).any(0)
-            state |= changed_by(event, state, self._values(event.values, t, y, level), fires)
+            values = amounts(event, self._values(event.values, t, y, level))
+            state |= changed_by(event, state, values, fires)
             start += times * labels
         y = self._values(system.vector, t, list(state.values()))
         again = jnp.where(self._repeats, due + self._values(self._nodes("every", ZERO), t, y), -1)
