@@ -22,3 +22,4 @@ class Workload:
     lapack_work: int = 0  # multiplications in a call to LAPACK that takes all lanes at once
     alone: bool = False  # whether it must have a group of lanes to itself
     one_draw: bool = False  # whether it is called for one draw, again and again
+    takes_long: bool = False  # whether even a few draws may be much work

@@ -212,7 +212,8 @@ def executable(
     """The kernel's optimised executable, which holds its plain ones. The latest are kept."""
     shape = layout(kernel, hardware, results)
     # A fallback gets the hard draws, on which even a few take long.
-    brief = not fallback and not hardware.wide and kernel.workload.footprint * shape[1] <= _SMALL
+    is_light = kernel.workload.footprint * shape[1] <= _SMALL and not kernel.workload.takes_long
+    brief = is_light and not fallback and not hardware.wide
     key = kernel, shape, brief, tuple(np.shape(x) for x in jax.tree.leaves(shared))
     with _guard:
         if key not in _executables:
