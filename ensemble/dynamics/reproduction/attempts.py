@@ -11,7 +11,9 @@ from ensemble.dynamics.equilibrium.attempts import Directions, of_row
 from ensemble.dynamics.reproduction.kernel import Reproduction
 from ensemble.dynamics.retries import Attempt, Trait
 from ensemble.dynamics.structure.analysis import Structure
+from ensemble.model.equations.channels import channels_of
 from ensemble.model.equations.system import System
+from ensemble.model.outputs.chance import OUTBREAK
 from ensemble.model.outputs.readings import PartOfR0, ReproductionNumber
 from ensemble.numerics.linear_algebra import LARGE
 
@@ -27,6 +29,7 @@ def attempts(
     """The attempts at these numbers and parts. All are taken at the start, or none is."""
     members, totals = structure.free
     numbers = [x for x in wanted if isinstance(x, ReproductionNumber)]
+    has_outbreak = any(number.kind == "outbreak" for number in numbers)
     compute = Reproduction(
         system=system,
         free=members,
@@ -35,6 +38,7 @@ def attempts(
         by_limit=structure.by_limit,
         numbers=tuple(numbers),
         parts=tuple(x.part for x in wanted if isinstance(x, PartOfR0)),
+        channels=channels_of(system, OUTBREAK) if has_outbreak else None,
     )
     traits = {Trait.LARGE_AND_LINEAR: len(system.compartments) > LARGE and structure.linear}
     listed = []

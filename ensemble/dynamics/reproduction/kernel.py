@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ensemble.dynamics.chance.branching import outbreak_probability
 from ensemble.dynamics.derivatives import Answer, Shared, numbered
 from ensemble.dynamics.equilibrium.subsystem import SteadyState, Subsystem
 from ensemble.dynamics.evaluation import Inputs, Parameters, split_inputs
@@ -13,6 +14,7 @@ from ensemble.dynamics.reproduction import dying_out
 from ensemble.dynamics.reproduction.disease_free_state import Way, disease_free, never_infected
 from ensemble.dynamics.reproduction.next_generation import NextGeneration
 from ensemble.dynamics.structure.origins import ELIMINATED
+from ensemble.model.equations.channels import Channels
 from ensemble.model.equations.system import System
 from ensemble.model.outputs.readings import ReproductionNumber
 from ensemble.numerics import lanes
@@ -32,6 +34,7 @@ class Reproduction:
     numbers: tuple[ReproductionNumber, ...]
     parts: tuple[str, ...] = ()  # as `PartOfR0` names them
     way: Way = "newton"
+    channels: Channels | None = None  # if the chance of an outbreak is among the numbers
 
     @property
     def label(self) -> str:
@@ -58,7 +61,13 @@ class Reproduction:
         steady = disease_free(self.system, free, p, start, control, self.way)
         kept, stands = self._despite_dying(*lax.stop_gradient((list(p), steady)))
         matrices = NextGeneration(self.system, self.entries, p, steady.y + kept, self.by_limit)
-        numbers = [matrices.number(number.kind, number.host) for number in self.numbers]
+        numbers = [_of_matrices(matrices, number) for number in self.numbers]
+        for k, (r0, _, exists) in enumerate(numbers):
+            if self.channels and self.numbers[k].kind == "outbreak":
+                chance = outbreak_probability(
+                    self.system, self.channels, p, free=steady.y + kept, start=y0, r0=r0
+                )
+                numbers[k] = chance, chance, exists
         value, cross_check, exists = (jnp.stack(column) for column in zip(*numbers, strict=True))
 
         # The centre of a cycle will do as a last resort, but not an empty population.
@@ -95,7 +104,7 @@ class Reproduction:
         def numbers(share: Array) -> Array:
             y = steady.y + share * gone
             matrices = NextGeneration(self.system, self.entries, p, y, self.by_limit)
-            return jnp.stack([matrices.number(x.kind, x.host)[0] for x in self.numbers])
+            return jnp.stack([_of_matrices(matrices, x)[0] for x in self.numbers])
 
         shares = dying_out.shares_left(len(gone))
         if_none_dies = jnp.zeros((len(shares), len(self.numbers), len(dies)))
@@ -104,3 +113,8 @@ class Reproduction:
         verdict = dying_out.verdict(trials, deserted)
         keeps = (verdict.at_any_size & ~verdict.with_nobody).any(0)
         return jnp.where(keeps, gone, 0), jnp.where(keeps, verdict.at_any_size, verdict.with_nobody)
+
+
+def _of_matrices(matrices: NextGeneration, number: ReproductionNumber) -> tuple[Array, ...]:
+    """The chance of an outbreak exists just where R0 does, which stands in for it."""
+    return matrices.number("R0" if number.kind == "outbreak" else number.kind, number.host)
