@@ -14,6 +14,7 @@ from ensemble.formats.loading import Source, load_model
 from ensemble.model.equations.strata import base, split
 from ensemble.queries import simulate as query
 from ensemble.queries.solving.question import Draws, Options
+from ensemble.queries.solving.request import Chance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,9 +32,10 @@ class Runs(query.Trajectories):
     _defined: Mapping[str, Callable[[], query.Trajectories]] = field(
         default_factory=dict, repr=False
     )
+    _equations: Callable[[], query.Trajectories] | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_defined": {}}  # a model that is a Python function may not pickle
+        return vars(self) | {"_defined": {}, "_equations": None}  # a Python function may not pickle
 
     def __getitem__(self, state: str) -> np.ndarray:
         """A state or a definition, as [draw, time]. One that was not kept is solved for now."""
@@ -62,7 +64,7 @@ class Runs(query.Trajectories):
         """States or definitions over time, in any `ax`: for draws, the median and its bands.
 
         By default it shows every state; `I[age]` gives a line for each age. A definition that was
-        not kept is solved for now.
+        not kept is solved for now. Stochastic runs show a few of themselves too, and the equations.
         """
         from ensemble.display.figures import trajectories
 
@@ -73,7 +75,13 @@ class Runs(query.Trajectories):
         paths: dict[str, np.ndarray] = {}
         for name in names:
             paths |= self._by_label(self._holding(name), name)
-        return trajectories.figure(self.times, paths, self.start_date, ax)
+        if not self.stochastic:
+            return trajectories.figure(self.times, paths, self.start_date, ax)
+        equations: dict[str, np.ndarray] = {}
+        if self._equations:
+            for name in names:
+                equations |= self._by_label(self._equations(), name)
+        return trajectories.figure(self.times, paths, self.start_date, ax, equations)
 
     def _by_label(self, runs: query.Trajectories, name: str) -> dict[str, np.ndarray]:
         """One path, or for a name such as I[age] one for each label, summed over other strata."""
@@ -91,7 +99,7 @@ class Runs(query.Trajectories):
     def to_xarray(self) -> "Dataset":
         """A variable for each state, over `draw`, `time` and its strata.
 
-        `status` and `reason` are coordinates along `draw`.
+        `status`, `reason` and any `run` are coordinates along `draw`.
         """
         import xarray
 
@@ -99,6 +107,9 @@ class Runs(query.Trajectories):
         taken = {*arrays, *self.strata}
         draw, time, status, reason = (_free(x, taken) for x in ("draw", "time", "status", "reason"))
         coordinates: dict[str, Any] = {draw: self.status.index.to_numpy(), time: self.times}
+        if self.stochastic:
+            draws, runs = (self.status.index.get_level_values(k).to_numpy() for k in (0, 1))
+            coordinates |= {draw: draws, _free("run", taken): (draw, runs)}
         coordinates |= {
             k: (draw, x.to_numpy(str)) for k, x in ((status, self.status), (reason, self.reason))
         }
@@ -127,15 +138,20 @@ def simulate(
     points: int | None = None,
     definitions: bool = False,
     events: bool = False,
+    runs: int | None = None,
+    seed: int | None = None,
+    stochastic: str | None = None,
     **options: Unpack[Options],
 ) -> Runs:
     """The states at `times`, or at `points` times from 0 to `until`. Each run starts at time 0.
 
     With `definitions`, those follow the states, and then any parameter that an event sets.
     With `events`, the result lists when each fires.
+    With `runs`, whole individuals move at random, and there is a row for each draw and run.
+    `stochastic` is then "exact", "leap" or "auto".
     `options` are solver, rtol, atol, device and engine.
     """
-    model = load_model(model)
+    model, chance = load_model(model), Chance.of(runs, seed, stochastic)
     solved = query.simulate(
         model,
         draws,
@@ -144,15 +160,18 @@ def simulate(
         points=points,
         definitions=definitions,
         events=events,
+        chance=chance,
         **options,
     )
     again = functools.partial(
         query.simulate, model, copy.deepcopy(draws), solved.times, definitions=True, **options
     )
+    defined = functools.cache(functools.partial(again, chance=chance))
     return Runs(
         **vars(solved),
         strata=model.strata,
         axes=model.system.strata.axes,
         start_date=str(model.file.start_date) if model.file.start_date else None,
-        _defined=dict.fromkeys(model.definitions + model.system.settable, functools.cache(again)),
+        _defined=dict.fromkeys(model.definitions + model.system.settable, defined),
+        _equations=functools.cache(again) if chance else None,
     )

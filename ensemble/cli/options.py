@@ -55,6 +55,8 @@ Until = Annotated[
 Points = Annotated[int | None, Option(help="The number of saved times; by default 121.")]
 Samples = Annotated[int | None, Option(help="The number of base samples.")]
 Seed = Annotated[int | None, Option(help="Fixes every random choice.")]
+Runs = Annotated[int | None, Option(help="Make whole people move at random, so many times.")]
+Stochastic = Annotated[str | None, Option(help="With --runs: auto (the default), exact or leap.")]
 Device = Annotated[str, Option(help="auto, cpu, gpu, or one of them such as gpu:1.")]
 Engine = Annotated[str | None, Option(help="fast (the default), plain or diffrax.")]
 Solver = Annotated[str | None, Option(help="Tsit5 (the default), Stable4, Rodas4 or diffrax's.")]

@@ -6,6 +6,8 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,13 +15,16 @@ from ensemble.cli import columns
 from ensemble.cli.options import Formats
 from ensemble.display import optimum, precision, saved_rows, tables
 from ensemble.display.sentences import unbroken, worded
-from ensemble.errors import notify
+from ensemble.errors import RunError, notify
 from ensemble.report import cautions, findings
 from ensemble.report.answer import answer
 from ensemble.sensitivity.methods import GLOBAL
 from ensemble.storage import table_files
 from ensemble.storage.saved_result import Saved
 from ensemble.study.analyses.fit import FIT, how_to_read
+
+if TYPE_CHECKING:
+    from ensemble.runs import Runs
 
 _BRIEF = [
     "parameter",
@@ -86,6 +91,31 @@ def by_time(frame: pd.DataFrame, keys: int, format: Formats) -> None:
     table(pd.concat(each).sort_index(kind="stable"), format, keys + 1)
     if thinned:
         print(f"\nOnly {_TIMES} times are shown. --format csv gives them all.")
+
+
+def runs(solved: "Runs", format: Formats) -> None:
+    """Print stochastic runs: each of them as CSV, or else their means with the errors of those."""
+    frame = solved.to_frame().droplevel("draw")
+    if format == Formats.csv:
+        table(frame.reset_index(allow_duplicates=True), format)
+    else:
+        by_time = frame.groupby(level="time")
+        means, errors = by_time.mean(), by_time.sem()
+        cells = (
+            means.map(partial(tables.number, digits=5))
+            + " ± "
+            + errors.map(partial(tables.number, digits=2))
+        )
+        table(cells.reset_index(allow_duplicates=True), format, keys=1)
+        paragraph(
+            f"\nEach is the mean of {len(solved.status):,} runs, with its standard error. "
+            "--format csv gives every run."
+        )
+    if len(stopped := solved.reason[solved.status != "ok"]):
+        raise RunError(
+            f"{len(stopped):,} of {len(solved.status):,} runs stopped early, and have no values "
+            f"from then on: {stopped.iloc[0]}."
+        )
 
 
 def table(frame: pd.DataFrame, format: Formats = Formats.table, keys: int = 0) -> None:

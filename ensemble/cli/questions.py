@@ -28,6 +28,7 @@ def local(
     device: o.Device = "auto",
     format: o.Format = o.Formats.table,
     engine: o.Engine = None,
+    runs: Annotated[int | None, Option(hidden=True)] = None,
 ) -> None:
     """Local indices, dx/dp * p/x, at the baseline."""
     from ensemble.cli import printing
@@ -36,7 +37,7 @@ def local(
     table = ensemble.local_sensitivity(
         loaded, output, wrt=o.names(wrt) or None, start_values=start_values, until=until,
         points=points, solver=solver, rtol=rtol, atol=atol, device=device, engine=engine,
-        elements=o.names(elements),
+        elements=o.names(elements), runs=runs,
     )  # fmt: skip
     printing.table(table if format == o.Formats.csv else table.drop(columns="note"), format)
     printing.checked(table.attrs.get("difference"), format)
@@ -58,24 +59,30 @@ def simulate(
     device: o.Device = "auto",
     format: o.Format = o.Formats.table,
     engine: o.Engine = None,
+    runs: o.Runs = None,
+    seed: o.Seed = None,
+    stochastic: o.Stochastic = None,
 ) -> None:
     """The states and definitions over time."""
     from ensemble.cli import printing
 
-    runs = ensemble.simulate(
+    solved = ensemble.simulate(
         o.model_of(model, scenario, set, parameters, infected), until=until, points=points,
         definitions=True, events=events, solver=solver, rtol=rtol, atol=atol, device=device,
-        engine=engine,
+        engine=engine, runs=runs, seed=seed, stochastic=stochastic,
     )  # fmt: skip
-    table = runs.to_frame().reset_index("time") if runs.events is None else runs.events
+    if solved.stochastic:
+        printing.runs(solved, format)
+        return
+    table = solved.to_frame().reset_index("time") if solved.events is None else solved.events
     if events:
         table = table.drop(columns="draw")
     printing.table(table.reset_index(drop=True), format)
-    printing.checked(runs.difference, format)
-    if runs.status[0] != "ok":
-        raise RunError(f"The run stopped early: {runs.reason[0]}.")
-    if runs.reason[0]:
-        notify(f"{runs.reason[0][0].upper()}{runs.reason[0][1:]}.")
+    printing.checked(solved.difference, format)
+    if solved.status[0] != "ok":
+        raise RunError(f"The run stopped early: {solved.reason[0]}.")
+    if solved.reason[0]:
+        notify(f"{solved.reason[0][0].upper()}{solved.reason[0][1:]}.")
 
 
 def evaluate(
@@ -96,6 +103,9 @@ def evaluate(
     device: o.Device = "auto",
     format: o.Format = o.Formats.table,
     engine: o.Engine = None,
+    runs: o.Runs = None,
+    seed: o.Seed = None,
+    stochastic: o.Stochastic = None,
 ) -> None:
     """Outputs for each row of your own table of draws."""
     from ensemble.cli import printing
@@ -103,6 +113,7 @@ def evaluate(
     table = ensemble.evaluate(
         o.model_of(model, scenario, set, parameters, infected), draws, output, until=until,
         points=points, solver=solver, rtol=rtol, atol=atol, device=device, engine=engine,
+        runs=runs, seed=seed, stochastic=stochastic,
     )  # fmt: skip
     # Rows need a name where a series or a wide table repeats them.
     named = draws and format == o.Formats.table and "draw" not in table

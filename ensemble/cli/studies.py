@@ -62,6 +62,8 @@ def run(
     overwrite: o.Overwrite = False,
     format: o.Format = o.Formats.table,
     engine: o.Engine = None,
+    runs: o.Runs = None,
+    stochastic: o.Stochastic = None,
 ) -> None:
     """Run a study into a result folder, or go on with one that was stopped."""
     from ensemble.cli import printing
@@ -71,6 +73,7 @@ def run(
         methods=o.names(method) or None, until=until, points=points, solver=solver, rtol=rtol,
         atol=atol, device=device, engine=engine, scheduler=scheduler, overwrite=overwrite,
         elements=o.names(elements) or None, precision=precision, max_samples=max_samples,
+        runs=runs, stochastic=stochastic,
         **o.study_keys(scenario, set, parameters, infected),
     )  # fmt: skip
     if format == o.Formats.csv:

@@ -19,6 +19,8 @@ from ensemble.sensitivity.methods import METHODS, NAMES
 
 FORMAT = 1
 SAMPLERS = ("sobol", "lhs", "random", "grid")
+STOCHASTIC = ("auto", "exact", "leap")
+MOST_RUNS = 10**8
 ENGINES = ("fast", "plain", "diffrax")
 
 
@@ -107,6 +109,8 @@ class _CommonKeys(Strict):
     sweep: dict[str, Sweep] = {}
     compare: list[str] | dict[str, Sections] | None = None
     cross: bool | None = None
+    runs: Annotated[StrictInt, Field(ge=2, le=MOST_RUNS)] | None = None
+    stochastic: Annotated[str, _among("kind of run", STOCHASTIC)] | None = None
     solver: str = "Tsit5"
     rtol: Number = 1e-7
     atol: Number | None = None

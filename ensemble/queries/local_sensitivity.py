@@ -5,12 +5,14 @@ from typing import Unpack
 
 import pandas as pd
 
+from ensemble.errors import InputError
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.equations.strata import base
 from ensemble.model.values import inputs
 from ensemble.queries.solving import checks
 from ensemble.queries.solving.question import Draws, Options, answer, asking, columns_of, request_of
 from ensemble.sensitivity.methods import local
+from ensemble.status import NO_DERIVATIVE_OF_RUNS
 
 
 @asking("Solving")
@@ -24,14 +26,17 @@ def local_sensitivity(
     elements: Sequence[str] | str = (),
     until: float | None = None,
     points: int | None = None,
+    runs: int | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The index dx/dp * p/x of each output to each parameter, at the baseline or at every draw.
 
     `wrt` chooses the parameters or start values; `start_values` adds all of the latter.
     An array has one row, for all its elements scaled together; `elements` adds a row for each.
-    `options` are solver, rtol, atol, device and engine.
+    `options` are solver, rtol, atol, device and engine. `runs` is refused, with a pointer.
     """
+    if runs is not None:
+        raise InputError(f"{NO_DERIVATIVE_OF_RUNS.capitalize()}.")
     model = load_model(model)
     request = request_of(model, outputs, until=until, points=points, options=options)
     checks.say_why_no_derivative(model, request)

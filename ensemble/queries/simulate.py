@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ensemble.arrays import Columns
 from ensemble.errors import InputError, require
 from ensemble.formats.loading import Source, load_model
 from ensemble.model.equations.strata import split
@@ -15,9 +16,16 @@ from ensemble.model.outputs.readings import Course
 from ensemble.model.outputs.solution import Column, Solution
 from ensemble.queries.event_times import event_times
 from ensemble.queries.experiment_keys import default_study
-from ensemble.queries.solving import accuracy, checks, entrance, negative_states, status_columns
+from ensemble.queries.solving import (
+    accuracy,
+    chance_checks,
+    checks,
+    entrance,
+    negative_states,
+    status_columns,
+)
 from ensemble.queries.solving.question import Draws, Options, asking, columns_of, solver_of
-from ensemble.queries.solving.request import POINTS, Request, Solver, time_grid, time_of
+from ensemble.queries.solving.request import POINTS, Chance, Request, Solver, time_grid, time_of
 
 _QUOTES = "'\""
 _TEXT_OR_DATES = "OUMm"  # NumPy's kinds of array: objects, text, dates and durations
@@ -34,6 +42,7 @@ class Trajectories:
     reason: pd.Series
     difference: float | None = None  # at the baseline, the most that a stricter solve differs by
     events: pd.DataFrame | None = None  # if asked for, each firing's draw, time and event
+    stochastic: str | None = None  # "exact" or "leap", if there is a row for each draw and run
 
     def __getitem__(self, state: str) -> np.ndarray:
         """One state or element, as [draw, time]. A stratified state gives its total."""
@@ -46,8 +55,14 @@ class Trajectories:
         return self.values[:, :, self.states.index(require("state", state, self.states))]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each draw and time."""
-        rows = pd.MultiIndex.from_product([self.status.index, self.times], names=["draw", "time"])
+        """A row for each draw, any run, and time."""
+        if not self.stochastic:
+            rows = pd.MultiIndex.from_product(
+                [self.status.index, self.times], names=["draw", "time"]
+            )
+        else:
+            each = self.status.index.repeat(len(self.times)).to_frame(index=False)
+            rows = pd.MultiIndex.from_frame(each.assign(time=np.tile(self.times, len(self.status))))
         return pd.DataFrame(self.values.reshape(-1, len(self.states)), rows, self.states)
 
 
@@ -61,6 +76,7 @@ def simulate(
     points: int | None = None,
     definitions: bool = False,
     events: bool = False,
+    chance: Chance | None = None,
     **options: Unpack[Options],
 ) -> Trajectories:
     """The states at `times`. `ensemble.simulate` describes the arguments."""
@@ -77,6 +93,11 @@ def simulate(
     course = Course(tuple(map(system.strata.node, arrays)), times)
     checks.check_start(model)
     checks.check_data(model, course.expressions, times[-1])
+    if chance:
+        if events:
+            raise InputError("`events` lists the firings of the equations. Leave out `runs`.")
+        request = Request(solver=solver, chance=chance, named={"course": course})
+        return _by_chance(model, request, columns, index, names=names)
 
     # To be checked like any answer, it has a column for each name at each time.
     def solve(solver: Solver) -> Solution:
@@ -108,6 +129,27 @@ def simulate(
         reason=pd.Series(worded["reason"], index, name="reason"),
         difference=checked.get("difference"),
         events=firings,
+    )
+
+
+def _by_chance(
+    model: Model, request: Request, columns: Columns, draws: pd.Index, *, names: tuple[str, ...]
+) -> Trajectories:
+    """Every run of the request's course."""
+    course, chance = request.named["course"], request.chance
+    assert isinstance(course, Course) and chance is not None
+    chance_checks.check_runs(model, course.expressions, request)
+    results = entrance.read(model, request, columns, len(draws))
+    worded = status_columns.statuses(results.run_codes("course").reshape(-1, 1))
+    rows = [draws.to_flat_index(), range(chance.runs)]
+    index = pd.MultiIndex.from_product(rows, names=["draw", "run"])
+    return Trajectories(
+        values=results["course"].reshape(len(index), len(course.times), len(names)),
+        times=course.times,
+        states=names,
+        status=pd.Series(worded["status"], index, name="status"),
+        reason=pd.Series(worded["reason"], index, name="reason"),
+        stochastic=chance_checks.method_for(model, chance),
     )
 
 

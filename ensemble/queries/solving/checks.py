@@ -11,7 +11,7 @@ from ensemble.model.building import time_series
 from ensemble.model.equations import switches
 from ensemble.model.equations.strata import base, split
 from ensemble.model.model import Model
-from ensemble.queries.solving import by_diffrax, periodicity
+from ensemble.queries.solving import by_diffrax, chance_checks, periodicity
 from ensemble.queries.solving.request import Request
 from ensemble.queries.solving.ways.choice import is_sparse, structure_of
 
@@ -22,6 +22,7 @@ def check(model: Model, request: Request, here: bool = True) -> None:
         devices.find(request.solver.device)
     system, outputs = model.system, request.outputs
     _check_size(model, request)
+    chance_checks.check(model, request)
     if request.solver.engine == "diffrax":
         by_diffrax.check(system, request)
     timed = [output.expression(system) for output in outputs if output.family == "trajectory"]

@@ -33,9 +33,13 @@ def solve(
     count: int,
     wrt: Sequence[str] = (),
     optimising: Optimising = "for many draws",
+    numbers: np.ndarray | None = None,
 ) -> Solution:
-    """The request's outputs side by side at `count` draws, with derivatives to `wrt`."""
-    return Solving(model, request, optimising).outputs(columns, count, wrt)
+    """The request's outputs side by side at `count` draws, with derivatives to `wrt`.
+
+    Draws with the same of `numbers` share the random numbers of any runs. By default, none do.
+    """
+    return Solving(model, request, optimising).outputs(columns, count, wrt, numbers)
 
 
 def read(model: Model, request: Request, columns: Columns, count: int) -> Results:
@@ -59,7 +63,13 @@ class Solving:
         # By the names of the columns and of `wrt`, since those decide the system's inputs.
         self._solves: dict[tuple[tuple[str, ...], tuple[str, ...]], list[Solve]] = {}
 
-    def readings(self, columns: Columns, count: int, wrt: Sequence[str] = ()) -> Results:
+    def readings(
+        self,
+        columns: Columns,
+        count: int,
+        wrt: Sequence[str] = (),
+        numbers: np.ndarray | None = None,
+    ) -> Results:
         """Every reading by its name."""
         model, request = self.model, self.request
         system, rows = inputs.rows(model, columns, count, wrt, request.settable)
@@ -72,23 +82,35 @@ class Solving:
 
         def run(solve: Solve) -> Solved:
             reasons = self._why_unsolved(solve, system, rows)
-            return Solved(solve, _run(runner, solve.way, rows, reasons=reasons))
+            given = rows
+            if solve.by_chance:
+                given = np.column_stack([rows, np.arange(count) if numbers is None else numbers])
+            return Solved(solve, _run(runner, solve.way, given, reasons=reasons))
 
         # Side by side, so that they also compile side by side.
         return Results(runner.together(run, self._solves[key], threads=len(self._solves[key])))
 
-    def outputs(self, columns: Columns, count: int, wrt: Sequence[str] = ()) -> Solution:
+    def outputs(
+        self,
+        columns: Columns,
+        count: int,
+        wrt: Sequence[str] = (),
+        numbers: np.ndarray | None = None,
+    ) -> Solution:
         """The outputs side by side, with derivatives to `wrt`."""
-        results = self.readings(columns, count, wrt)
+        results = self.readings(columns, count, wrt, numbers)
         behind = inputs.behind(self.model, wrt)
         shape = count, len(self.request.columns)
         gradient = np.empty((*shape, len(wrt))) if wrt else None
-        whole = Solution(value=np.empty(shape), code=np.empty(shape, np.int8), gradient=gradient)
+        noise = np.empty((*shape, 2)) if self.request.chance else None
+        whole = Solution(np.empty(shape), np.empty(shape, np.int8), gradient, noise)
 
         def gather(draws: slice) -> None:
             parts = [results.output(output, draws) for output in self.request.outputs]
             whole.value[draws] = np.hstack([part.value for part in parts])
             whole.code[draws] = np.hstack([part.code for part in parts])
+            if noise is not None:
+                noise[draws] = np.hstack(list(map(_noise_of, parts)))
             if gradient is not None:
                 to_inputs = np.hstack([x.gradient for x in parts if x.gradient is not None])
                 given = {name: values[draws] for name, values in columns.items()}
@@ -112,6 +134,11 @@ class Solving:
             reasons[faults != ""] = Code.NOT_PERIODIC
         reasons[~np.isfinite(rows).all(1)] = Code.BAD_INPUT
         return reasons
+
+
+def _noise_of(part: Solution) -> np.ndarray:
+    """An output that is not simulated has none."""
+    return np.full((*part.value.shape, 2), np.nan) if part.noise is None else part.noise
 
 
 def _run(runner: Runner, way: Way, rows: np.ndarray, *, reasons: np.ndarray) -> Arrays:

@@ -47,7 +47,7 @@ _NEAR_THE_END = 0.99  # of a span: a time that is saved to tell a plateau from a
 class Spot(NamedTuple):
     """Where a reading lies among what a kernel gives."""
 
-    columns: np.ndarray  # in the reading's own shape
+    columns: np.ndarray | None  # in the reading's own shape; or None, if it is the whole array
     array: str = "value"
 
 
@@ -60,6 +60,7 @@ class Solve:
     # If the model must repeat with its period: what must repeat beside its rates.
     periodic: Sequence[Node] | None = None
     starts_on_cycle: bool = False  # if so, the model must repeat before time 0
+    by_chance: bool = False  # if so, each row ends with its draw's number
 
 
 def solves(
@@ -83,6 +84,10 @@ def solves(
     if cyclic := of_kind(OverCycle):
         yield planner.cycle(cyclic)
     timed = of_kind(Timed)
+    if request.chance:
+        if timed:
+            yield planner.runs(timed)
+        return
     if timed and all(_is_the_start(system, reading) for reading in timed.values()):
         yield planner.start(timed)
         return
@@ -186,6 +191,14 @@ class _Planner:
         columns = way.columns["wanted"]
         spots = {name: Spot(columns[rows[x.expression]]) for name, x in readings.items()}
         return Solve(way, spots, starts_on_cycle=self._on_cycle)
+
+    def runs(self, readings: Mapping[Hashable, Timed]) -> Solve:
+        from ensemble.queries.solving.ways.by_runs import ByRuns  # which few questions need
+
+        way = ByRuns(self.ways, self.system, readings)
+        spots = dict.fromkeys(readings, Spot(None, array="runs"))
+        spots.update(zip(way.outputs, map(Spot, way.columns.values()), strict=False))
+        return Solve(way, spots, starts_on_cycle=self._on_cycle, by_chance=True)
 
     def trajectory(self, readings: Mapping[Hashable, Timed]) -> Solve:
         followed, rows = self._followed(list(readings.values()))

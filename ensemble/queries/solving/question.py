@@ -28,7 +28,7 @@ from ensemble.queries.solving import (
     extinction,
     negative_states,
 )
-from ensemble.queries.solving.request import Request, Solver, SolverChoice
+from ensemble.queries.solving.request import Chance, Request, Solver, SolverChoice
 
 Draws: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | str | PathLike[str]
 
@@ -78,11 +78,13 @@ def request_of(
     until: float | None,
     points: int | None,
     options: Options,
+    chance: Chance | None = None,
 ) -> Request:
     """What to compute. Whatever can be seen to be wrong is refused before solving."""
     request = Request.of(
         model, outputs, until=until, points=points, solver=solver_of(model, options)
     )
+    request = replace(request, chance=chance)
     checks.check(model, request)
     return request
 
@@ -96,8 +98,8 @@ def answer(
     at_baseline: bool,
     wrt: Sequence[str] = (),
 ) -> tuple[Solution, dict[str, float]]:
-    """The solution, and what a check of it found. Only the baseline is checked."""
-    if at_baseline:
+    """The solution, and what a check of it found. Only the baseline's equations are checked."""
+    if at_baseline and not request.chance:
         solution, checked = _checked_baseline(model, request, wrt)
         extinction.notice(model, request, solution)
     else:

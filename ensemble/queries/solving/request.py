@@ -16,7 +16,7 @@ from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.output import Output
 from ensemble.model.outputs.readings import Reading
 from ensemble.model.outputs.solution import Column
-from ensemble.queries.experiment_keys import ENGINES, Study, default_study
+from ensemble.queries.experiment_keys import ENGINES, MOST_RUNS, STOCHASTIC, Study, default_study
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -72,6 +72,30 @@ class Solver:
         )
 
 
+@dataclass(frozen=True)
+class Chance:
+    """How outputs over time are simulated: with so many runs of each draw."""
+
+    runs: int
+    seed: int = 0
+    method: str = "auto"
+
+    def __post_init__(self) -> None:
+        require("kind of run", self.method, STOCHASTIC)
+        for name, least, most in (("runs", 1, MOST_RUNS), ("seed", 0, 2**63 - 1)):
+            given = getattr(self, name)
+            is_whole = isinstance(given, int | np.integer) and not isinstance(given, bool)
+            if not (is_whole and least <= given <= most):
+                raise InputError(f"`{name}` is a whole number from {least} to {most:,}.")
+
+    @classmethod
+    def of(cls, runs: int | None, seed: int | None, stochastic: str | None) -> "Chance | None":
+        """The settings, or None if the equations are to be solved."""
+        if runs is None and stochastic is not None:
+            raise InputError("`stochastic` needs `runs`: say how many each draw is to have.")
+        return None if runs is None else cls(runs, seed or 0, stochastic or "auto")
+
+
 # For the few draws that a question such as `threshold` solves: optimising would cost more time.
 PLAINLY = Solver(engine="plain")
 
@@ -107,6 +131,7 @@ class Request:
     settable: tuple[str, ...] = ()
     # Whether a search asks, which solves its end again: a large equilibrium is then not judged.
     provisional: bool = False
+    chance: Chance | None = None
     # Readings beside the outputs. They hold arrays, which cannot be compared or hashed.
     named: Mapping[str, Reading] = field(default_factory=dict, compare=False)
 
@@ -142,6 +167,15 @@ class Request:
         for name, reading in self.named.items():
             readings[name] = reading
         return readings
+
+    def is_simulated(self, output: Output) -> bool:
+        """Whether the output is a mean over stochastic runs."""
+        return self.chance is not None and output.family == "trajectory"
+
+    def without_runs(self) -> "Request":
+        """The request for its other outputs alone, which may be none."""
+        solved = tuple(output for output in self.outputs if not self.is_simulated(output))
+        return replace(self, outputs=solved, chance=None)
 
     @property
     def end(self) -> float:

@@ -30,6 +30,8 @@ class Results:
     def __getitem__(self, name: str) -> np.ndarray:
         """A reading as [draw, ...], with its own shape after the draw."""
         arrays, spot = self._where[name]
+        if spot.columns is None:
+            return arrays[spot.array]
         array, columns = arrays[spot.array], np.ravel(spot.columns)
         if (np.diff(columns) == 1).all():  # slice them, since a copy costs as much as the solving
             chosen = array[:, columns[0] : columns[-1] + 1]
@@ -42,14 +44,22 @@ class Results:
         arrays, _ = self._where[name]
         return arrays["code"][:, 0]  # the columns of a named reading all fare alike
 
+    def run_codes(self, name: str) -> np.ndarray:
+        """The same for each stochastic run, as [draw, run]."""
+        arrays, _ = self._where[name]
+        return np.fmax(arrays["run_codes"], arrays["code"][:, :1]).astype(np.int8)
+
     def output(self, output: Output, draws: slice) -> Solution:
         """An output at some of the draws. Any gradient is [draw, column, input asked for]."""
         arrays, spot = self._where[output]
+        assert spot.columns is not None
         columns = np.atleast_1d(spot.columns)
         value = arrays["value"][draws, columns]
         # A kernel may give one code for all its columns.
         code = np.broadcast_to(arrays["code"], arrays["value"].shape)[draws, columns]
         gradient = arrays["gradient"][draws].take(columns, 1) if "gradient" in arrays else None
+        if "noise" in arrays:  # a mean over runs, each of which is finished already
+            return Solution(value, code, gradient, noise=arrays["noise"][draws].take(columns, 1))
         finite, says_no_value = np.isfinite(value), code >= FIRST_UNDEFINED
         code[finite & says_no_value] = Code.OK  # it was saved before the solver failed
         code[~finite & ~says_no_value] = Code.UNDEFINED

@@ -1,6 +1,6 @@
 """The status and the reason of each draw, as columns of a table."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -36,9 +36,22 @@ def _explain(outputs: Sequence[str], codes: np.ndarray) -> str:
     return "; ".join(parts)
 
 
-def wide(columns: Sequence[Column], solution: Solution) -> pd.DataFrame:
-    """A row for each draw: its status, its outputs, and the reason for any that is missing."""
+def error_of(label: str) -> str:
+    """The heading of the sampling error of a mean over runs."""
+    return f"error({label})"
+
+
+def wide(
+    columns: Sequence[Column], solution: Solution, simulated: Collection[str] = ()
+) -> pd.DataFrame:
+    """A row for each draw: its status, its outputs, and the reason for any that is missing.
+
+    The outputs that are `simulated` are followed by their errors.
+    """
     frame = pd.DataFrame(solution.value, columns=[column.label for column in columns])
+    if solution.error is not None:
+        errors = pd.DataFrame(solution.error, columns=list(map(error_of, frame)))
+        frame = frame.join(errors.loc[:, [column.output in simulated for column in columns]])
     worded = statuses(solution.code, [column.output for column in columns])
     frame.insert(0, "status", worded["status"])
     return frame.assign(reason=worded["reason"])
