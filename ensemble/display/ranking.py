@@ -7,7 +7,7 @@ import pandas as pd
 
 from ensemble.display.saved_rows import at_focus, at_one_time, part
 from ensemble.sensitivity.comparison import possible_ranks, ranks, share_column
-from ensemble.sensitivity.method import Z
+from ensemble.sensitivity.method import CHANCE, Z
 from ensemble.storage.saved_result import Saved
 
 LEADERS = 3  # the ranks that a sentence names
@@ -19,10 +19,15 @@ _MATTERS = 0.01  # the local or global share above which a mover comes before th
 _SHARES = "sobol", "efast", "shapley"  # the first of these that a study has gives the global rank
 
 
+def without_chance(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows of parameters alone, since chance can be neither targeted nor measured."""
+    return rows[rows["parameter"] != CHANCE] if "parameter" in rows else rows
+
+
 def shares(result: Saved, output: str) -> pd.DataFrame:
     """Each parameter's share of the variance, with `share`, `low` and `high` for any method."""
     for name in _SHARES:
-        rows = part(result, name, output)
+        rows = without_chance(part(result, name, output))
         if len(rows):
             key = share_column(rows)
             low, high = (rows[f"ST_{x}" if key == "ST" else x] for x in ("low", "high"))
@@ -119,6 +124,7 @@ def leaders(rows: pd.DataFrame, column: str, most: int = LEADERS) -> list[str]:
 
     One whose effect cannot be told from 0 is no leader.
     """
+    rows = without_chance(rows)
     if not (len(rows) and rows[column].notna().all() and rows[column].any()):
         return []
     size = rows[column].abs()

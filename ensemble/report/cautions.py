@@ -23,6 +23,8 @@ def self_check(result: Saved) -> str:
     """The sentence on the study's self-check."""
     if not (checked := result.manifest.get("accuracy")):
         return "This study was saved without a self-check. Run it again to have one."
+    if not checked["draws"]:
+        return "Stochastic runs have no stricter solve. Each of their means has a sampling error."
     how = "more strictly"
     if count := checked.get("districts"):
         how += f" in {count:,} of the districts"

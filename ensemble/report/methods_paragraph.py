@@ -118,7 +118,8 @@ def _solving(about: Manifest) -> Iterator[str]:
             f"Each draw began {'on' if start['at'] == 'cycle' else 'at'} the stable {start['at']} "
             f"of the model as it was before time 0{', with ' if former else ''}{former}."
         )
-    if any("@" in output and "@equilibrium" not in output for output in about["outputs"]):
+    in_time = any("@" in output and "@equilibrium" not in output for output in about["outputs"])
+    if in_time and not study.get("runs"):
         solver, stiff = study["solver"], "Rodas4"
         if study.get("engine") == "diffrax":
             solver, stiff = f"diffrax's {solver}", "its Kvaerno5"
@@ -126,7 +127,7 @@ def _solving(about: Manifest) -> Iterator[str]:
             f"Trajectories were integrated by {solver} at a relative tolerance of "
             f"{study['rtol']:g}, and by {stiff} where that failed."
         )
-    if checked := about.get("accuracy"):
+    if (checked := about.get("accuracy")) and checked["draws"]:
         yield (
             f"Solving {checked['draws']:,} draws again more strictly changed no output by more "
             f"than a relative {checked['difference']:.1e}."

@@ -17,6 +17,7 @@ from ensemble.sensitivity.sampling import Design
 Estimates: TypeAlias = dict[str, np.ndarray]  # the columns of a table, each as [row]
 Z = 1.959963984540054  # standard deviations in half of a 95 % interval
 CONDITION = r"[<>][^]]*$"  # finds the name of an output that is true or false, as R0 > 1
+CHANCE = "(chance)"  # the row of Sobol's table that no parameter decides
 CONSTANT = "the output is constant, so there is no variance to share out"
 
 
@@ -73,6 +74,7 @@ class Response:
     noise: Callable[[np.ndarray], float]  # how much solver error alone could make values vary by
     has_threshold: bool = False  # whether 1 parts an outbreak from none
     is_derived: bool = False  # whether it follows from others, as what a scenario averts does
+    runs: int = 0  # the stochastic runs that each value is the mean of
 
     def is_constant(self, y: np.ndarray) -> bool:
         """Whether these values vary by no more than the solver's error."""
@@ -119,6 +121,7 @@ class Method:
     needs_gradients: ClassVar[bool] = False  # at the independent draws, to each number that varies
     shares_variance: ClassVar[bool] = False  # whether its measure is a share of it, beside S1
     takes_dependence: ClassVar[bool] = False  # whether the draws may be dependent
+    takes_runs: ClassVar[bool] = False  # whether the noise of stochastic runs does not mislead it
 
     def __init__(self, sampling: Sampling, keys: Strict) -> None:
         self.sampling, self.space, self.keys = sampling, sampling.space, keys
@@ -156,6 +159,14 @@ class Method:
             raise InputError(
                 f"{self.name} needs independent parameters, but {source} makes them dependent, "
                 "and its indices would mean nothing. Use shapley or prcc."
+            )
+
+    def refuse_runs(self) -> None:
+        """Refuse means of stochastic runs, unless the method is made for them."""
+        if not self.takes_runs:
+            raise InputError(
+                f"{self.name} cannot be used with `runs`: it would take their noise for the effect "
+                "of a parameter. Use sobol or prcc."
             )
 
     def require_independence(self) -> None:

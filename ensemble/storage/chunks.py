@@ -1,7 +1,7 @@
 """One job's draws on disk: a Parquet file for each chunk, with its checksum in its name."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -104,6 +104,7 @@ class Chunks:
         columns: Sequence[Column],
         wrt: Sequence[str],
         solution: Solution,
+        simulated: Collection[str] = (),
     ) -> None:
         """Save a chunk, or its end: inputs, values, derivatives to `wrt`, statuses and codes."""
         rows = self.rows(number)
@@ -119,6 +120,11 @@ class Chunks:
         data |= dict(zip(labels, solution.value.T, strict=True))
         data |= {key: pa.array(texts).cast(pa.string()) for key, texts in worded.items()}
         codes = {f"code:{label}": x for label, x in zip(labels, solution.code.T, strict=True)}
+        if solution.noise is not None:
+            noises = solution.noise.swapaxes(0, 1)
+            for column, noise in zip(columns, noises, strict=True):
+                if column.output in simulated:
+                    data |= dict(zip(_noises([column.label]), noise.T, strict=True))
         if solution.gradient is not None:
             slopes = solution.gradient.reshape(len(solution.value), -1).T
             data |= dict(zip(_slopes(labels, wrt), slopes, strict=True))
@@ -150,8 +156,9 @@ class Chunks:
         return dict.fromkeys(pq.read_schema(self.files[0]).names)
 
     def frame(self, names: Sequence[str] | None = None) -> pd.DataFrame:
-        """A row for each draw, with these columns or all but the codes."""
-        names = [n for n in self.names if not n.startswith("code:")] if names is None else names
+        """A row for each draw, with these columns or all that are for people."""
+        if names is None:
+            names = [name for name in self.names if not name.startswith(("code:", "noise:"))]
         whole = pa.concat_tables(pq.ParquetFile(f).read(names) for f in self.files)
         return whole.slice(0, self.count).to_pandas()  # a later run may have added samples
 
@@ -180,10 +187,12 @@ class Chunks:
     def solution(self, labels: Sequence[str], wrt: Sequence[str] = ()) -> Solution:
         """These columns of output at every draw, with their derivatives to `wrt`."""
         shape = self.count, len(labels), len(wrt)
+        is_simulated = all(name in self.names for name in _noises(labels))
         return Solution(
             value=self.read(labels),
             code=self.read([f"code:{label}" for label in labels], np.int8),
             gradient=self.read(_slopes(labels, wrt)).reshape(shape) if wrt else None,
+            noise=self.read(_noises(labels)).reshape(*shape[:2], 2) if is_simulated else None,
         )
 
     def each(self, labels: Sequence[str], wrt: Sequence[str] = ()) -> Iterator[Solution]:
@@ -201,3 +210,7 @@ def _length(file: Path) -> int:
 
 def _slopes(labels: Sequence[str], wrt: Sequence[str]) -> list[str]:
     return [f"d({label})/d({name})" for label in labels for name in wrt]
+
+
+def _noises(labels: Sequence[str]) -> list[str]:
+    return [name for x in labels for name in (status_columns.error_of(x), f"noise:{x}")]

@@ -24,6 +24,7 @@ class Role(StrEnum):
     CONTROL = "control"  # the baseline and the independent draws, under a strategy or under none
     CONTACTS = "contacts"  # the local indices to the elements of matrices
     SWEEP = "sweep"
+    PATHS = "paths"  # single stochastic runs at the baseline, or the equations beside them
 
 
 class JobEntry(TypedDict):

@@ -31,7 +31,8 @@ def solve(
                 task = waiting.popleft()
                 job, inputs = task.job, task.job.columns(task.rows)
                 arguments = job.request, inputs, len(task.rows), job.wrt, _optimising(plan, job)
-                running[workers.submit(entrance.solve, model, *arguments)] = task, inputs
+                future = workers.submit(entrance.solve, model, *arguments, job.numbers(task.rows))
+                running[future] = task, inputs
             futures.wait(running, timeout=_GLANCE, return_when=futures.FIRST_COMPLETED)
             for future in [future for future in running if future.done()]:
                 task, inputs = running.pop(future)

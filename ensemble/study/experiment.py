@@ -20,6 +20,7 @@ from ensemble.queries.experiment_keys import Experiment, Study
 from ensemble.queries.sample import with_ranges
 from ensemble.sensitivity.methods import DEPENDENT
 from ensemble.study import (
+    by_chance,
     districts,
     economics_keys,
     given_keys,
@@ -119,6 +120,7 @@ def describe(
     experiment = _with_interventions(model, experiment, layers)
     model, experiment = _with_draws(model, experiment, layers)
     planned.refuse_rivals(experiment, chosen)
+    by_chance.check(experiment)
     stopping = precision.resolved(experiment, inherited=_inherits_precision(layers))
     return model, experiment.model_copy(update=stopping)
 
@@ -164,6 +166,8 @@ def _with_interventions(model: Model, experiment: Experiment, layers: _Layers) -
     keys["controls"] = layers.in_file.controls | layers.by_caller.controls
     if "strategies" not in layers.given and not experiment.optimise:
         keys["strategies"] = layers.default.strategies or list(keys["controls"])
+        if experiment.runs and not experiment.cross:
+            keys["strategies"] = []
     combines, experiment = bool(experiment.combine), Experiment(**keys)
     with layers.document.at("economics"):
         experiment = economics_keys.resolved(model, experiment, layers.given)
@@ -186,7 +190,9 @@ def _with_draws(model: Model, experiment: Experiment, layers: _Layers) -> tuple[
     )
     if (changes or experiment.correlations) and not _methods_were_chosen(layers):
         # What nobody chose for such draws gives way to the method that suits them.
-        names = (name if name in DEPENDENT else "shapley" for name in experiment.methods)
+        names = [name if name in DEPENDENT else "shapley" for name in experiment.methods]
+        if experiment.runs:
+            names = ["prcc" if name == "shapley" else name for name in names]
         changes["methods"] = list(dict.fromkeys(names))
     experiment = experiment.model_copy(update=changes)
     if experiment.fit and lacks_span(model, experiment):

@@ -1,5 +1,6 @@
 """A job: a list of draws, an intervention on them, and what is to be computed for each."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -54,6 +55,7 @@ class Job:
     wrt: tuple[str, ...] = ()  # the inputs that it has derivatives to
     scenario: str | None = None  # the compared scenario in which it repeats another job
     strategy: str | None = None  # the control that it is under, if its role is CONTROL
+    stream: str = ""  # jobs with the same share the random numbers of any runs, row for row
 
     @property
     def count(self) -> int:
@@ -68,6 +70,11 @@ class Job:
     def columns(self, rows: np.ndarray) -> Columns:
         """The inputs that these rows are solved with."""
         return self.intervention.applied(self.model, self.draws.columns(rows), rows)
+
+    def numbers(self, rows: np.ndarray) -> np.ndarray:
+        """What these rows' random numbers follow from. A sweep's points share theirs."""
+        of_stream = zlib.crc32(self.stream.encode()) % 2**20  # so that a double holds the sum
+        return of_stream * 2**32 + (np.zeros_like(rows) if self.role == Role.SWEEP else rows)
 
     def marked(self, rows: np.ndarray, solution: Solution) -> Solution:
         """The solution of these rows, in which one that meets no target has no value."""

@@ -13,13 +13,13 @@ from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.queries.planning import problem
-from ensemble.queries.solving.request import Request, Solver
+from ensemble.queries.solving.request import Chance, Request, Solver
 from ensemble.sensitivity.method import Method, Sampling
 from ensemble.sensitivity.methods import METHODS
 from ensemble.sensitivity.parameter_space import GivenDraws, Space
 from ensemble.sensitivity.sampling import Design, plain_design
 from ensemble.storage.manifest import Role
-from ensemble.study import contact_matrices, planned, scenarios, sweep
+from ensemble.study import by_chance, contact_matrices, planned, scenarios, sweep
 from ensemble.study.interventions import NOTHING, Intervention
 from ensemble.study.jobs import DrawList, Job
 
@@ -51,7 +51,8 @@ class Plan:
         if self.task:
             model, of_the_plans = planned.model_and_strategies(self.task, experiment, optimum)
         self.model = model  # which is what the jobs solve
-        asked = self._request_for(model, experiment.outputs)
+        chance = Chance.of(experiment.runs, experiment.seed, experiment.stochastic)
+        asked = replace(self._request_for(model, experiment.outputs), chance=chance)
         self.sampling = _sampling(model, experiment, given, doublings)
         self.space = self.sampling.space
         targets = list(experiment.targets or ())
@@ -152,6 +153,9 @@ class Plan:
         yield from self._control_jobs()
         yield from self._contact_jobs()
         yield from self._sweep_jobs()
+        for job in by_chance.path_jobs(self.model, self.request):
+            yield job
+            yield from self._in_each_scenario(job)
 
     def _in_each_scenario(self, job: Job) -> Iterator[Job]:
         for scenario, intervention in self.compare.items():
@@ -179,18 +183,26 @@ class Plan:
                 unmatched = self._unmatched() if name == "draws" else None
                 if design.count:
                     draws = DrawList(design.count, design.columns, unmatched)
-                    yield job(name=name, role=Role.SAMPLE, draws=draws)
+                    yield job(name=name, role=Role.SAMPLE, draws=draws, stream=name)
         needs_elements = any(method.needs_gradients for method in methods)
-        if needs_elements or compares_rankings:
-            wrt = with_elements if needs_elements else self.wrt
-            yield job(name="gradients", role=Role.GRADIENTS, draws=self._independent(), wrt=wrt)
+        with_slopes = self.request.without_runs()
+        if (needs_elements or compares_rankings) and with_slopes.outputs:
+            yield job(
+                name="gradients",
+                role=Role.GRADIENTS,
+                draws=self._independent(),
+                request=with_slopes,
+                wrt=with_elements if needs_elements else self.wrt,
+            )
 
     def _control_jobs(self) -> Iterator[Job]:
         """Job 0 has no control, and job k the k-th strategy, unless an earlier one is the same."""
         if not self.strategies:
             return
         draws = self._independent().after_the_baseline(self.model)
-        request = self._with_outputs(["R0", *self.infected_at_rest])
+        request = self._with_outputs(["R0", *self.infected_at_rest]).without_runs()
+        if not request.outputs:
+            return
         done: list[Intervention] = []
         for number, (strategy, control) in enumerate([(None, NOTHING), *self.strategies.items()]):
             if control not in done:
@@ -206,14 +218,15 @@ class Plan:
                 )
 
     def _contact_jobs(self) -> Iterator[Job]:
-        outputs = contact_matrices.outputs(self.model, self.request)
+        request = self.request.without_runs()
+        outputs = contact_matrices.outputs(self.model, request)
         if outputs and "local" in self.experiment.methods:
             yield Job(
                 name="contacts",
                 role=Role.CONTACTS,
                 model=self.model,
                 draws=DrawList.at_baseline(),
-                request=replace(self.request, outputs=outputs),
+                request=replace(request, outputs=outputs),
                 wrt=self.model.system.elements(contact_matrices.names(self.model)),
             )
 
@@ -257,6 +270,8 @@ class Plan:
         """Refuse a method that does not suit, and record the defaults that each one chooses."""
         for method in self.methods:
             method.refuse_dependence()
+            if self.request.chance:
+                method.refuse_runs()
             method.check()
             self.experiment = self.experiment.model_copy(update=method.defaults())
 

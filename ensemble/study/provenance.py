@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _LIBRARIES = ("jax", "diffrax", "numpy", "scipy", "SALib", "pandas")
 _CHUNK, _WIDE_CHUNK = 2**13, 2**18  # draws in a file, from a CPU and from a GPU
+_RUNS = 2**15  # stochastic runs in a chunk from a CPU
 _CELLS = 2**22  # numbers in a chunk, at most
 
 
@@ -124,6 +125,8 @@ def _identity(plan: Plan, model: Sections, experiment: Sections) -> str:
 def _entry(job: Job, most_draws: int, elements: int) -> JobEntry:
     """What a manifest says of a job, each of whose draws also has so many elements as inputs."""
     fitting = max(1, _CELLS // (job.width + elements))
+    if chance := job.request.chance:  # so that a stopped study loses little
+        fitting = min(fitting, max(1, _RUNS * (most_draws // _CHUNK) // chance.runs))
     entry = JobEntry(draws=job.count, chunk=min(most_draws, fitting), role=job.role.value)
     if job.scenario is not None:
         entry["scenario"] = job.scenario

@@ -13,7 +13,7 @@ from ensemble.model.outputs.output import Output
 from ensemble.model.outputs.solution import Column, Solution
 from ensemble.sensitivity.method import Response
 from ensemble.storage.chunks import Chunks
-from ensemble.storage.manifest import Manifest
+from ensemble.storage.manifest import Manifest, Role
 from ensemble.study.jobs import Job, Task
 from ensemble.study.plan import Plan
 
@@ -61,6 +61,7 @@ class SavedDraws:
             columns=job.request.columns,
             wrt=job.wrt,
             solution=job.marked(task.rows, solution),
+            simulated=[x.text for x in job.request.outputs if job.request.is_simulated(x)],
         )
 
     def has(self, job: Job, outputs: Sequence[str]) -> bool:
@@ -73,10 +74,10 @@ class SavedDraws:
 
     def responses(self, output: Output) -> Iterator[Response]:
         """Each column of `output` in every job: as saved, or transformed from what is."""
-        plan, saved = self.plan, self._source(output)
+        plan, saved, chance = self.plan, self._source(output), self.plan.request.chance
         columns = replace(plan.request, outputs=(saved,)).columns
         labels = [column.label for column in columns]
-        jobs = [job for job in self.jobs if saved in job.request.outputs]
+        jobs = [job for job in self.jobs if saved in job.request.outputs and job.role != Role.PATHS]
         streams = {job.name: self.stores[job.name].each(labels, job.wrt) for job in jobs}
         still_to_do = output.transforms[len(saved.transforms) :]
         for column in columns:
@@ -89,12 +90,17 @@ class SavedDraws:
                 inputs=self._inputs,
                 noise=functools.partial(self._noise, output, column),
                 has_threshold=output.has_threshold and not output.transforms,
+                runs=chance.runs if chance and plan.request.is_simulated(saved) else 0,
             )
 
     def _source(self, output: Output) -> Output:
         """The saved output that `output` is, or that it follows from by more transforms."""
         if output in self.plan.request.outputs:
             return output
+        if self.plan.request.is_simulated(output):
+            raise InputError(
+                f"{output.text} is found run by run, and only means are saved. Run a new study."
+            )
         for saved in self.plan.request.outputs:
             begins_alike = output.transforms[: len(saved.transforms)] == saved.transforms
             if _untransformed(saved) == _untransformed(output) and begins_alike:

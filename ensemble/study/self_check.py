@@ -1,6 +1,6 @@
 """A study solves some of its draws again, far more strictly, and records what that changes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,14 +39,14 @@ def check(saved: SavedDraws, workers: Workers) -> Accuracy:
     plan = saved.plan
     model = workers.share(plan.model)
     started = []
-    for job in saved.jobs:
+    for job in _of_equations(saved.jobs):
         rows = _sample(job, saved.stores[job.name], plan.experiment.seed)
         wrt = job.wrt if job.count == 1 else ()  # at the baseline, indices are compared too
         arguments = job.request, job.columns(rows), len(rows), wrt
         started.append((job, rows, workers.submit(solve_again, model, *arguments)))
     outputs = {
         output.text: OutputAccuracy(difference=0.0, unconfirmed=0, changes=[], errors=[0.0])
-        for output in plan.request.outputs
+        for output in plan.request.without_runs().outputs
     }
     by_diffeqsolve = 0
     for job, rows, future in started:
@@ -66,15 +66,23 @@ def check(saved: SavedDraws, workers: Workers) -> Accuracy:
         draws=sum(len(rows) for _, rows, _ in started),
         by_diffrax=by_diffeqsolve,
         rtol=plan.request.solver.stricter().rtol,
-        difference=max(seen["difference"] for seen in outputs.values()),
+        difference=max((seen["difference"] for seen in outputs.values()), default=0.0),
         advice=accuracy.advice(plan.request.solver),
         outputs=outputs,
     )
 
 
+def _of_equations(jobs: Iterable[Job]) -> Iterator[Job]:
+    """The jobs without their stochastic runs, which have no stricter form."""
+    for job in jobs:
+        request = job.request.without_runs()
+        if request.outputs and job.role != Role.PATHS:
+            yield replace(job, request=request)
+
+
 def prepare(plan: Plan, workers: Workers) -> None:
     """Have diffrax's kernel compiled while the study is solved. Any error recurs in the check."""
-    job = next((job for job in plan.jobs.values() if job.count > 1), None)
+    job = next((job for job in _of_equations(plan.jobs.values()) if job.count > 1), None)
     if job and _is_for_diffrax(plan.model, job.request):
         timed = tuple(output for output in job.request.outputs if output.family == "trajectory")
         arguments = replace(job.request, outputs=timed), job.columns(np.arange(1)), 1, ()
@@ -143,7 +151,7 @@ def _extremes(y: np.ndarray) -> np.ndarray:
 def _saved(job: Job, store: Chunks, rows: np.ndarray) -> Solution:
     labels = [column.label for column in job.request.columns]
     parts = [one.part(rows) for one in store.each(labels, job.wrt)]
-    value, code, gradient = zip(*parts, strict=True)
+    value, code, gradient, _ = zip(*parts, strict=True)
     return Solution(
         value=np.hstack(value),
         code=np.hstack(code),
@@ -210,7 +218,9 @@ def _may_show_in_global_indices(pair: _Pair) -> bool:
 def with_negative_states(notices: list[str], saved: SavedDraws, workers: Workers) -> list[str]:
     """The notices, with one on the first job in which a state goes negative, given now too."""
     notices = [text for text in notices if not text.startswith(negative_states.LEAD)]
-    for job in sorted(saved.jobs, key=lambda job: job.name != "draws"):  # the main sample first
+    for job in sorted(
+        _of_equations(saved.jobs), key=lambda job: job.name != "draws"
+    ):  # the main sample first
         below = _rows_below_zero(job, saved.stores[job.name])
         if len(below):
             request = job.request

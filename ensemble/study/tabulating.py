@@ -51,6 +51,8 @@ def _methods(draws: SavedDraws, added: Sequence[str]) -> list[Method]:
     saved = {job.name: job.wrt for job in draws.jobs}
     for method in methods:
         method.refuse_dependence()
+        if plan.request.chance:
+            method.refuse_runs()
         if method.name not in plan.experiment.methods and not method.suits(saved, plan.base):
             raise InputError(f"The saved draws do not suit {method.name}. It needs a new study.")
     return methods

@@ -35,6 +35,7 @@ class Local(Method):
     name = "local"
     needs_sample = False
     takes_dependence = True
+    takes_runs = True  # it says that they have no index
     tables = (
         Table(
             name="local",
@@ -58,6 +59,8 @@ class Local(Method):
         table = tidy(
             [response.column], response.solutions["baseline"]._replace(gradient=slopes), inputs
         )
+        if response.runs:
+            table = table.assign(note=status.NO_DERIVATIVE_OF_RUNS)
         yield Rows(table="local", columns=dict(table))
 
 

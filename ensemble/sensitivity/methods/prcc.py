@@ -32,6 +32,7 @@ class Prcc(Method):
     name = "prcc"
     sampler = "lhs"
     takes_dependence = True
+    takes_runs = True
     tables = (
         Table(
             name="prcc",

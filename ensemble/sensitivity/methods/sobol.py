@@ -10,6 +10,7 @@ import pandas as pd
 from ensemble.errors import notify
 from ensemble.model.layout.document import Strict
 from ensemble.sensitivity.method import (
+    CHANCE,
     CONDITION,
     CONSTANT,
     Estimates,
@@ -48,6 +49,7 @@ class Sobol(Method):
     keys: SobolKeys
     name = sampler = "sobol"
     shares_variance = True
+    takes_runs = True
     tables = (
         Table(
             name="sobol",
@@ -119,8 +121,13 @@ class Sobol(Method):
             empty = blank("S1 S1_low S1_high ST ST_low ST_high rank_low rank_high", len(groups))
             yield Rows(table="sobol", columns={"parameter": groups, **empty}, note=note)
             return
-        parts = Decomposition(y, len(groups), self._bootstrap)
-        yield Rows(table="sobol", columns={"parameter": groups, **parts.indices()}, note=note)
+        noise = _noise(response, "draws", base)
+        parts = Decomposition(y, len(groups), self._bootstrap, noise=noise, runs=response.runs)
+        names, indices = groups, parts.indices()
+        if response.runs:
+            names, of_chance = [*groups, CHANCE], parts.chance()
+            indices = {key: np.r_[x, of_chance.get(key, np.nan)] for key, x in indices.items()}
+        yield Rows(table="sobol", columns={"parameter": names, **indices}, note=note)
         if response.column.time is None:
             steps = parts.convergence()
             repeated = np.resize(groups, len(steps["ST"]))
@@ -133,8 +140,18 @@ class Sobol(Method):
         if isinstance(tied, RedrawnDesign) and tied.count:
             names = [self.space.names[i] for _, i in tied.members]
             redrawn, why = response.complete("tied")
-            totals = {} if redrawn is None else parts.conditional(redrawn.reshape(base, -1))
+            totals = {}
+            if redrawn is not None:
+                totals = parts.conditional(
+                    redrawn.reshape(base, -1), _noise(response, "tied", base)
+                )
             yield Rows(table="sobol_tied", columns={"parameter": names, **totals}, note=why)
+
+
+def _noise(response: Response, design: str, base: int) -> np.ndarray | None:
+    """The variance that chance gives each mean of runs, as [base sample, row within it]."""
+    error = response.solutions[design].error
+    return None if error is None else error.reshape(base, -1) ** 2
 
 
 def half_widths(tables: Mapping[str, pd.DataFrame]) -> pd.Series:
@@ -251,44 +268,81 @@ class Bootstrap:
 
 
 class Decomposition:
-    """One output on a Saltelli design, given as [base sample, row within it]."""
+    """One output on a Saltelli design, given as [base sample, row within it].
 
-    def __init__(self, y: np.ndarray, groups: int, bootstrap: Bootstrap) -> None:
+    If it is a mean of stochastic `runs`, each row has its own, and the variance `noise`. The
+    indices are then shares of a single run's variance. Noise adds to a squared difference, and is
+    taken off again; it adds nothing to a product of two rows.
+    """
+
+    def __init__(
+        self,
+        y: np.ndarray,
+        groups: int,
+        bootstrap: Bootstrap,
+        noise: np.ndarray | None = None,
+        runs: int = 0,
+    ) -> None:
         self.centre, self.scale = y.mean(), y.std()
-        self.bootstrap = bootstrap
+        self.bootstrap, self.runs = bootstrap, runs
         y = (y - self.centre) / self.scale
         self.a, self.b = y[:, :1], y[:, -1:]
         self.ab, self.ba = y[:, 1 : groups + 1], y[:, groups + 1 : -1]
         ends = np.hstack([self.a + self.b, self.a**2 + self.b**2]) / 2
         first, second = np.hsplit(bootstrap.mean(ends), 2)
         self.variances = second - first**2
+        self._noise_of_a: np.ndarray | float = 0.0
+        self._noise_of_ends = np.zeros((len(y), 1))
+        self._in_squares = np.zeros((len(y), 1))  # of the differences between A and AB
+        if noise is not None:
+            noise = noise / self.scale**2
+            self._noise_of_a = noise[:, :1]
+            self._noise_of_ends = (noise[:, :1] + noise[:, -1:]) / 2
+            self._in_squares = (noise[:, :1] + noise[:, 1 : groups + 1]) / 2
+            self.variances += (runs - 1) * bootstrap.mean(self._noise_of_ends)
         self.firsts = self._resampled(self.b * (self.ab - self.a))
+
+    def _variances(self, samples: int) -> tuple[float, float]:
+        """That of the means and that of a single run, from the first so many base samples."""
+        of_means = float(np.var(np.r_[self.a[:samples], self.b[:samples]]))
+        return of_means, of_means + (self.runs - 1) * float(self._noise_of_ends[:samples].mean())
 
     def _resampled(self, terms: np.ndarray) -> np.ndarray:
         """A resample that misses every rare event has no variance, and gives no estimate."""
         variances = np.where(self.variances > _ROUNDING, self.variances, np.nan)
         return self.bootstrap.mean(terms) / variances
 
-    def _each(self, order: str, ab: np.ndarray) -> np.ndarray:
+    def _each(self, order: str, ab: np.ndarray, noise: np.ndarray | None = None) -> np.ndarray:
+        """SALib's estimates, less any `noise` in their terms."""
         from SALib.analyze import sobol as salib
 
         estimator = getattr(salib, f"{order}_order")
         a, b = self.a[: len(ab), 0], self.b[: len(ab), 0]
         if np.ptp(np.r_[a, b]) == 0:
             return np.full(ab.shape[1], np.nan)
-        return np.array([estimator(a, column, b) for column in ab.T], float).ravel()
+        shares = np.array([estimator(a, column, b) for column in ab.T], float).ravel()
+        if not self.runs:
+            return shares
+        of_means, of_a_run = self._variances(len(ab))
+        return (shares * of_means - (0 if noise is None else noise[: len(ab)].mean(0))) / of_a_run
 
     def indices(self) -> Estimates:
         """S1 and ST with 95 % intervals, and the ranks that ST takes in 95 % of resamples."""
-        totals = self._resampled(0.5 * (self.a - self.ab) ** 2)
+        totals = self._resampled(0.5 * (self.a - self.ab) ** 2 - self._in_squares)
         ranks = 1 + (totals[:, None, :] > totals[:, :, None] + _ROUNDING).sum(2)
         ranks = ranks[np.isfinite(totals).all(1)]
         return {
             **_interval("S1", self._each("first", self.ab), self.firsts),
-            **_interval("ST", self._each("total", self.ab), totals),
+            **_interval("ST", self._each("total", self.ab, self._in_squares), totals),
             "rank_low": np.quantile(ranks, 0.025, axis=0, method="lower"),
             "rank_high": np.quantile(ranks, 0.975, axis=0, method="higher"),
         }
+
+    def chance(self) -> Estimates:
+        """The share of the variance that would be left if every parameter were known."""
+        terms = self.runs * self._noise_of_ends
+        share, resampled = terms.mean(0) / self._variances(len(terms))[1], self._resampled(terms)
+        return _interval("S1", share, resampled) | _interval("ST", share, resampled)
 
     def pairs(self) -> Estimates:
         """S2 with its 95 % interval, in the order of itertools.combinations."""
@@ -305,13 +359,18 @@ class Decomposition:
             - self.firsts[:, j + 1 :]
             for j in range(ab.shape[1])
         ]
-        return _interval("S2", np.array(points, float).ravel(), np.hstack(resampled))
+        of_means, of_a_run = self._variances(len(a))
+        shares = np.array(points, float).ravel() * (of_means / of_a_run)
+        return _interval("S2", shares, np.hstack(resampled))
 
-    def conditional(self, y: np.ndarray) -> Estimates:
+    def conditional(self, y: np.ndarray, noise: np.ndarray | None) -> Estimates:
         """Total indices from the outputs [base sample, parameter] of a `RedrawnDesign`."""
         y = (y - self.centre) / self.scale
-        resampled = self._resampled(0.5 * (self.a - y) ** 2)
-        return _interval("ST", self._each("total", y), resampled)
+        in_squares = np.zeros_like(y)
+        if noise is not None:
+            in_squares = (self._noise_of_a + noise / self.scale**2) / 2
+        resampled = self._resampled(0.5 * (self.a - y) ** 2 - in_squares)
+        return _interval("ST", self._each("total", y, in_squares), resampled)
 
     def convergence(self) -> Estimates:
         """The indices from the first half, quarter and so on of the base samples."""
@@ -320,7 +379,9 @@ class Decomposition:
         return {
             "samples": np.repeat(sizes, self.ab.shape[1]),
             "S1": np.concatenate([self._each("first", self.ab[:n]) for n in sizes]),
-            "ST": np.concatenate([self._each("total", self.ab[:n]) for n in sizes]),
+            "ST": np.concatenate(
+                [self._each("total", self.ab[:n], self._in_squares) for n in sizes]
+            ),
         }
 
 

@@ -6,6 +6,7 @@ from ensemble.study.analyses.analysis import Analysis
 from ensemble.study.analyses.averted import Averted
 from ensemble.study.analyses.by_district import ByDistrict
 from ensemble.study.analyses.by_stratum import ByStratum
+from ensemble.study.analyses.chance import ByChance
 from ensemble.study.analyses.contacts import Contacts
 from ensemble.study.analyses.controls import Controls
 from ensemble.study.analyses.economics import CostEffectiveness
@@ -22,6 +23,7 @@ ANALYSES: list[type[Analysis]] = [
     CostEffectiveness,
     BestPlan,
     ByDistrict,
+    ByChance,
     Rankings,
     Indices,
     Controls,

@@ -170,7 +170,12 @@ def _member(scenario: str, response: Response) -> str:
 
 def _difference(a: Solution, b: Solution) -> Solution:
     slopes = None if a.gradient is None or b.gradient is None else a.gradient - b.gradient
-    return Solution(value=a.value - b.value, code=np.maximum(a.code, b.code), gradient=slopes)
+    noise = None
+    if a.noise is not None and b.noise is not None:
+        # The two share their random numbers, so the error is known only by the replica's size.
+        replica = a.noise[:, :, 1] - b.noise[:, :, 1]
+        noise = np.stack([np.abs(replica), replica], -1)
+    return Solution(a.value - b.value, np.maximum(a.code, b.code), gradient=slopes, noise=noise)
 
 
 def _spread(averted: np.ndarray, before: np.ndarray) -> dict[str, list[float]]:

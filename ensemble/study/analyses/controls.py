@@ -48,7 +48,7 @@ class Controls(Analysis):
 
     def rows(self, response: Response, earlier: Mapping[str, Rows]) -> Iterator[Rows]:
         """A row for each strategy. Changes are relative, and the greatest fall ranks first."""
-        if not self.plan.strategies or response.is_derived:
+        if not self.plan.strategies or response.is_derived or response.runs:
             return
         table = pd.DataFrame(self._row(name, response) for name in self.plan.strategies)
         exact, rank = table["exact"].to_numpy(), np.full(len(table), np.nan)

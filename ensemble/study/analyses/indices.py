@@ -181,7 +181,7 @@ def _depends_most(result: Saved, output: str) -> Iterator[Sentence]:
 
 
 def _leaders(rows: pd.DataFrame, measure: Measure) -> Iterator[Sentence]:
-    opening = f"Over the ranges, by {measure.name},"
+    rows, opening = ranking.without_chance(rows), f"Over the ranges, by {measure.name},"
     if names := ranking.leaders(rows, measure.column):
         lead = "the leader is" if len(names) == 1 else "the leaders are"
         size, named = rows[measure.column].abs(), rows["parameter"].isin(names)

@@ -43,7 +43,9 @@ class OutputSpread(Analysis):
 
     @classmethod
     def in_brief(cls, result: Saved, output: str) -> Iterator[Sentence]:
-        """Its value and its interval, in one sentence."""
+        """Its value and its interval, in one sentence. A mean of runs is told with its error."""
+        if len(part(result, "chance", output)):
+            return
         value, summary = _at_baseline(result, output), _over_the_draws(result, output)
         name, fitted = at_its_time(result, output), "fit" in result.tables
         if summary and re.search(CONDITION, output):
@@ -68,6 +70,8 @@ class OutputSpread(Analysis):
         """Its value and its spread, in full."""
         if (time := saved_rows.time_in_focus(result, output)) is not None:
             yield f"These findings are for time {time:g}.", []
+        if len(part(result, "chance", output)):
+            return
         if (value := _at_baseline(result, output)) is not None:
             text = f"At the baseline it is {number(value, 5)}."
             if value < 0:
@@ -140,6 +144,6 @@ def _how_often(summary: Any, name: str) -> Sentence:
     lacking = " that have a value" if summary.undefined or summary.failed else ""
     return (
         f"The condition \0 holds in {percent(summary.mean)} of the draws{lacking}. That "
-        "is a share of parameter draws, not the chance of an event: the model is deterministic.",
+        "is a share of parameter draws, not the chance of an event: for that, give `runs`.",
         [name],
     )
