@@ -26,6 +26,8 @@ def self_check(result: Saved) -> str:
     if not checked["draws"]:
         return "Stochastic runs have no stricter solve. Each of their means has a sampling error."
     how = "more strictly"
+    if result.manifest["experiment"].get("runs"):
+        how += ", but for their stochastic runs"
     if count := checked.get("districts"):
         how += f" in {count:,} of the districts"
     if count := checked.get("by_diffrax"):

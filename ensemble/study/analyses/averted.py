@@ -1,5 +1,6 @@
 """Scenarios on the same draws: how much of an output each averts, and which does best."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from ensemble.display.tables import Shown, change, number, plain_cell
 from ensemble.model.outputs.solution import Solution
 from ensemble.sensitivity import summary_statistics
 from ensemble.sensitivity.comparison import percent
-from ensemble.sensitivity.method import Response, Rows, joined
+from ensemble.sensitivity.method import CONDITION, Response, Rows, joined
 from ensemble.storage.manifest import Role
 from ensemble.storage.saved_result import Saved
 from ensemble.study.analyses.analysis import Analysis, Cited, Drawing, Evidence, Statement
@@ -118,6 +119,8 @@ class Averted(Analysis):
             averted = before - np.array(after)  # [scenario, draw]
             columns |= _spread(averted, before)
             columns["best"], note = _contest(averted, before, reference)
+            if response.runs and re.search(CONDITION, response.column.output):
+                columns["best"], note = np.full(len(others), np.nan), ""  # more may be better
         yield Rows(table="scenarios", columns=columns, note=note)
 
     def _values(self, job: str, response: Response) -> list[np.ndarray]:
@@ -208,7 +211,8 @@ def _contest(averted: np.ndarray, before: np.ndarray, reference: str) -> tuple[n
 def _best(rows: pd.DataFrame) -> pd.Series | None:
     """Of the scenarios that help, the one that is most often best; or else the least harmful."""
     column = "median" if "median" in rows else "value"
-    if not has(rows, column):
+    is_a_chance = "best" in rows and rows["best"].isna().all()
+    if not has(rows, column) or is_a_chance:
         return None
     helping = rows[rows[column] > 0]
     if len(helping):
