@@ -98,6 +98,24 @@ def plans(folder):
         row(label, f"{seconds:.0f}", f"{seconds / unit:.1f}", f"{memory:,.0f}")
 
 
+def chance(folder):
+    heading("case", "ratio", "µs a run", "sampling error", "MB")
+    in_turns("exact, beside rebop", "chance.py", "exact")
+    heading("case", "cost", "µs a run")
+    found = json.loads(process(HERE / "chance.py", "leaps")[2])
+    row("leaps: a million people over ten thousand", turns.cells(found, cost=True))
+    heading("runs of each of 128 draws", "s", "MB")
+    (study := folder / "village.toml").write_text(
+        'infected = ["I"]\nstates = { S = 45, I = 5 }\nparameters = { b = 0.004, r = 0.1 }\n'
+        'flows = { "S -> I" = "b * S * I", "I -> S" = "r * I" }\n'
+        'study = { outputs = "I@series", until = 50, methods = [], samples = 128, percent = 20 }'
+    )
+    for runs in (100, 1000, 30_000):  # the first fills the cache
+        arguments = "-m", "ensemble", "run", study, "--runs", runs, "--out", folder / str(runs)
+        seconds, memory, _ = process(*arguments, ENSEMBLE_CACHE=str(folder / "cache"))
+        row(f"{runs:,}", f"{seconds:.0f}", f"{memory:,.0f}")
+
+
 def fit(folder):
     heading("peer", "ratio", "µs an effective sample", "error", "MB")
     for case in ("stretch", "tuned"):
@@ -137,7 +155,7 @@ def processor():
 
 def main(chosen):
     own = ensembles.tangents, commands.again, commands.study, commands.scale, commands.large
-    here = strata, seasons, griffin, districts, budget, plans, fit, rewrites
+    here = strata, seasons, griffin, districts, budget, plans, chance, fit, rewrites
     others = {case.__name__: case for case in (*own, *here, ensembles.gpu)}
     names = [*ensembles.CASES, *others]
     if unknown := set(chosen) - set(names):

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from ensemble import _settings
 from ensemble.engine.kernel import chunked
 from ensemble.model.values import inputs
 from ensemble.queries.solving import kernels
-from ensemble.queries.solving.request import Request, Solver
+from ensemble.queries.solving.request import Chance, Request, Solver
 
 
 def test_the_gpu_path_on_two_cpu_devices(python):
@@ -49,6 +50,7 @@ KINDS = {
     "periodic R0": (PERIODIC, ["R0"]),
     "cycle": (PERIODIC, ["I@cycle_mean"]),
     "diffrax": (SIS, ["I@5", "I@max", "Rt@5"]),
+    "outbreak": (SIS, ["outbreak_probability"]),
     "strata": (None, ["I@5", "R0", "I@equilibrium"]),
 }
 
@@ -80,6 +82,21 @@ def test_each_kind_of_kernel_lowers_for_cuda_and_stays_there(kind, thorough, wri
             with _settings.own_jax():
                 rows = np.ones((1, len(system.inputs), 1024))
                 assert not on_the_host(library_calls(chunked(kernel), rows, np.int64(1), shared))
+
+
+@pytest.mark.parametrize(
+    "text, how", [(TRIGGERED, "exact"), (PERIODIC, "exact"), (PERIODIC, "leap")]
+)
+def test_stochastic_runs_lower_for_cuda_and_stay_there(text, how, written):
+    model = written(text)
+    request = replace(
+        Request.of(model, ["I@5", "I@max"], 20, None, Solver()), chance=Chance(2, 0, how)
+    )
+    (solve,) = kernels.solves(model, model.system, request, [])
+    ((kernel, shared, *_),) = solve.way.attempts
+    with _settings.own_jax():
+        rows = np.ones((1, len(model.system.inputs) + 2, 1024))
+        assert not library_calls(chunked(kernel), rows, np.int64(1), shared)
 
 
 def test_a_call_to_the_host_would_be_seen():
