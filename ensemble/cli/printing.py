@@ -107,8 +107,9 @@ def runs(solved: "Runs", format: Formats) -> None:
             + errors.map(partial(tables.number, digits=2))
         )
         table(cells.reset_index(allow_duplicates=True), format, keys=1)
+        print()
         paragraph(
-            f"\nEach is the mean of {len(solved.status):,} runs, with its standard error. "
+            f"Each is the mean of {len(solved.status):,} runs, with its standard error. "
             "--format csv gives every run."
         )
     if len(stopped := solved.reason[solved.status != "ok"]):

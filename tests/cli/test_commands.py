@@ -118,6 +118,7 @@ def test_ready_studies_can_be_planned(path):
         pytest.param("districts.md", marks=pytest.mark.long),
         pytest.param("costs.md", marks=pytest.mark.long),
         pytest.param("optimising.md", marks=pytest.mark.long),
+        pytest.param("chance.md", marks=pytest.mark.long),
         pytest.param("../README.md", marks=pytest.mark.long),
     ],
 )

@@ -143,6 +143,13 @@ def test_leaps_have_their_stated_error_and_never_go_below_0(written):
     assert_mean(x[:, 1] == 0, (1.2 * (1 - left[1]) / (1.2 - left[1])) ** 3000)
 
 
+def test_leaps_stop_at_a_trigger(written):
+    events = '[events.full]\nwhen = "X >= 4000"\nset = { birth = 0, death = 0 }'
+    model = written(BIRTHS.replace("1.2", "0.5") + events)
+    x = ensemble.simulate(model, times=[5], runs=500, stochastic="leap")["X"]
+    assert (x == 4000).mean() > 0.95 and x.max() <= 4002
+
+
 def test_a_seed_gives_the_same_runs_however_they_are_shared_out(written, monkeypatch):
     model = written(BIRTHS.replace("3000", "30"))
 

@@ -4,16 +4,20 @@ A channel that changes a small number does not leap. It keeps its clock, and a l
 rings (Cao, Gillespie and Petzold 2005). So an outbreak's first and last cases come one by one.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ensemble.dynamics.chance.motion import Motion, Stream, Walk, first_of
 from ensemble.model.equations.channels import Sparse, transposed
-from ensemble.numerics import lanes, random_numbers, sparse_rows
+from ensemble.numerics import lanes, linear_algebra, random_numbers, sparse_rows
+from ensemble.numerics.integration.switching import Switches
 from ensemble.numerics.lanes import Scalar, Vector
 
 FEW = 20  # individuals, below which they move one by one
 SHARE = 0.1  # of a state that may enter or leave it in a leap, and by which a rate may change
+_SPREADS = 4  # standard deviations, by which a leap stays short of a threshold
+_ALMOST_NONE = 0.02  # transitions in a leap at a threshold, so that they come one by one
 _NEGLIGIBLE = 1e-6  # of a smooth state
 
 
@@ -38,6 +42,9 @@ def leap(motion: Motion, walk: Walk, stop: Scalar) -> Walk:
     out, into = (sparse_rows.times(transposed(ends, len(y)), leaping) for ends in both)
     turnover = (lanes.larger(out, into) / jnp.maximum(y, FEW)).max(0)
     wanted = jnp.minimum(jnp.minimum(walk.h, walk.cap), SHARE / turnover)
+    if motion.process.thresholds:
+        near = _short_of_thresholds(motion, walk, net=into - out, gross=into + out)
+        wanted = jnp.minimum(wanted, jnp.maximum(near, _ALMOST_NONE / lanes.total(leaping)))
     wanted = jnp.minimum(jnp.maximum(wanted, motion.instant), stop - t)
     waits = jnp.where(one_by_one, walk.left / rates, jnp.inf)
     soonest = waits.min(0)
@@ -77,6 +84,19 @@ def leap(motion: Motion, walk: Walk, stop: Scalar) -> Walk:
     )
     run_down = jnp.where(taken & one_by_one, middle * h, 0)
     return motion.rung(walk, jnp.where(taken, last, 0), run_down)
+
+
+def _short_of_thresholds(motion: Motion, walk: Walk, *, net: Vector, gross: Vector) -> Scalar:
+    """The longest leap that will hardly take a number past a trigger, or past a jump in a rate."""
+    thresholds = Switches(motion.process.thresholds, slides=False)
+    gaps = [switch.level.gap for switch in thresholds.switches]
+    gap, back = jax.vjp(lambda y: motion.values(gaps, walk.t, y), walk.y)
+    (slopes,) = jax.vmap(back)(linear_algebra.identity(len(gap)) + 0 * gap)  # [gap, row, lane]
+    distance = jnp.abs(gap - jnp.where(thresholds.whole, jnp.round(gap), 0))
+    speed, variance = jnp.abs((slopes * net).sum(1)), (slopes**2 * gross).sum(1)
+    by_speed = jnp.where(speed > 0, distance / (2 * speed), jnp.inf)
+    by_spread = jnp.where(variance > 0, (distance / (2 * _SPREADS)) ** 2 / variance, jnp.inf)
+    return jnp.minimum(by_speed, by_spread).min(0)
 
 
 def _change_by_drift(

@@ -54,6 +54,12 @@ class JumpProcess:
         found = switches.find(self.system, self.followed)
         return [x for x in found if x.kind != "root" and self._drifts([x.level.gap])]
 
+    @cached_property
+    def thresholds(self) -> list[Switch]:
+        """The switches at which a transition may fire an event, or make a rate jump."""
+        found = switches.find(self.system, self.followed)
+        return [x for x in found if x.kind == "jump" and x.on_state]
+
 
 def require_a_meaning(system: System, wanted: Sequence[Node]) -> None:
     """Refuse what has no stochastic meaning here, with the fix."""

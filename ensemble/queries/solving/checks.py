@@ -51,6 +51,8 @@ def check_start(model: Model) -> None:
 def say_why_no_derivative(model: Model, request: Request) -> None:
     """Give a notice of whatever is sure to leave an output without a local index."""
     system = model.system
+    if request.chance:  # the table of indices says why
+        return
     if all(any(x.operation != "log" for x in output.transforms) for output in request.outputs):
         first = request.outputs[0].text
         notify(f"{first} is 0 or 1, so it will have no local index. Ask for the output itself.")
