@@ -23,3 +23,4 @@ class Workload:
     alone: bool = False  # whether it must have a group of lanes to itself
     one_draw: bool = False  # whether it is called for one draw, again and again
     takes_long: bool = False  # whether even a few draws may be much work
+    needs_diffrax: bool = False  # whether tracing it imports that

@@ -111,8 +111,9 @@ class Kernel:
         return replace(self, workload=replace(self.workload, alone=True))
 
     def prepare(self) -> None:
-        """Import diffrax, which must not happen within a trace."""
-        importlib.import_module("diffrax")
+        """Import diffrax if it is to solve, which must not happen within a trace."""
+        if self.workload.needs_diffrax:
+            importlib.import_module("diffrax")
 
     def __call__(self, rows: Vector, shared: Shared) -> dict[str, Array]:
         """`value`, `code`, `cost` and any `gradient` [column, input, lane], by name."""

@@ -66,6 +66,7 @@ def of_our_loop(
         in_each_step=in_each_step,
         is_large=states > LARGE,
         differentiates=directions > 0,
+        needs_diffrax=borrowed,
         lapack_work=multiplications(states, carried) if uses_lapack else 0,
         # Each lane would read its past at another place, and LAPACK takes one matrix at a time.
         alone=past > 0 or has_large_matrix,

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import ensemble
 from ensemble import _settings
 from ensemble.engine import builds
-from ensemble.numerics.solvers import choice
+from ensemble.numerics.solvers import choice, tsit5
 from ensemble.numerics.solvers.stable4 import Stable4
 
 DECAY = """
@@ -28,6 +28,15 @@ def test_a_solver_that_cannot_be_used_is_named(written, solver):
     name = getattr(solver, "__name__", type(solver).__name__)
     with pytest.raises(ensemble.InputError, match=f"{name} needs"):
         ensemble.simulate(written(DECAY), times=[1], solver=solver)
+
+
+def test_our_tableau_is_diffraxs_and_a_first_answer_does_not_import_it(python):
+    theirs = diffrax.Tsit5.tableau
+    assert list(map(list, tsit5.WEIGHTS)) == [row.tolist() for row in theirs.a_lower]
+    assert [list(tsit5.SHARES), list(tsit5.ERRORS)] == [theirs.c.tolist(), theirs.b_error.tolist()]
+    asked = "ensemble.simulate('ross_macdonald', until=1)"
+    code = f"import ensemble, sys; {asked}; print('diffrax' in sys.modules)"
+    assert python(code, ENSEMBLE_CACHE="off").strip() == "False"
 
 
 @pytest.mark.parametrize("solver", [diffrax.ReversibleHeun, diffrax.LeapfrogMidpoint])

@@ -192,6 +192,7 @@ def _work_of_diffrax(system: System, directions: int, *, implicit: bool) -> Work
     in_a_stage = states * (states if implicit else 10)
     return Workload(
         loop="nested",
+        needs_diffrax=True,
         states=states,
         footprint=(10 * in_a_stage + len(system.inputs)) * copies,
         is_large=states > LARGE,
