@@ -22,7 +22,7 @@ from ensemble.engine.source import Source
 Arguments = tuple[np.ndarray, np.int64, object]
 Name = Literal["optimised", "plain", "brief"]  # the last is plain too, and for little work
 _KEPT = 64  # executables, in memory
-_FEW = 256  # draws, which is more than a trial or a self-check takes
+_FEW = 512  # draws, which is more than a trial, a self-check or a threshold's grid takes
 _SMALL = 2**18  # numbers in a group of lanes; more are slow without vector instructions
 _ENOUGH = 4  # draws with a value on which optimised code must agree, before its trial ends
 

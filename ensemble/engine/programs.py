@@ -36,7 +36,8 @@ def plain(source: Source, brief: bool) -> Program:
     options: Options = {}
     if source.device.platform == "cpu":
         is_heavy = source.kernel.workload.in_each_step > _HEAVY
-        level = 0 if brief or (source.operations > _LARGE and not is_heavy) else 1
+        is_large = source.operations > _LARGE  # read first, so that one lowering serves for both
+        level = 0 if brief or (is_large and not is_heavy) else 1
         options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     refusals: list[str] = []
     code = source.lower().compile(_accepted(source, options, refusals))

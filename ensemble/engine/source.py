@@ -21,6 +21,9 @@ _FUNCTION = re.compile(r"^\s*func\.func \w+ @([^(]+)\(", re.MULTILINE)
 _CALL = re.compile(r"\bcall @([^(]+)\(")
 _LIBRARY = re.compile(r"custom_call @([^(]+)\(")
 
+# Python traces one kernel at a time in any case. In turn, one compiles while the next is traced.
+_TRACING = threading.RLock()
+
 
 def count_operations(text: str) -> int:
     """The lines of a lowered program, with each function written out wherever it is called."""
@@ -77,7 +80,8 @@ class Source:
                 # be turned off for one thread, but it has never seen this name.
                 solve.__name__ = f"solve_{uuid.uuid4().hex}"
             place = _placing(self.device)
-            return jax.jit(solve, in_shardings=place, out_shardings=place).lower(self._numbers)
+            with _TRACING:
+                return jax.jit(solve, in_shardings=place, out_shardings=place).lower(self._numbers)
 
     @property
     def text(self) -> str:
