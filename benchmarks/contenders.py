@@ -3,6 +3,9 @@
 Only the contenders named `ours...` import the product, so the peers keep JAX's default settings.
 """
 
+import ast
+import functools
+import inspect
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -98,6 +101,99 @@ def roadrunner(job):
             runner.model.setGlobalParameterValues(places, np.ascontiguousarray(row))
             found.append(np.array(runner.simulate(0, job.times[-1], len(job.times)))[:, 1:])
         return np.array(found)
+
+    return solve
+
+
+def heyoka(job):
+    """Taylor's method in batches of 8, with `fast_math`. The tolerance sets its order."""
+    import heyoka as hy
+
+    states = [hy.expression(f"y{k}") for k in range(len(job.start))]
+    p = SimpleNamespace(**{name: hy.par[k] for k, name in enumerate(job.names)})
+    equations = list(zip(states, getattr(oracles, job.rates)(states, hy.time, p), strict=True))
+    start, grid = (np.repeat(np.array(x, float)[:, None], 8, 1) for x in (job.start, job.times))
+
+    @functools.cache
+    def integrator(tol):
+        return hy.taylor_adaptive_batch(equations, start, tol=tol, fast_math=True)
+
+    def solve(draws, tol):
+        batch, rows = integrator(tol), draws.to_numpy()
+        found = np.empty((len(rows), len(job.times), len(job.start)))
+        for first in range(0, len(rows), 8):
+            batch.set_time(0.0)
+            batch.state[:], batch.pars[:] = start, rows[first : first + 8].T[: len(batch.pars)]
+            found[first : first + 8] = batch.propagate_grid(grid)[1].transpose(2, 0, 1)
+        return found
+
+    return solve
+
+
+def as_a_tuple(rates):
+    """The function with a tuple for the list that it returns, which numba would allocate."""
+    tree = ast.parse(inspect.getsource(rates))
+    returned = tree.body[0].body[-1]
+    returned.value = ast.Tuple(returned.value.elts, ast.Load())
+    scope = dict(vars(oracles))
+    exec(compile(ast.fix_missing_locations(tree), oracles.__file__, "exec"), scope)
+    return scope[rates.__name__]
+
+
+def numba(job):
+    """A loop over the draws, by Dormand and Prince's method with dense output, as SciPy has it."""
+    import collections
+
+    import numba
+    from numba.extending import register_jitable
+    from scipy.integrate import RK45
+
+    a, b, e, dense = (np.array(x) for x in (RK45.A, RK45.B, RK45.E, RK45.P))
+    weights = np.vstack([np.pad(a, ((0, 0), (0, 1))), b])
+    register_jitable(fastmath=True, error_model="numpy")(oracles.bites)
+    rates = numba.njit(as_a_tuple(getattr(oracles, job.rates)), fastmath=True, error_model="numpy")
+    parameters, n = collections.namedtuple("P", job.names), len(job.start)
+
+    @numba.njit(fastmath=True, error_model="numpy")
+    def one(p, start, times, tol, found):
+        y, trial, k = start.copy(), start.copy(), np.empty((7, n))
+        t, h, saved, found[0] = 0.0, 1e-4 * times[-1], 1, start
+        for i, rate in enumerate(rates(y, t, p)):
+            k[0, i] = rate
+        while saved < len(times):
+            for stage in range(1, 7):
+                for i in range(n):
+                    trial[i] = y[i]
+                    for j in range(stage):
+                        trial[i] += h * weights[stage, j] * k[j, i]
+                for i, rate in enumerate(rates(trial, t, p)):
+                    k[stage, i] = rate
+            squared = 1e-30
+            for i in range(n):
+                error = 0.0
+                for j in range(7):
+                    error += h * e[j] * k[j, i]
+                squared += (error / (tol + tol * max(abs(y[i]), abs(trial[i])))) ** 2 / n
+            if squared <= 1:
+                while saved < len(times) and times[saved] <= t + h:
+                    x = (times[saved] - t) / h
+                    found[saved] = y
+                    for j in range(7):
+                        d = dense[j]
+                        weight = h * x * (d[0] + x * (d[1] + x * (d[2] + x * d[3])))
+                        for i in range(n):
+                            found[saved, i] += weight * k[j, i]
+                    saved += 1
+                t += h
+                for i in range(n):
+                    y[i], k[0, i] = trial[i], k[6, i]
+            h *= min(10.0, max(0.2, 0.9 * squared**-0.1))
+
+    def solve(draws, tol):
+        found, start = np.empty((len(draws), len(job.times), n)), np.array(job.start, float)
+        for row, own in zip(draws.to_numpy().tolist(), found, strict=True):
+            one(parameters(*row), start, job.times, tol, own)
+        return found
 
     return solve
 

@@ -30,15 +30,17 @@ DEFAULT = {
     "one_core": False,
     "wrt": None,
 }
+OWN_MODEL = {"model": MODELS / "vaccination.toml", "rates": "vaccination"}
+HEYOKA = {"peer": "heyoka", "one_core": True, "peers": 8192}
 CASES = {
+    "heyoka": HEYOKA,
+    "heyoka-1e-8": HEYOKA | {"tolerance": 1e-8},
+    "heyoka-1e-10": HEYOKA | {"tolerance": 1e-10},
+    "heyoka-own-model": HEYOKA | OWN_MODEL,
+    "numba": {"peer": "numba", "one_core": True, "peers": 8192},
     "trajectories": {"peer": "plain_jax", "peers": 8192},
     "ducrot2008": {"peer": "plain_jax", "model": "ducrot2008", "rates": "ducrot"},
-    "own-model": {
-        "peer": "plain_jax",
-        "model": MODELS / "vaccination.toml",
-        "rates": "vaccination",
-        "peers": 8192,
-    },
+    "own-model": OWN_MODEL | {"peer": "plain_jax", "peers": 8192},
     "one-core": {"peer": "roadrunner", "one_core": True, "peers": 2048},
     "derivatives": {
         "peer": "plain_jacfwd",
