@@ -1,7 +1,7 @@
 """What the engine asks of a kernel, and the kernel as a function of one chunk of draws."""
 
 from collections.abc import Callable, Collection
-from typing import Any, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,9 @@ class Compilable(Protocol):
         """
 
 
+Which = TypeVar("Which", bound=Compilable)
+
+
 class Try(Protocol):
     """A kernel with its settings, and the draws that it is for."""
 
@@ -62,6 +65,15 @@ class Try(Protocol):
     @property
     def why(self) -> str:
         """Why those are solved again, in the user's words."""
+
+
+class OnlyTry(NamedTuple, Generic[Which]):
+    """A kernel that takes all the draws, and has no other to fall back on."""
+
+    kernel: Which
+    shared: object
+    after: tuple[int, ...] = ()
+    why: str = ""
 
 
 def layout(kernel: Compilable, hardware: Hardware, results: int) -> tuple[int, int]:

@@ -19,31 +19,31 @@ from ensemble.symbolic.pontryagin import adjoint
 _LINE = 16  # symbols, beyond which a sum in LaTeX goes on in a new line
 
 
-class _Part(NamedTuple):
+class _Section(NamedTuple):
     heading: str
     lines: list[tuple[Symbol, Expr]]
     ending: str = ""  # of each left side
 
 
-def _parts(principle: Principle) -> Iterator[_Part]:
+def _parts(principle: Principle) -> Iterator[_Section]:
     conditions = principle.conditions
     verb = "minimises" if principle.minimises else "maximises"
     heading = f"The Hamiltonian, which the best plan {verb} at each time"
-    yield _Part(heading, [(Symbol("H"), conditions.hamiltonian)])
+    yield _Section(heading, [(Symbol("H"), conditions.hamiltonian)])
     if conditions.where:
-        yield _Part("where", list(conditions.where.items()))
+        yield _Section("where", list(conditions.where.items()))
     rates = [(adjoint(state), x) for state, x in conditions.adjoints.items()]
-    yield _Part("The adjoint equations", rates, ending="'")
+    yield _Section("The adjoint equations", rates, ending="'")
     last = [(adjoint(state), x) for state, x in conditions.at_the_end.items() if x != 0]
     if last:
         others = ", where the others are 0" if len(last) < len(rates) else ""
-        yield _Part(f"The adjoints at time {principle.end:g}{others}", last)
+        yield _Section(f"The adjoints at time {principle.end:g}{others}", last)
     else:
-        yield _Part(f"Every adjoint is 0 at time {principle.end:g}.", [])
+        yield _Section(f"Every adjoint is 0 at time {principle.end:g}.", [])
 
     controls = conditions.controls
     if best := [(name, x.best) for name, x in controls.items() if x.best is not None]:
-        yield _Part("The best controls", best)
+        yield _Section("The best controls", best)
     for name, control in controls.items():
         low, high = (f"{float(x):g}" for x in (control.low, control.high))
         above, below = (low, high) if principle.minimises else (high, low)
@@ -52,13 +52,13 @@ def _parts(principle: Principle) -> Iterator[_Part]:
                 f"{name} is {above} while its switching function is above 0, and {below} while it "
                 "is below. It can lie between them only while that stays at 0"
             )
-            yield _Part(heading, [(Symbol(f"slope({name})"), control.slope)])
+            yield _Section(heading, [(Symbol(f"slope({name})"), control.slope)])
         elif control.kind == "root":
             heading = f"{name} is where this slope of H is 0, or else at {low} or {high}"
-            yield _Part(heading, [(Symbol(f"slope({name})"), control.slope)])
+            yield _Section(heading, [(Symbol(f"slope({name})"), control.slope)])
     for nu, (constraint, value) in principle.multipliers.items():
         heading = f"The multiplier of {constraint} is, at the baseline"
-        yield _Part(heading, [(nu, sympy.Float(f"{value + 0:.5g}"))])
+        yield _Section(heading, [(nu, sympy.Float(f"{value + 0:.5g}"))])
 
 
 def _checked(principle: Principle) -> str:

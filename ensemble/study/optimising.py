@@ -16,7 +16,7 @@ from ensemble.errors import InputError, Notice
 from ensemble.model.equations.strata import base
 from ensemble.optimising.journal import Journal
 from ensemble.queries.experiment_keys import Experiment
-from ensemble.queries.planning.problem import Cases, Task
+from ensemble.queries.planning.problem import Cases, PlanningTask
 from ensemble.sensitivity.sampling import plain_design
 from ensemble.storage import checkpoint
 from ensemble.storage.checkpoint import Checkpoint
@@ -94,7 +94,7 @@ def doubts(checks: pd.DataFrame) -> list[str]:
     return list(checks["finding"][checks["passed"] == "no"])
 
 
-def with_an_index(task: Task, experiment: Experiment) -> list[str]:
+def with_an_index(task: PlanningTask, experiment: Experiment) -> list[str]:
     """The parameters of `wrt`; or else those with a range; or else all that are free and not 0."""
     model = task.model
     chosen = {base(choice.name) for choice in task.choices.every}

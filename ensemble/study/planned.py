@@ -11,7 +11,7 @@ from ensemble.model.model import Model
 from ensemble.queries.experiment_keys import Experiment
 from ensemble.queries.planning import in_force, problem
 from ensemble.queries.planning.plan_table import plan_of
-from ensemble.queries.planning.problem import Task
+from ensemble.queries.planning.problem import PlanningTask
 from ensemble.study.interventions import Intervention, overlap
 
 
@@ -69,7 +69,7 @@ def _set_by_others(experiment: Experiment) -> Iterator[tuple[str, str]]:
 
 
 def model_and_strategies(
-    task: Task, experiment: Experiment, optimum: Mapping[str, pd.DataFrame] | None
+    task: PlanningTask, experiment: Experiment, optimum: Mapping[str, pd.DataFrame] | None
 ) -> tuple[Model, dict[str, Intervention]]:
     """The model with its plan in force, and the plans as scenarios if those are to be compared."""
     names = list(task.strategies())

@@ -16,7 +16,7 @@ from ensemble.symbolic.abbreviations import Where, factored, needed, written_out
 Terms = dict[Expr, Expr]  # each combination of adjoints, with the rate that it multiplies
 
 
-class Control(NamedTuple):
+class Characterisation(NamedTuple):
     """What decides a control at each time. `slope` is that of the Hamiltonian to it."""
 
     low: Expr
@@ -34,7 +34,7 @@ class Conditions(NamedTuple):
     rates: Where  # of each state that has an adjoint
     adjoints: Where  # the rate of each one's adjoint
     at_the_end: Where  # and its value at the last time
-    controls: dict[Symbol, Control]
+    controls: dict[Symbol, Characterisation]
     where: Where
 
 
@@ -135,15 +135,15 @@ def _times(weight: Expr, rate: Expr) -> Expr:
     return weight * rate
 
 
-def _characterised(control: Symbol, slope: Expr, low: Expr, high: Expr) -> Control:
+def _characterised(control: Symbol, slope: Expr, low: Expr, high: Expr) -> Characterisation:
     curvature = factored(slope.diff(control))
     if curvature == 0:
-        return Control(low, high, slope, "switch")
+        return Characterisation(low, high, slope, "switch")
     if control in curvature.free_symbols:
-        return Control(low, high, slope, "root")
+        return Characterisation(low, high, slope, "root")
     pull = sympy.Add(*(_times_minus_one(x) for x in sympy.Add.make_args(slope.subs(control, 0))))
     within = sympy.Max(low, pull / curvature, evaluate=False)
-    return Control(low, high, slope, "formula", sympy.Min(high, within, evaluate=False))
+    return Characterisation(low, high, slope, "formula", sympy.Min(high, within, evaluate=False))
 
 
 def _times_minus_one(term: Expr) -> Expr:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ensemble.arrays import Value
-from ensemble.dynamics.adjoint.legs import Branches, Leg, Legs, Place, Stretch, jumps
+from ensemble.dynamics.adjoint.legs import Branches, Carried, Leg, Legs, Stretch, jumps
 from ensemble.dynamics.agreement import Arrays
 from ensemble.dynamics.evaluation import Inputs, Parameters, split_inputs
 from ensemble.expressions.nodes import Node
@@ -41,14 +41,14 @@ class Mesh(NamedTuple):
 class _Entry(NamedTuple):
     """What the tape holds of a leg."""
 
-    place: Place  # where it began
+    place: Carried  # where it began
     leg: Leg
     step: Array
     is_first: Array
 
 
-class _Run(NamedTuple):
-    place: Place
+class _Progress(NamedTuple):
+    place: Carried
     branches: Branches
     step: Array
     is_first: Array
@@ -107,7 +107,7 @@ class AdjointKernel:
         mesh, count, width = shared, len(self.system.inputs), rows.shape[1]
         inputs, start, weights = jnp.split(rows, [count, count + self.handed])
 
-        def beginning(inputs: Vector) -> tuple[Parameters, Place]:
+        def beginning(inputs: Vector) -> tuple[Parameters, Carried]:
             given = Inputs(inputs, mesh.data, start=start if self.handed else None)
             p, y0 = split_inputs(self.system, given)
             return p, self._legs(p, _stretch(mesh, 0, width)).first_place(y0)
@@ -131,16 +131,16 @@ class AdjointKernel:
     def _legs(self, p: Parameters, stretch: Stretch) -> Legs:
         return Legs(self.system, p, stretch, self.observed, self.peaks)
 
-    def _forwards(self, p: Parameters, place: Place, mesh: Mesh) -> _Run:
+    def _forwards(self, p: Parameters, place: Carried, mesh: Mesh) -> _Progress:
         width = len(place.t)
 
-        def take_a_leg(run: _Run) -> _Run:
+        def take_a_leg(run: _Progress) -> _Progress:
             legs = self._legs(p, _stretch(mesh, run.step, width))
             leg, branches = legs.decided(run.place, run.branches)
             entry = _Entry(run.place, leg, run.step, run.is_first)
             place, before = legs.advance(run.place, leg, run.is_first)
             all_arrive = leg.arrives.all()
-            return _Run(
+            return _Progress(
                 place=place,
                 branches=legs.settled(branches, before, place),
                 step=run.step + all_arrive,
@@ -158,21 +158,21 @@ class AdjointKernel:
         return lax.while_loop(
             lambda run: (run.step < mesh.steps) & (run.legs < self.tape_length),
             take_a_leg,
-            _Run(place, branches, step=zero, is_first=yes, legs=zero, tape=tape, seen=seen),
+            _Progress(place, branches, step=zero, is_first=yes, legs=zero, tape=tape, seen=seen),
         )
 
     def _backwards(
-        self, p: Parameters, run: _Run, mesh: Mesh, weights: Array
-    ) -> tuple[Place, Any, Array]:
+        self, p: Parameters, run: _Progress, mesh: Mesh, weights: Array
+    ) -> tuple[Carried, Any, Array]:
         """The derivatives to the first place, to any parameters, and to the controls."""
         width = len(run.place.t)
 
-        def undo_a_leg(k: Array, later: tuple[Place, Any, Array]) -> tuple[Place, Any, Array]:
+        def undo_a_leg(k: Array, later: tuple[Carried, Any, Array]) -> tuple[Carried, Any, Array]:
             to_place, to_p, to_controls = later
             entry = jax.tree.map(lambda tape: _get(tape, run.legs - 1 - k), run.tape)
             stretch = _stretch(mesh, entry.step, width)
 
-            def advanced(place: Place, varied: Parameters | None, controls: Array) -> Place:
+            def advanced(place: Carried, varied: Parameters | None, controls: Array) -> Carried:
                 legs = self._legs(varied or p, stretch._replace(controls=controls))
                 return legs.advance(place, entry.leg, entry.is_first)[0]
 

@@ -47,7 +47,7 @@ class Stretch(NamedTuple):
     controls: Array  # [end, control, lane]
 
 
-class Place(NamedTuple):
+class Carried(NamedTuple):
     """All that a leg hands on that has derivatives."""
 
     t: Scalar
@@ -108,13 +108,13 @@ class Legs:
         locks = None if level is None or not self._gaps else self.switches.locks(level)
         return values_of(self.system, wanted, t=t, y=y, p=self.p, locks=locks, known=known)
 
-    def first_place(self, y0: Vector) -> Place:
+    def first_place(self, y0: Vector) -> Carried:
         """The place at time 0."""
         zero = jnp.zeros(y0.shape[1:])
         seen = jnp.zeros((size_of(self.observed), len(zero)))
-        return Place(t=zero, y=y0, seen=seen, due=self.timetable.first_due(zero, y0))
+        return Carried(t=zero, y=y0, seen=seen, due=self.timetable.first_due(zero, y0))
 
-    def first_branches(self, place: Place) -> Branches:
+    def first_branches(self, place: Carried) -> Branches:
         """The branches at time 0."""
         level = self.switches.natural(self.values(self._gaps, place.t, place.y))
         armed = self.timetable.first_armed(place.t, place.y, level)
@@ -129,7 +129,7 @@ class Legs:
         k4 = self.values(rates, t1, y + h * k3, level)
         return y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
-    def decided(self, place: Place, branches: Branches) -> tuple[Leg, Branches]:
+    def decided(self, place: Carried, branches: Branches) -> tuple[Leg, Branches]:
         """The next leg, and the branches at its end, before any firing."""
         level = branches.level
         end = jnp.broadcast_to(self.stretch.times[1], place.t.shape)
@@ -142,7 +142,7 @@ class Legs:
         spent = branches.spent | (leg.firing & self.timetable.once)
         return leg, Branches(level=level, armed=armed & ~leg.firing, spent=spent)
 
-    def _cut_at_a_jump(self, place: Place, leg: Leg) -> tuple[Leg, Vector]:
+    def _cut_at_a_jump(self, place: Carried, leg: Leg) -> tuple[Leg, Vector]:
         """The leg as far as the first jump on its way, and the levels after that."""
         t0, y0, mode = place.t, place.y, Mode.free(leg.level)
         h = leg.end - t0
@@ -172,7 +172,7 @@ class Legs:
         )
         return cut, after.level
 
-    def advance(self, place: Place, leg: Leg, is_first: Array) -> tuple[Place, Vector]:
+    def advance(self, place: Carried, leg: Leg, is_first: Array) -> tuple[Carried, Vector]:
         """The place at the leg's end, and the state there before any firing.
 
         `is_first` says whether the leg begins a step of the mesh.
@@ -198,9 +198,9 @@ class Legs:
             seen = jnp.concatenate(
                 [seen[: -self.peaks], lanes.larger(earlier, seen[-self.peaks :])]
             )
-        return Place(t=t1, y=y, seen=seen, due=due), before
+        return Carried(t=t1, y=y, seen=seen, due=due), before
 
-    def settled(self, branches: Branches, before: Vector, place: Place) -> Branches:
+    def settled(self, branches: Branches, before: Vector, place: Carried) -> Branches:
         """The branches once a firing has moved the state from `before`."""
         if not (self._gaps and self.system.events):
             return branches

@@ -13,7 +13,7 @@ from ensemble.dynamics.adjoint.kernel import AdjointKernel, Mesh
 from ensemble.dynamics.adjoint.legs import Supplied
 from ensemble.dynamics.timetable import is_plain
 from ensemble.engine import devices
-from ensemble.engine.kernel import Arrays
+from ensemble.engine.kernel import Arrays, OnlyTry
 from ensemble.engine.runner import Optimising, Runner
 from ensemble.expressions.nodes import Cumulative, EffectiveNumber, Name, Node
 from ensemble.model.equations import switches
@@ -26,7 +26,7 @@ from ensemble.model.outputs.readings import Course
 from ensemble.model.values import inputs
 from ensemble.optimising.choices import Effects, Schedule
 from ensemble.queries.planning import in_force
-from ensemble.queries.planning.problem import Cases, Task
+from ensemble.queries.planning.problem import Cases, PlanningTask
 from ensemble.queries.solving import entrance
 from ensemble.queries.solving.request import Request
 
@@ -39,15 +39,6 @@ PEAK_LEEWAY = 30
 
 class Unsuited(Exception):
     """The adjoint cannot serve this problem. Its text says why."""
-
-
-class _Call(NamedTuple):
-    """A kernel's one attempt."""
-
-    kernel: AdjointKernel
-    shared: Mesh
-    after: tuple[int, ...] = ()
-    why: str = ""
 
 
 class _Grid(NamedTuple):
@@ -66,7 +57,7 @@ class ByAdjoint:
 
     finest = 512  # intervals
 
-    def __init__(self, task: Task, cases: Cases) -> None:
+    def __init__(self, task: PlanningTask, cases: Cases) -> None:
         """It raises `Unsuited` for a model or an output that it cannot follow."""
         self.task, self.steps = task, _FEWEST_STEPS
         strata = task.model.system.strata
@@ -180,7 +171,7 @@ class ByAdjoint:
         if kernel.to_inputs:
             shapes["to_inputs"] = (rows.shape[1],)
         return self._runner.attempt(
-            [_Call(kernel, mesh)], np.hstack([rows, self._start, flat]), shapes
+            [OnlyTry(kernel, mesh)], np.hstack([rows, self._start, flat]), shapes
         )
 
     @np.errstate(all="ignore")
@@ -250,11 +241,11 @@ class ByAdjoint:
         return Schedule(factor * numbers, factor * controls)
 
 
-def _optimising(task: Task) -> Optimising:
+def _optimising(task: PlanningTask) -> Optimising:
     return "always" if task.request.solver.engine == "fast" else "never"
 
 
-def _followed(task: Task, goal: int) -> Node:
+def _followed(task: PlanningTask, goal: int) -> Node:
     """What the kernel must observe for a goal."""
     output = task.outputs[goal]
     if not isinstance(output, AtTime | Maximum | Mean) or len(output.transforms) > 1:
@@ -265,7 +256,7 @@ def _followed(task: Task, goal: int) -> Node:
     return Cumulative(node) if isinstance(output, Mean) else node
 
 
-def _start(task: Task, cases: Cases) -> np.ndarray:
+def _start(task: PlanningTask, cases: Cases) -> np.ndarray:
     """Where each draw begins, as [draw, row]. Without a [start], there are no rows."""
     system, choices = task.model.system, task.choices
     if not system.start:

@@ -15,7 +15,7 @@ from ensemble.model.outputs import parse_outputs
 from ensemble.model.outputs.solution import Solution
 from ensemble.optimising.choices import Effects, Schedule
 from ensemble.queries.planning import in_force
-from ensemble.queries.planning.problem import Cases, Task
+from ensemble.queries.planning.problem import Cases, PlanningTask
 from ensemble.queries.solving import entrance
 from ensemble.queries.solving.request import Request, Solver
 
@@ -25,7 +25,7 @@ _RTOL = 1e-9  # or less: a search must be able to tell a gain from the solver's 
 class PlannedModels:
     """A task's model for each grid, and solves of several plans at once."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: PlanningTask) -> None:
         self.task = task
         self.on = functools.cache(functools.partial(in_force.with_plan_as_inputs, task))
         solver = task.request.solver

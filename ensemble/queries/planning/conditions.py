@@ -26,7 +26,7 @@ from ensemble.optimising.journal import Journal
 from ensemble.queries import formula_checks
 from ensemble.queries.planning import verdict
 from ensemble.queries.planning.confirmed import Confirmed, Planner
-from ensemble.queries.planning.problem import AT_BASELINE, NoPlan, Task
+from ensemble.queries.planning.problem import AT_BASELINE, NoPlan, PlanningTask
 from ensemble.queries.solving import entrance
 from ensemble.queries.solving.request import Request
 from ensemble.symbolic import pontryagin
@@ -53,7 +53,7 @@ class Principle(NamedTuple):
     caveats: list[str]
 
 
-def principle(task: Task, seed: int, tell: Callable[[str], None]) -> Principle:
+def principle(task: PlanningTask, seed: int, tell: Callable[[str], None]) -> Principle:
     """The conditions at the baseline. It raises a `RunError` unless the numbers bear them out."""
     model, wanted = _with_totals(task)
     planner = Planner(task, seed, Journal.unsaved(), tell)
@@ -103,7 +103,7 @@ def _decimal(x: float) -> Expr:
     return sympy.Integer(x) if x == int(x) else sympy.Float(str(x))
 
 
-def _with_totals(task: Task) -> tuple[Model, tuple[Node, ...]]:
+def _with_totals(task: PlanningTask) -> tuple[Model, tuple[Node, ...]]:
     """The model with a state for each integral, and each goal as an expression at the end."""
     model, end = task.model, task.choices.end
     if not task.choices.controls:
@@ -170,7 +170,11 @@ class _Along:
     """The formulas as functions of time, along a plan."""
 
     def __init__(
-        self, task: Task, conditions: Conditions, plan: Schedule, constants: dict[Symbol, float]
+        self,
+        task: PlanningTask,
+        conditions: Conditions,
+        plan: Schedule,
+        constants: dict[Symbol, float],
     ) -> None:
         self.task, self.conditions, self.plan = task, conditions, plan
         model = task.model

@@ -14,7 +14,7 @@ from ensemble.optimising.journal import Journal
 from ensemble.optimising.search import Effort, Outcome, search
 from ensemble.queries.planning.by_adjoint import PEAK_LEEWAY, ByAdjoint, Unsuited
 from ensemble.queries.planning.by_engine import ByEngine, PlannedModels
-from ensemble.queries.planning.problem import Cases, NoPlan, Task
+from ensemble.queries.planning.problem import Cases, NoPlan, PlanningTask
 
 _FEW_NUMBERS = 16  # up to which a derivative for each is as quick as the adjoint
 _STARTS_OVER_TIME, _STARTS_OF_NUMBERS = 5, 8
@@ -44,7 +44,7 @@ class Planner:
     """Finds plans for one task, by the adjoint for as long as that is borne out."""
 
     def __init__(
-        self, task: Task, seed: int, journal: Journal, tell: Callable[[str], None]
+        self, task: PlanningTask, seed: int, journal: Journal, tell: Callable[[str], None]
     ) -> None:
         self.task, self.journal, self.tell = task, journal, tell
         self.models = PlannedModels(task)

@@ -13,17 +13,19 @@ from ensemble.model.equations.strata import base, split
 from ensemble.model.layout.document import Document, Sections
 from ensemble.model.model import Model, from_document
 from ensemble.optimising.choices import Schedule
-from ensemble.queries.planning.problem import NO_PLAN, Task
+from ensemble.queries.planning.problem import NO_PLAN, PlanningTask
 
 _SOLVING = "solver", "rtol", "atol"  # the keys of a model's [study] that still hold
 
 
-def in_force(task: Task, plan: Schedule) -> Model:
+def in_force(task: PlanningTask, plan: Schedule) -> Model:
     """The model under this plan."""
     return with_strategies(task, {"": plan})[0]
 
 
-def with_strategies(task: Task, plans: Mapping[str, Schedule]) -> tuple[Model, dict[str, Sections]]:
+def with_strategies(
+    task: PlanningTask, plans: Mapping[str, Schedule]
+) -> tuple[Model, dict[str, Sections]]:
     """The model under the last plan; and, if they are named, the scenario for each and for none.
 
     Named plans are all in the model, and a new parameter says which of them is in force.
@@ -42,7 +44,7 @@ def with_strategies(task: Task, plans: Mapping[str, Schedule]) -> tuple[Model, d
     return model, {} if "" in plans else scenarios
 
 
-def with_plan_as_inputs(task: Task, intervals: int) -> tuple[Model, list[str]]:
+def with_plan_as_inputs(task: PlanningTask, intervals: int) -> tuple[Model, list[str]]:
     """The model in which a plan is some parameters, and their names as [knot, control], flattened.
 
     One kernel then serves every plan on this grid, and each lane may have its own.
@@ -79,7 +81,7 @@ def _unused(model: Model, name: str) -> str:
     return name
 
 
-def _loaded(task: Task, data: Sections) -> Model:
+def _loaded(task: PlanningTask, data: Sections) -> Model:
     try:
         loaded = from_document(Document(data), name=task.model.name)
     except InputError as error:
@@ -88,7 +90,9 @@ def _loaded(task: Task, data: Sections) -> Model:
     return replace(loaded, scenario=task.model.scenario)
 
 
-def _with_series(task: Task, model: Model, plans: list[Schedule], selector: str) -> Sections:
+def _with_series(
+    task: PlanningTask, model: Model, plans: list[Schedule], selector: str
+) -> Sections:
     """The model's sections, with a series for each control in each plan."""
     data, strata = model.written(), model.system.strata
     for section in ("series", "definitions"):

@@ -12,7 +12,7 @@ from ensemble.queries.planning import held_out, indices, verdict
 from ensemble.queries.planning.confirmed import Confirmed, Planner
 from ensemble.queries.planning.held_out import Halves
 from ensemble.queries.planning.plan_table import table_of
-from ensemble.queries.planning.problem import AT_BASELINE, NoPlan, Task
+from ensemble.queries.planning.problem import AT_BASELINE, NoPlan, PlanningTask
 from ensemble.queries.planning.verdict import Check
 from ensemble.queries.solving import entrance
 from ensemble.queries.solving.request import Request
@@ -25,7 +25,7 @@ class BestPlans:
 
     def __init__(
         self,
-        task: Task,
+        task: PlanningTask,
         halves: Halves | None,
         *,
         seed: int,

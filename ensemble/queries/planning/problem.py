@@ -47,7 +47,7 @@ AT_BASELINE = Cases({}, 1)
 
 
 @dataclass(frozen=True)
-class Task:
+class PlanningTask:
     """What is to be chosen in a model, and to what end."""
 
     model: Model
@@ -84,7 +84,7 @@ class Task:
 
 def read(
     model: Model, experiment: Experiment, device: str = "auto", document: Document | None = None
-) -> Task:
+) -> PlanningTask:
     """The experiment's task. Any mistake is refused, with its line in `document`."""
     keys, document = experiment.optimise, document or Document({})
     assert keys is not None
@@ -114,7 +114,7 @@ def read(
         choices = Choices(tuple(numbers), _in_whole_arrays(model, controls), end=request.end)
         _check_choices(choices, entries, combines=keys.combine)
     outputs = tuple(_one_number(model, text) for text in texts)
-    return Task(model, keys, choices, entries, tuple(goals), outputs, request)
+    return PlanningTask(model, keys, choices, entries, tuple(goals), outputs, request)
 
 
 def with_ranges_written(model: Model, keys: OptimiseKeys) -> OptimiseKeys:
@@ -128,7 +128,7 @@ def with_ranges_written(model: Model, keys: OptimiseKeys) -> OptimiseKeys:
     return keys.model_copy(update={"choose": choose})
 
 
-def with_choices_fixed(task: Task) -> Model:
+def with_choices_fixed(task: PlanningTask) -> Model:
     """The model, in which no choice is drawn from a range or follows from other parameters."""
     model = task.model
     entries = {x.name: Entry(value=x.baseline, fixed=True) for x in task.choices.numbers}

@@ -1,13 +1,12 @@
 """Readings over time from stochastic runs: each output's mean with its error, or every run."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.dynamics.chance.kernel import KEY_ROWS, RunKernel, Sitting
 from ensemble.dynamics.derivatives import numbered
-from ensemble.engine.kernel import Arrays
+from ensemble.engine.kernel import Arrays, OnlyTry
 from ensemble.engine.runner import Runner
 from ensemble.errors import InputError
 from ensemble.expressions.array_nodes import rows_of
@@ -27,15 +26,6 @@ from ensemble.status import FIRST_UNDEFINED, Code
 MOST_KEPT = 2**28  # numbers, where every run is kept
 _MOST_STEPS = 50_000_000  # of a run, which is some seconds
 _BLOCK = 2**21  # numbers of runs that are held at a time
-
-
-class _Call(NamedTuple):
-    """The kernel's one attempt."""
-
-    kernel: RunKernel
-    shared: Sitting
-    after: tuple[int, ...] = ()
-    why: str = ""
 
 
 class _AsHanded:
@@ -113,7 +103,7 @@ class ByRuns:
             times=len(self._times),
             handed=self._starts.shapes["value"][0],
         )
-        self.attempts = [_Call(kernel, Sitting(self._times, np.int64(_MOST_STEPS), ways.data))]
+        self.attempts = [OnlyTry(kernel, Sitting(self._times, np.int64(_MOST_STEPS), ways.data))]
 
         self._places = {name: self._place(x) for name, x in self._readings.items()}
         self.outputs = [name for name in readings if isinstance(name, Output)]
