@@ -12,6 +12,7 @@ import ensemble
 from ensemble.dynamics.trajectory.attempts import Followed, by_our_loop
 from ensemble.engine import cache, compilation, fingerprint
 from ensemble.queries.solving.request import Solver
+from ensemble.workload import Workload
 
 DECAY = 'states = { x = 1 }\nparameters = { k = 1 }\nequations = { x = "-k * x" }\n'
 CPU = jax.devices("cpu")[0]
@@ -29,6 +30,7 @@ class Times:
 
     factor: float
     label = "a product"
+    workload = Workload(loop="own", states=1, footprint=1)
 
     def prepare(self):
         pass
@@ -139,7 +141,7 @@ print(last, any("compile" in event for event in seen), "diffrax" in sys.modules)
         return slow
 
     with ThreadPoolExecutor() as pool:
-        assert ["True", "True"] in list(pool.map(ask, [1, 2], [5, 9]))
+        assert ["True", "False"] in list(pool.map(ask, [1, 2], [5, 9]))
     assert ask(0.5, 300) == ["False", "False"]
 
 
