@@ -15,6 +15,13 @@ Options = dict[str, Any]
 # Operations, beyond which LLVM's lightest optimiser takes longer than it saves on a few draws.
 _LARGE = 30_000
 _HEAVY = 2**16  # numbers in a step, beyond which it saves more than that even on one draw
+# XLA repeats these passes a dozen times, and to share code out among threads costs what it saves.
+_FOR_BRIEF_WORK: Options = {
+    "xla_disable_hlo_passes": (
+        "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
+    ),
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 @dataclass
@@ -39,6 +46,8 @@ def plain(source: Source, brief: bool) -> Program:
         is_large = source.operations > _LARGE  # read first, so that one lowering serves for both
         level = 0 if brief or (is_large and not is_heavy) else 1
         options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+        if brief:
+            options |= _FOR_BRIEF_WORK
     refusals: list[str] = []
     code = source.lower().compile(_accepted(source, options, refusals))
     return _program(source, code, way="plain", reason="", refusals=refusals)

@@ -6,6 +6,7 @@ import threading
 import uuid
 from collections import Counter
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 import jax
 import numpy as np
@@ -41,6 +42,16 @@ def count_operations(text: str) -> int:
 def _placing(device: jax.Device) -> jax.sharding.Sharding:
     newer = getattr(jax.sharding, "make_single_device_sharding", None)
     return (newer or jax.sharding.SingleDeviceSharding)(device)
+
+
+def _one_origin() -> AbstractContextManager[object]:
+    """Give every operation the same traceback. To note each one's own takes a tenth of the time."""
+    try:
+        from jax.extend import source_info_util
+
+        return source_info_util.user_context(source_info_util.current().traceback)
+    except (ImportError, AttributeError):  # an unstable part of JAX, which only saves time
+        return nullcontext()
 
 
 class Source:
@@ -80,7 +91,7 @@ class Source:
                 # be turned off for one thread, but it has never seen this name.
                 solve.__name__ = f"solve_{uuid.uuid4().hex}"
             place = _placing(self.device)
-            with _TRACING:
+            with _TRACING, _one_origin():
                 return jax.jit(solve, in_shardings=place, out_shardings=place).lower(self._numbers)
 
     @property

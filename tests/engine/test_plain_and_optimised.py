@@ -140,7 +140,7 @@ def test_no_unstable_part_of_jax_is_needed(python, tmp_path):
     code = """
 import sys, warnings, diffrax
 for name in ("experimental.xla_metadata", "experimental.serialize_executable", "extend.mlir",
-             "extend.mlir.dialects", "extend.backend"):
+             "extend.mlir.dialects", "extend.backend", "extend.source_info_util"):
     sys.modules["jax." + name] = None
 import ensemble
 with warnings.catch_warnings(record=True) as caught:
