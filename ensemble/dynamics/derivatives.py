@@ -18,6 +18,7 @@ from ensemble.model.equations.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.step_size import DIRECTIONS, StepControl
 from ensemble.numerics.lanes import Scalar, Vector
+from ensemble.numerics.solvers.tsit5 import Tsit5
 from ensemble.status import Code
 from ensemble.workload import Workload
 
@@ -109,6 +110,13 @@ class Kernel:
     def in_one_lane(self) -> "Kernel":
         """The same kernel, for one draw at a time."""
         return replace(self, workload=replace(self.workload, alone=True))
+
+    def compact(self) -> "Kernel":
+        """The same kernel with its solver's stages as a loop, so that the rates compile once."""
+        if getattr(self.compute, "solver", None) != Tsit5():
+            return self
+        rolled = replace(self.compute, solver=Tsit5(rolled=True))  # type: ignore[type-var]
+        return replace(self, compute=rolled)
 
     def prepare(self) -> None:
         """Import diffrax if it is to solve, which must not happen within a trace."""

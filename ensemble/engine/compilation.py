@@ -37,7 +37,7 @@ class Executable:
         name: Name,
         sources: dict[jax.Device, Source],
     ) -> None:
-        """`shape` is the groups and the lanes. A kernel's executables share their `sources`."""
+        """`shape` is the groups and the lanes. Those of one kernel share their `sources`."""
         self.kernel = kernel
         self.name = name
         self.groups, self.lanes = shape
@@ -125,7 +125,9 @@ class Optimised(Executable):
         super().__init__(kernel, shape, name="optimised", sources={})
         self.plain = self._for_few = Executable(kernel, shape, "plain", self._sources)
         if brief:
-            self._for_few = Executable(kernel, shape, "brief", self._sources)
+            compact = kernel.compact()
+            sources = self._sources if compact is kernel else {}
+            self._for_few = Executable(compact, shape, "brief", sources)
         self.rejected = ""  # why it has been given up
         self.trial_size = max(self.lanes, _ENOUGH)
         self._trial = threading.Lock()

@@ -32,6 +32,9 @@ class Compilable(Protocol):
     def prepare(self) -> None:
         """Import whatever only tracing it needs."""
 
+    def compact(self) -> "Compilable":
+        """The same function in the form that compiles soonest, however slowly that runs."""
+
     def __call__(self, rows: Array, shared: Any) -> dict[str, Array]:
         """The results for a group of draws, by name. `value`, `code` and `cost` are among them."""
 

@@ -99,6 +99,10 @@ class AdjointKernel:
             one_draw=self.one_draw,
         )
 
+    def compact(self) -> "AdjointKernel":
+        """It has only one form."""
+        return self
+
     def prepare(self) -> None:
         """It needs no other library."""
 

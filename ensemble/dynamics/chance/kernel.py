@@ -108,6 +108,10 @@ class RunKernel:
             takes_long=True,
         )
 
+    def compact(self) -> "RunKernel":
+        """It has only one form."""
+        return self
+
     def prepare(self) -> None:
         """It needs no other library."""
 
