@@ -37,6 +37,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["ENSEMBLE_CACHE"] = os.environ.get("ENSEMBLE_TEST_CACHE", folder.name)
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for workers, whose idle threads would spin
 
 
 @pytest.fixture
@@ -59,7 +60,10 @@ def pytest_runtest_protocol(item):
     """Most models here are solved once, and compile several times as fast with no optimiser."""
     with pytest.MonkeyPatch.context() as patch:
         if not item.get_closest_marker("optimised") and not item.config.getoption("--as-users"):
-            options = {"xla_backend_optimization_level": 0}
+            options = {
+                "xla_backend_optimization_level": 0,
+                "xla_cpu_parallel_codegen_split_count": 1,  # other tests have the other cores
+            }
             patch.setattr(_settings, "compiler_options", lambda device: options)
             patch.setattr(compilation, "_executables", UNOPTIMISED)
         return (yield)
