@@ -74,6 +74,17 @@ def test_a_resumed_study_has_the_same_runs(study, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(ensemble.run(path, tmp_path, **KEYS).draws, whole.draws)
 
 
+def test_a_worker_with_one_core_makes_the_same_runs(study, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    path, whole = study
+    monkeypatch.setenv("ENSEMBLE_THREADS", "1")
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        draws = ensemble.run(path, client=client, **KEYS).draws
+    pd.testing.assert_frame_equal(draws, whole.draws, check_exact=True)
+
+
 @pytest.mark.parametrize(
     "keys, said",
     [
