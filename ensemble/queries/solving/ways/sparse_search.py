@@ -54,7 +54,7 @@ class SparseSearch:
         if any(switch.on_state for switch in switches.branches(system, system.rates)):
             self._for_the_path.append(Code.NO_EQUILIBRIUM)  # a state may be held on a threshold
 
-        self._sparsity = pattern = sparsity.of(system)
+        pattern = sparsity.of(system)
         lengths = [spread(delay.length, delay.shape) for delay in pattern.delays]
         compute = AtState(system, (*wanted, *lengths), pattern.probe)
         handed = Handed(states=self._states)
