@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ensemble.numerics import lanes
+from ensemble.numerics import in_place, lanes
 from ensemble.numerics.integration import dense_output
 from ensemble.numerics.lanes import Scalar, Vector
 
@@ -209,6 +209,6 @@ def _get(ring: Array, slot: Scalar) -> Array:
 
 def _put(ring: Array, value: Array, slot: Scalar) -> Array:
     if len(slot) == 1:
-        return lax.dynamic_update_index_in_dim(ring, value, slot[0], 0)
+        return in_place.at_index(ring, slot[0], value)
     put = jax.vmap(lambda lane, x, i: lane.at[i].set(x), in_axes=-1, out_axes=-1)
     return put(ring, value, slot)
