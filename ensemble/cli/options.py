@@ -59,7 +59,7 @@ Runs = Annotated[int | None, Option(help="Make whole people move at random, so m
 Stochastic = Annotated[str | None, Option(help="With --runs: auto (the default), exact or leap.")]
 Device = Annotated[str, Option(help="auto, cpu, gpu, or one of them such as gpu:1.")]
 Engine = Annotated[str | None, Option(help="fast (the default), plain or diffrax.")]
-Solver = Annotated[str | None, Option(help="Tsit5 (the default), Stable4, Rodas4 or diffrax's.")]
+Solver = Annotated[str | None, Option(help="auto (the default), or one such as Tsit5 or Rodas4.")]
 Rtol = Annotated[float | None, Option(help="Relative tolerance; by default 1e-7.")]
 Atol = Annotated[float | None, Option(help="Absolute tolerance; by default it follows each state.")]
 Format = Annotated[Formats, Option("--format", help="csv has full precision and nothing else.")]

@@ -18,7 +18,7 @@ from ensemble.model.equations.system import System
 from ensemble.numerics import lanes
 from ensemble.numerics.integration.step_size import DIRECTIONS, StepControl
 from ensemble.numerics.lanes import Scalar, Vector
-from ensemble.numerics.solvers.tsit5 import Tsit5
+from ensemble.numerics.solvers.explicit import Explicit
 from ensemble.status import Code
 from ensemble.workload import Workload
 
@@ -113,9 +113,10 @@ class Kernel:
 
     def compact(self) -> "Kernel":
         """The same kernel with its solver's stages as a loop, so that the rates compile once."""
-        if getattr(self.compute, "solver", None) != Tsit5():
+        solver = getattr(self.compute, "solver", None)
+        if not isinstance(solver, Explicit) or solver.rolled:
             return self
-        rolled = replace(self.compute, solver=Tsit5(rolled=True))  # type: ignore[type-var]
+        rolled = replace(self.compute, solver=replace(solver, rolled=True))  # type: ignore[type-var]
         return replace(self, compute=rolled)
 
     def prepare(self) -> None:
@@ -182,7 +183,10 @@ class Kernel:
             return plainly(on_inputs, shared._replace(control=control))
 
         scale = np.where(rows == 0, 1, np.abs(rows))[:, self._chosen(shared)]
-        return agreement.disagreement(fast, varied, scale)
+        if shared.times is None:  # a search ends far closer than the path that leads to it
+            return agreement.disagreement(fast, varied, scale)
+        rtol, atol = float(shared.control.rtol), float(np.nan_to_num(shared.control.atol))
+        return agreement.disagreement(fast, varied, scale, rtol=rtol, atol=atol)
 
     def _chosen(self, shared: Shared) -> Array | np.ndarray:
         """The inputs to differentiate by."""

@@ -1,12 +1,15 @@
 """How much work a draw is, from the size of its system."""
 
+from dataclasses import replace
+
 from ensemble.dynamics.derivatives import CARRIED
 from ensemble.expressions.array_nodes import size_of
 from ensemble.model.equations.system import System
 from ensemble.numerics.linear_algebra import LARGE
 from ensemble.numerics.solvers import choice
+from ensemble.numerics.solvers.explicit import Explicit
 from ensemble.numerics.solvers.interface import LaneSolver
-from ensemble.numerics.solvers.tsit5 import Tsit5
+from ensemble.numerics.solvers.stable6 import Stable6
 from ensemble.workload import Workload
 
 _EXPLICIT_VECTORS = 4  # of the states, that a step keeps in use; an implicit one has a matrix
@@ -16,13 +19,18 @@ _COPIES = 10  # of what a step touches, that a solver holds in its stages and it
 
 def suited(solver: LaneSolver, system: System) -> LaneSolver:
     """The solver, in the form that suits the length of the system's rates."""
-    if (
-        isinstance(solver, Tsit5)
-        and system.strata
-        and len(system.nodes(system.rates)) > _LONG_RATES
-    ):
-        return Tsit5(rolled=True)
+    if isinstance(solver, Explicit) and _has_long_rates(system):
+        return replace(solver, rolled=True)
     return solver
+
+
+def _has_long_rates(system: System) -> bool:
+    return bool(system.strata) and len(system.nodes(system.rates)) > _LONG_RATES
+
+
+def is_small(system: System) -> bool:
+    """Whether its states are few and its rates short, so that many stages soon compile."""
+    return len(system.compartments) <= LARGE and len(system.nodes(system.rates)) <= _LONG_RATES
 
 
 def is_borrowed(solver: LaneSolver) -> bool:
@@ -66,6 +74,7 @@ def of_our_loop(
         in_each_step=in_each_step,
         is_large=states > LARGE,
         differentiates=directions > 0,
+        has_long_sums=isinstance(solver, Stable6),
         needs_diffrax=borrowed,
         lapack_work=multiplications(states, carried) if uses_lapack else 0,
         # Each lane would read its past at another place, and LAPACK takes one matrix at a time.

@@ -8,6 +8,7 @@ from ensemble.workload import Workload
 _VECTORS_FOR_OWN = (16, 8), (32, 4), (64, 2)  # and beyond, one vector
 _LANES_FOR_BORROWED = (16, 64), (1_000, 32), (4_000, 16)  # more, since each loop costs more
 _FEW_LANES = 8
+_VECTORS_FOR_SUMS = 4  # which then share each weight, and keep the processor's adders busy
 
 # For a large model, the most states that suit so many lanes.
 _STATES_FOR_8, _STATES_FOR_32 = 500, 800
@@ -25,7 +26,16 @@ def lanes_for(work: Workload) -> int:
     return lanes if lanes * work.lapack_work < _UNSHARED else 1
 
 
+def vectors_at_once(work: Workload) -> int | None:
+    """The vectors that each pass of a loop must take, or None if the compiler is to choose."""
+    if work.has_long_sums and not (work.alone or work.is_large or work.differentiates):
+        return _VECTORS_FOR_SUMS
+    return None
+
+
 def _for_small(work: Workload) -> int:
+    if vectors := vectors_at_once(work):
+        return vectors * _settings.vector_lanes()
     if work.loop == "own":
         vectors = _first_that_fits(_VECTORS_FOR_OWN, work.in_each_step, otherwise=1)
         return vectors * _settings.vector_lanes()

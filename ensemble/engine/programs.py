@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ensemble.engine import cache, client, fusion
+from ensemble.engine import cache, client, fusion, lane_choice
 from ensemble.engine.builds import Build, Way, cause
 from ensemble.engine.source import Source
 
@@ -80,7 +80,8 @@ def _fused(source: Source, refusals: list[str]) -> cache.Code:
         lowered = source.lower(fusion.fused)  # anew, since a rewrite edits in place
     options = _accepted(source, fusion.OPTIONS, refusals)
     try:
-        return client.compile_rolled(lowered, options, source.device)
+        vectors = lane_choice.vectors_at_once(source.kernel.workload)
+        return client.compile_rolled(lowered, options, source.device, vectors)
     except Exception as error:
         refusals.append(f"JAX {jax.__version__} unrolled its loops ({cause(error)})")
         return lowered.compile(options)

@@ -49,6 +49,11 @@ def pick(mask: Array, new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
 
 
+def lookup(table: Array, places: Scalar) -> Scalar:
+    """Each lane's own entry of a table that all share."""
+    return table.at[places].get(mode="clip", wrap_negative_indices=False)
+
+
 def only_if(mask: Scalar, f: Callable[[Tree], Tree], given: Tree) -> Tree:
     """`f(given)` in the lanes of `mask`, at no cost if there are none.
 

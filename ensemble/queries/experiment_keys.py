@@ -111,7 +111,7 @@ class _CommonKeys(Strict):
     cross: bool | None = None
     runs: Annotated[StrictInt, Field(ge=2, le=MOST_RUNS)] | None = None
     stochastic: Annotated[str, _among("kind of run", STOCHASTIC)] | None = None
-    solver: str = "Tsit5"
+    solver: str = "auto"
     rtol: Number = 1e-7
     atol: Number | None = None
     engine: Annotated[str, _among("engine", ENGINES)] | None = None

@@ -15,6 +15,7 @@ _SAMPLERS = {
     "random": "simple random sampling",
     "grid": "a full grid",
 }
+_BOTH = "Tsit5 and Stable6, explicit Runge–Kutta methods of orders 5 and 6,"
 _R0 = Cited(
     "R0 is the spectral radius of the next-generation matrix "
     "(van den Driessche and Watmough 2002).",
@@ -121,6 +122,9 @@ def _solving(about: Manifest) -> Iterator[str]:
     in_time = any("@" in output and "@equilibrium" not in output for output in about["outputs"])
     if in_time and not study.get("runs"):
         solver, stiff = study["solver"], "Rodas4"
+        if solver.lower() == "auto":
+            used = (entry["kernel"] for entry in about.get("kernels", []))
+            solver = _BOTH if any("by Stable6" in kernel for kernel in used) else "Tsit5"
         if study.get("engine") == "diffrax":
             solver, stiff = f"diffrax's {solver}", "its Kvaerno5"
         yield (

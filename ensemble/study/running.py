@@ -21,13 +21,20 @@ from ensemble.engine.cluster import Workers
 from ensemble.errors import InputError, Notice, collected_notices, notify
 from ensemble.formats.loading import Source
 from ensemble.model.layout.document import Sections
+from ensemble.numerics.solvers import choice
 from ensemble.queries.planning.problem import NoPlan
 from ensemble.queries.solving import checks
 from ensemble.sensitivity.methods.sobol import half_widths
 from ensemble.storage import folder, resuming
 from ensemble.storage.chunks import Chunks
 from ensemble.storage.locking import locked
-from ensemble.storage.manifest import DistrictEntry, Manifest, district_folder
+from ensemble.storage.manifest import (
+    MANIFEST,
+    DistrictEntry,
+    Manifest,
+    district_folder,
+    read_manifest,
+)
 from ensemble.study import (
     budget,
     conditioning,
@@ -96,6 +103,7 @@ def run(
             if "local" in plan.experiment.methods:
                 checks.say_why_no_derivative(plan.model, plan.request)
         root = _folder_for(launch.out, plan.experiment.name, cleanup)
+        plan = _with_the_saved_solver(plan, root, launch)
         budget.check(budget.estimate(plan), root)  # of disk and memory
         here = launch.scheduler is None
         dry_run.check_requests(plan, here=here)  # a device can only be checked here
@@ -122,6 +130,19 @@ def _folder_for(out: Path | None, name: str, cleanup: ExitStack) -> Path:
         return out
     safe = "".join(letter if letter.isalnum() or letter in "-_" else "_" for letter in name)
     return out.with_name(out.name.replace("{name}", safe[:_LONGEST_NAME]))
+
+
+def _with_the_saved_solver(plan: Plan, root: Path, launch: Launch) -> Plan:
+    """A study that leaves the solver to us goes on by Tsit5, the former default, if it began so."""
+    is_ours_to_choose = choice.is_automatic(plan.experiment.solver)
+    if launch.overwrite or not is_ours_to_choose or not (root / MANIFEST).exists():
+        return plan
+    if read_manifest(root)["experiment"].get("solver") != "Tsit5":
+        return plan
+    experiment = plan.experiment.model_copy(update={"solver": "Tsit5"})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)  # the first plan has given them
+        return Plan(plan.described, experiment, device=launch.device)
 
 
 def _open(root: Path, plan: Plan, fresh: Manifest, *, overwrite: bool) -> Manifest:

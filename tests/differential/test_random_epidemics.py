@@ -95,11 +95,12 @@ def test_every_way_gives_the_same_answer(seed, tmp_path, python, record_property
 
 
 @pytest.mark.parametrize("seed", [pytest.param(k, marks=pytest.mark.long) for k in range(20)])
-def test_stable4_gives_scipys_answer(seed, tmp_path):
+@pytest.mark.parametrize("solver", ["Stable4", "Stable6"])
+def test_our_own_methods_give_scipys_answer(seed, solver, tmp_path):
     epidemic = epidemics.make(seed)
     question = random_question(epidemic, tmp_path / "model.toml")
     row = BY_SCIPY[-1]
-    assert_close(*by_scipy(epidemic, question, row), ask(question, solver="Stable4"), row)
+    assert_close(*by_scipy(epidemic, question, row), ask(question, solver=solver), row)
 
 
 @pytest.mark.parametrize("seed", [pytest.param(k, marks=pytest.mark.long) for k in range(20)])

@@ -60,7 +60,7 @@ def spoil(monkeypatch, key):
 
 def test_many_draws_are_fused_and_saved_with_no_notice(decay, tmp_path):
     (build,), notices = asked(decay)
-    assert build == ("the trajectory by Tsit5 with derivatives", "fused", "", "", "")
+    assert build == ("the trajectory by Stable6 with derivatives", "fused", "", "", "")
     assert not notices and sum(b'"fused"' in entry for entry in saved(tmp_path)) == 1
 
 

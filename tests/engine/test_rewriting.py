@@ -156,3 +156,16 @@ def test_an_output_does_not_depend_on_an_empty_part_beside_it(written):
     infected = 75 / (1 + 6.5 * np.exp(-0.3 * 9))  # logistic growth
     exact = [100 - infected, infected, 4 * (1 - infected / 100)]
     np.testing.assert_allclose(table[["S@9", "I@9", "Rt@9"]], [exact] * 100, rtol=1e-6)
+
+
+def test_the_vectors_of_a_pass_are_set_for_that_program_alone(tmp_path):
+    def loads(name, **how):
+        lowered = jax.jit(lambda x: {"y": 2 * x}).lower(np.ones(4096, np.float32))
+        options = {"xla_dump_to": str(tmp_path / name), "xla_cpu_use_fusion_emitters": False}
+        client.compile_rolled(lowered, options, CPU, **how)
+        code = "".join(path.read_text() for path in (tmp_path / name).glob("*with-opt.ll"))
+        return code.count(" = load <")
+
+    usual = loads("before")
+    assert loads("set", vectors=16) == 16 != usual
+    assert loads("after") == usual

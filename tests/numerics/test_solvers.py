@@ -59,7 +59,7 @@ def step_of_stable4(rates, length):
     solver, start, end = Stable4(), np.zeros(len(length)), length
     y0 = np.ones((1, len(length)))
     with _settings.own_jax():
-        y, error, dense, _ = solver.step(rates, start, end, y0, (), None, made_jump=True)
+        y, error, dense, *_ = solver.step(rates, start, end, y0, (), None, made_jump=True)
         middle = solver.interpolation_cls(t0=start, t1=end, **dense).evaluate(end / 2)
     return np.array([y, error, middle])[:, 0]
 
@@ -98,7 +98,7 @@ def test_stiff_draws_are_retried(own):
     assert_allclose(runs.values, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("solver", ["Dopri5", "Kvaerno5", "Rodas4", "Stable4"])
+@pytest.mark.parametrize("solver", ["Dopri5", "Kvaerno5", "Rodas4", "Stable4", "Stable6"])
 def test_other_solvers(own, solver):
     model = own("vaccination")
     expected = oracles.path(oracles.vaccination, oracles.values(model), model.start.values(), TIMES)

@@ -97,4 +97,4 @@ class Equilibrium:
         end = jnp.maximum(_WARM_UP * lanes.largest(lengths), 1e-30)
         problem = OdeProblem(self.system, p, control, end, differentiates=False)
         integrator = Integrator(problem, Tsit5(), control, y0, end)
-        return integrator.to(integrator.start(dense=False), end).y0
+        return integrator.to(integrator.start(), end).y0

@@ -88,7 +88,7 @@ def _approach(fixed: SubsystemRates, fastest: Scalar, control: StepControl) -> S
     integrator = Integrator(
         problem, solver=Rodas4(), control=control, y0=fixed.start, end=_HORIZON / fastest
     )
-    first = integrator.start(dense=False)._replace(size=_FIRST_STEP / fastest)
+    first = integrator.start()._replace(size=_FIRST_STEP / fastest)
     return integrator.to(first, integrator.end)
 
 

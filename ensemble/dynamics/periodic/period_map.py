@@ -79,7 +79,7 @@ class PeriodMap:
             differentiates=self.differentiates,
         )
         integrator = Integrator(problem, solver=self.solver, control=self.control, y0=y0, end=end)
-        start = integrator.start(dense=False)
+        start = integrator.start()
         last = integrator.to(start._replace(code=jnp.where(wanted, 0, _IDLE)), end)
 
         def at_end(nodes: Sequence[Node]) -> Vector:

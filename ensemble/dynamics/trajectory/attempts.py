@@ -21,13 +21,14 @@ from ensemble.model.equations.system import System
 from ensemble.numerics.integration.step_size import StepControl
 from ensemble.numerics.linear_algebra import LARGE
 from ensemble.numerics.solvers import choice
-from ensemble.numerics.solvers.interface import OwnExplicit
+from ensemble.numerics.solvers.explicit import Explicit
 from ensemble.numerics.solvers.rodas4 import Rodas4
+from ensemble.numerics.solvers.stable6 import Stable6
 from ensemble.numerics.solvers.tsit5 import Tsit5
 from ensemble.workload import Workload
 
-# Tsit5 keeps this pace unless a draw is stiff. Another solver was chosen on purpose, and gets more.
-_PACE_OF_TSIT5 = Steps(1_000, 20_000)
+# Our choice keeps this pace unless a draw is stiff. Another was chosen on purpose, and gets more.
+_USUAL_PACE = Steps(1_000, 20_000)
 _PACE_OF_OTHERS = Steps(100_000, 1_000_000)
 _PACE_OF_DIFFRAX = Steps(2_000, 20_000)
 _STATES_AT_THAT_PACE = 200  # with more, a stiff solver's step costs many more of Tsit5's
@@ -50,6 +51,7 @@ class Followed(NamedTuple):
     times: np.ndarray
     spanned: Sequence[Node] = ()  # over every step, for maxima and means
     firings: int = 0  # of events, that are to be listed
+    one_draw: bool = False
 
 
 def by_our_loop(
@@ -57,7 +59,9 @@ def by_our_loop(
 ) -> list[Attempt]:
     """The attempts by the fast and the plain engine, with derivatives in so many directions."""
     system, sampled, spanned = _with_hidden(system, wanted)
-    chosen = workloads.suited(choice.choose(settings.solver, settings.rtol), system)
+    freely = _steps_freely(system, wanted) and not settings.strict  # a check takes short steps
+    chosen = choice.choose(settings.solver, settings.rtol, steps_freely=freely)
+    chosen = workloads.suited(chosen, system)
     first = Trajectory(
         system=system,
         solver=chosen,
@@ -83,7 +87,9 @@ def by_our_loop(
         Trait.MANY_DELAYED: has_many_delayed,
         Trait.MATRIX_FITS: len(system.compartments) <= retries.DENSEST,
     }
-    pace = _pace(_PACE_OF_TSIT5, system) if isinstance(chosen, Tsit5) else _PACE_OF_OTHERS
+    pace = _PACE_OF_OTHERS
+    if isinstance(chosen, Tsit5 | Stable6):
+        pace = _pace(_USUAL_PACE, system)
     longest = _longest_step(system, settings, may_be_brief=bool(every_switch) or system.timed)
     knots = count_knots(system, [*system.computed, *spanned], end=wanted.times[-1])
 
@@ -93,7 +99,7 @@ def by_our_loop(
         workload = workloads.of_our_loop(
             system,
             directions=directions,
-            implicit=not isinstance(compute.solver, OwnExplicit),
+            implicit=not isinstance(compute.solver, Explicit),
             solver=compute.solver,
             past_steps=compute.slots,
         )
@@ -124,14 +130,15 @@ def by_diffrax(
     """The attempts by `diffeqsolve`, with derivatives in so many directions."""
     system, sampled, spanned = _with_hidden(system, wanted)
     by = functools.partial(DiffraxTrajectory, system, sampled=sampled, spanned=spanned)
-    chosen_is_implicit = choice.choose(settings.solver, settings.rtol).is_implicit
+    chosen = "Tsit5" if choice.is_automatic(settings.solver) else settings.solver
+    chosen_is_implicit = choice.choose(chosen, settings.rtol).is_implicit
     longest = _longest_step(system, settings, may_be_brief=system.timed)
     traits = {Trait.MATRIX_FITS: len(system.compartments) <= retries.DENSEST}
 
     attempts = []
     for row in retries.rows_for(retries.BY_DIFFRAX, traits, strict=settings.strict):
         is_stiff = row.solver == "stiff"
-        compute = by("Kvaerno5" if is_stiff else settings.solver)
+        compute = by("Kvaerno5" if is_stiff else chosen)
         workload = _work_of_diffrax(system, directions, implicit=is_stiff or chosen_is_implicit)
         steps = row.steps or _pace(_PACE_OF_DIFFRAX, system)
         control = StepControl(
@@ -165,6 +172,17 @@ def _with_hidden(
     """The system with its hidden states, and what is sampled and spanned in terms of those."""
     system, both = with_hidden(system, [*wanted.sampled, *wanted.spanned])
     return system.with_constants(), both[: len(wanted.sampled)], both[len(wanted.sampled) :]
+
+
+def _steps_freely(system: System, wanted: Followed) -> bool:
+    """Whether nothing but the solver itself need keep the steps short, in many small draws."""
+    if wanted.one_draw:  # its check then shares its code, and compiling is all of the wait
+        return False
+    if wanted.spanned or system.delays:  # these read each step by a curve of lower order
+        return False
+    if system.events or switches.find(system, system.computed):
+        return False
+    return workloads.is_small(system) and not switches.reads_a_clock(system, system.rates)
 
 
 def _pace(steps: Steps, system: System) -> Steps:

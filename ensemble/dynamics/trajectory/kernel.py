@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ensemble.dynamics.derivatives import Answer, Shared, numbered
 from ensemble.dynamics.evaluation import Inputs, split_inputs
@@ -35,17 +35,15 @@ def follow(
 ) -> tuple[Step[Memory], Array]:
     """The last step, and `wanted` as [time, value, lane]: NaN from where a lane failed."""
     integrator = Integrator(problem, solver, problem.control, y0, problem.end)
+    targets = times
+    if problem.events:
+        targets = times * (1 + _PAST_THE_TIME) + _PAST_THE_SPAN * problem.end
 
-    def save(step: Step[Memory], time: Array) -> tuple[Step[Memory], Array]:
-        reach = time
-        if problem.events:
-            reach = time * (1 + _PAST_THE_TIME) + _PAST_THE_SPAN * problem.end
-        step = integrator.to(step, reach)
-        t = jnp.broadcast_to(time, step.t0.shape)
-        values = problem.observe(wanted, step, t, integrator.path(step)(t))
-        return step, jnp.where(step.code == 0, values, jnp.nan)
+    def read(step: Step[Memory], which: Array) -> Array:
+        t = lanes.lookup(times, which)
+        return problem.observe(wanted, step, t, integrator.path(step)(t))
 
-    return lax.scan(save, integrator.start(), times)
+    return integrator.through(targets, read, rows=size_of(wanted))
 
 
 def columns_of(

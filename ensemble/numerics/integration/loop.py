@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from ensemble.numerics import lanes
+from ensemble.numerics import in_place, lanes
 from ensemble.numerics.integration import step_size
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.solvers.interface import Dense, LaneSolver, Path
@@ -28,7 +29,7 @@ _SHORTER_FLOOR = 1e-4
 
 
 class Step(NamedTuple, Generic[Memory]):
-    """The latest attempt. A lane that waits for others repeats it, to the bit."""
+    """The latest attempt. A lane that has finished before others repeats it, to the bit."""
 
     t0: Scalar
     t1: Scalar
@@ -37,7 +38,7 @@ class Step(NamedTuple, Generic[Memory]):
     y1: Vector  # at `resume`
     state0: Vector | None  # the solver's own, at t0
     state1: Vector | None
-    dense: Dense | None
+    dense: Dense | None  # which does not go round the loop
     accepted: Scalar
     size: Scalar  # of the next attempt
     log_error: Scalar  # of the last accepted step, relative to the tolerance
@@ -45,6 +46,14 @@ class Step(NamedTuple, Generic[Memory]):
     steps: Scalar  # attempts so far
     code: Scalar  # why the lane has failed, or 0
     memory: Memory
+
+
+class _Going(NamedTuple, Generic[Memory]):
+    """Lanes on their way through some targets."""
+
+    step: Step[Memory]
+    next: Scalar  # the number of each lane's next target
+    saved: Array  # [lane, target, row]
 
 
 class Equation(Generic[Memory]):
@@ -99,8 +108,8 @@ class Integrator(Generic[Memory]):
         self.field = problem.field
         self.unit = step_size.smallest_start(y0)
 
-    def start(self, dense: bool = True) -> Step[Memory]:
-        """A step not yet attempted, with the first step size, and `dense` output if asked."""
+    def start(self) -> Step[Memory]:
+        """A step not yet attempted, with the first step size."""
         y0 = self.y0
         zero = jnp.zeros(y0.shape[1:])
         never = zero > 0
@@ -119,7 +128,7 @@ class Integrator(Generic[Memory]):
             y1=y0,
             state0=state,
             state1=state,
-            dense=self._thinned(self.solver.blank(self.field, zero, y0, args)) if dense else None,
+            dense=None,
             accepted=never,
             size=size,
             log_error=zero.astype(jnp.float32),
@@ -132,14 +141,7 @@ class Integrator(Generic[Memory]):
     def path(self, step: Step[Memory]) -> Path:
         """The state at any time within the step."""
         assert step.dense is not None
-        held = {"y0": step.y0, "first": step.state0, "last": step.state1}
-        dense = {key: held.get(key) if x is None else x for key, x in step.dense.items()}
-        return self.solver.interpolation_cls(t0=step.t0, t1=step.t1, **dense).evaluate
-
-    def _thinned(self, dense: Dense) -> Dense:
-        """Without what a step holds anyway, which the loop would copy each time round."""
-        held = ("y0",) if self.problem.jumps else ("y0", "first", "last")
-        return {key: None if key in held else x for key, x in dense.items()}
+        return self.solver.interpolation_cls(t0=step.t0, t1=step.t1, **step.dense).evaluate
 
     def to(self, step: Step[Memory], target: Scalar) -> Step[Memory]:
         """The accepted step that holds `target` in each lane, or the one at which it failed."""
@@ -147,7 +149,46 @@ class Integrator(Generic[Memory]):
         def behind(step: Step[Memory]) -> Scalar:
             return (step.code == 0) & (~step.accepted | (step.resume < target))
 
-        return lax.while_loop(lambda s: behind(s).any(), lambda s: self._try(s, behind(s)), step)
+        def advance(step: Step[Memory]) -> Step[Memory]:
+            return self._try(step, behind(step))._replace(dense=None)
+
+        return lax.while_loop(lambda step: behind(step).any(), advance, step)
+
+    def through(
+        self, targets: Array, read: Callable[[Step[Memory], Scalar], Vector], rows: int
+    ) -> tuple[Step[Memory], Array]:
+        """The last step, and what is `read` at each target, as [target, value, lane].
+
+        `read` takes the step that holds each lane's target, and that target's number, and gives so
+        many `rows`. No lane waits for another on the way. They are NaN from where a lane failed.
+        """
+        count = len(targets)
+        ends = jnp.append(targets, jnp.inf)
+
+        def is_unfinished(going: _Going[Memory]) -> Scalar:
+            return (going.step.code == 0) & (going.next < count)
+
+        def advance(going: _Going[Memory]) -> _Going[Memory]:
+            step = self._try(going.step, is_unfinished(going))
+            reached = jnp.where((step.code == 0) & step.accepted, step.resume, -jnp.inf)
+
+            def is_due(which: Scalar) -> Scalar:
+                return lanes.lookup(ends, which) <= reached
+
+            def save(carry: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
+                due, which, saved = carry
+                # A lane with nothing due writes to a spare place after the last.
+                saved = in_place.by_lane(saved, jnp.where(due, which, count), read(step, which))
+                return is_due(which + due), which + due, saved
+
+            before = is_due(going.next), going.next, going.saved
+            _, following, saved = lax.while_loop(lambda carry: carry[0].any(), save, before)
+            return _Going(step._replace(dense=None), following, saved)
+
+        blank = jnp.full((self.y0.shape[1], count + 1, rows), jnp.nan)
+        first = _Going(self.start(), jnp.zeros(len(blank), int), blank)
+        last = lax.while_loop(lambda going: is_unfinished(going).any(), advance, first)
+        return last.step, jnp.moveaxis(last.saved[:, :count], 0, -1)
 
     def _try(self, old: Step[Memory], active: Scalar) -> Step[Memory]:
         problem = self.problem
@@ -155,12 +196,13 @@ class Integrator(Generic[Memory]):
         t0, y0, state0 = lanes.pick(
             moved, (old.resume, old.y1, old.state1), (old.t0, old.y0, old.state0)
         )
+        y0, state0 = self._plainly((y0, state0))
         memory, args = problem.begin(old.memory, t0, moved)
         size = jnp.minimum(old.size, self.control.longest * self.end)
         wanted = jnp.where(t0 + _STRETCH * size < self.end, t0 + size, self.end)
         aimed = problem.aim(memory, t0, wanted, active)
         t1, resume = lanes.pick(active, aimed, (old.t1, old.resume))
-        y1, error, dense, state1 = self.solver.step(
+        y1, error, dense, state1, gap = self.solver.step(
             self.field, t0, t1, y0, args, solver_state=state0, made_jump=problem.jumps
         )
         step = old._replace(
@@ -178,19 +220,32 @@ class Integrator(Generic[Memory]):
             short = t1 - t0 < _SHORT_STEP * t0
             loose = jnp.where(short, jnp.maximum(floor, share * old.peak), floor)
         squared = step_size.squared_error(error, y0, y1, loose)
-        step = self._judge(step._replace(memory=memory), squared, wanted, code, active)
+        most: Scalar | float = problem.most_growth
+        if gap is not None:
+            stable = step_size.stable_growth(gap, t1 - t0, step_size.size(y0, y1, loose))
+            most = jnp.fmin(lax.stop_gradient(stable), most)
+        step = self._judge(step._replace(memory=memory), squared, most, wanted, code, active)
         step = problem.accepted(step, self.path(step), active & step.accepted, floor)
         fresh = active & step.accepted
+        peak = lanes.larger(jnp.abs(lax.stop_gradient(step.y1)) * fresh, step.peak)
         return step._replace(
-            y1=jnp.where(active, step.y1, old.y1),
-            peak=lanes.larger(jnp.abs(lax.stop_gradient(step.y1)) * fresh, step.peak),
-            dense=None if old.dense is None else self._thinned(dense),
+            y1=self._plainly(jnp.where(active, step.y1, old.y1)),
+            peak=self._plainly(peak),
         )
+
+    def _plainly(self, chosen: lanes.Tree) -> lanes.Tree:
+        """The same numbers, times a 1 that the compiler cannot see.
+
+        It would write a choice between new and old by a masked store, which is slow with AVX2.
+        """
+        one = self.control.rtol / self.control.rtol
+        return jax.tree.map(lambda x: x * one, chosen)
 
     def _judge(
         self,
         step: Step[Memory],
         squared: Scalar,
+        most: Scalar | float,
         wanted: Scalar,
         code: Scalar | int,
         active: Scalar,
@@ -201,9 +256,8 @@ class Integrator(Generic[Memory]):
         accepted = squared <= 1
         log_error = step_size.log_error(squared)
         order = self.solver.order()
-        size = (t1 - t0) * step_size.growth(
-            log_error, log_previous=step.log_error, order=order, most=self.problem.most_growth
-        )
+        growth = step_size.growth(log_error, log_previous=step.log_error, order=order, most=most)
+        size = (t1 - t0) * growth
         if self.problem.jumps:  # a step cut short by a jump says little about the next
             size = jnp.where(accepted & (t1 < wanted), jnp.maximum(size, step.size), size)
         spent = step.steps.astype(jnp.int32) > control.allowance + control.budget * (t0 / self.end)

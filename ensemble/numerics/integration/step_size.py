@@ -27,6 +27,8 @@ _SAFETY = 0.9  # it aims a little short, so that the step is likely to be accept
 _PREVIOUS_WEIGHT = 0.2  # of the last accepted step's error
 _LATEST_WEIGHT = 0.85  # of this attempt's
 _LEAST_GROWTH = 0.2
+_LEAST_FOR_STABILITY = 0.5  # since the estimate of the quickest rate is rough
+_ROUNDING = 1e-14  # of a state, below which two stages show nothing by their difference
 
 
 class StepControl(NamedTuple):
@@ -42,6 +44,14 @@ class StepControl(NamedTuple):
     watch: "Value | float" = np.float64(0)
     # The floor of a state rising from 0, as a share of the largest.
     coarse: "Value | float" = np.float64(0)
+
+
+class StageGap(NamedTuple):
+    """How two stages at one time differ. That is mostly in the quickest mode, so gives its rate."""
+
+    states: Vector
+    rates: Vector
+    stable_over: float  # lifetimes of that rate, which a step is to cover at most
 
 
 def smallest_start(y0: Vector) -> Scalar:
@@ -94,11 +104,15 @@ def above_noise(
     return jnp.where(sunk, jnp.copysign(_KEPT_AT * tolerance, y0), y1), jnp.any(rising, 0)
 
 
+def size(y0: Vector, y1: Vector, floor: Vector) -> Vector:
+    """What each state's error over a step is measured against."""
+    return lanes.larger(jnp.abs(y0), jnp.abs(y1)) + floor
+
+
 @jax.custom_jvp
 def squared_error(error: Vector, y0: Vector, y1: Vector, floor: Vector) -> Scalar:
     """The mean square of the error, relative to each state's size."""
-    size = lanes.larger(jnp.abs(y0), jnp.abs(y1)) + floor
-    return lanes.total((error / size) ** 2) / len(error)
+    return lanes.total((error * (1 / size(y0, y1, floor))) ** 2) / len(error)
 
 
 @squared_error.defjvp
@@ -111,7 +125,7 @@ def _with_derivatives(
     """
     _, y0, y1, floor = primals
     error, d0, d1, _ = tangents
-    squared = squared_error(error, d0, d1, lanes.larger(jnp.abs(y0), jnp.abs(y1)) + floor)
+    squared = squared_error(error, d0, d1, size(y0, y1, floor))
     worst = lax.pmax(lax.stop_gradient(jnp.where(jnp.isnan(squared), 0, squared)), DIRECTIONS)
     value = jnp.maximum(squared_error(*primals), worst)
     return value, jnp.zeros_like(value)
@@ -122,8 +136,20 @@ def log_error(squared: Scalar) -> Scalar:
     return 0.5 * jnp.log(squared.astype(jnp.float32) + 1e-30)
 
 
-def growth(log_error: Scalar, log_previous: Scalar, order: float, most: float) -> Scalar:
+def growth(log_error: Scalar, log_previous: Scalar, order: float, most: Scalar | float) -> Scalar:
     """The next step's size over this one's, by the PI rule of Gustafsson (1991)."""
     exponent = (_PREVIOUS_WEIGHT * log_previous - _LATEST_WEIGHT * log_error) / order
     factor = _SAFETY * jnp.exp(exponent)
     return jnp.where(jnp.isnan(factor), _LEAST_GROWTH, jnp.clip(factor, _LEAST_GROWTH, most))
+
+
+def stable_growth(gap: StageGap, h: Scalar, size: Vector) -> Scalar:
+    """The most that a step of length h may grow by and stay stable.
+
+    Where stability ends abruptly, the error alone would swing the steps about that limit.
+    """
+    weight = 1 / size
+    states = lanes.total((gap.states * weight) ** 2) + _ROUNDING**2
+    rates = lanes.total((h * gap.rates * weight) ** 2)
+    to_the_limit = jnp.sqrt((gap.stable_over**2 * states / rates).astype(jnp.float32))
+    return jnp.maximum(jnp.sqrt(to_the_limit), _LEAST_FOR_STABILITY)  # half of the way

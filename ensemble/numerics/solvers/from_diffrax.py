@@ -84,8 +84,7 @@ class EachLane(LaneSolver):
         axes = jax.tree.map(lambda x: -1 if x.shape[-1] == len(t0) else None, args)
         args = jax.tree.map(lambda x: x if x.shape[-1] == len(t0) else x[..., 0], args)
         each_lane = jax.vmap(one, in_axes=(-1, -1, -1, axes), out_axes=-1)
-        y1, error, dense = each_lane(t0, t1, y0, args)
-        return y1, error, dense, None
+        return Stepped(*each_lane(t0, t1, y0, args))
 
 
 def of_diffrax(solver: object, rtol: "Value | float", other_names: Collection[str]) -> EachLane:
@@ -115,7 +114,7 @@ def _usable(solver: diffrax.AbstractSolver, rtol: "Value | float") -> diffrax.Ab
     if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise InputError(
             f"{type(solver).__name__} needs an equation split into parts, or a random term. "
-            f"Choose from: {', '.join(_diffrax_solvers())}, Stable4, Rodas4."
+            f"Choose from: {', '.join(_diffrax_solvers())}, Stable6, Stable4, Rodas4."
         )
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return solver

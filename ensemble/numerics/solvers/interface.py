@@ -2,20 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Protocol, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from ensemble.numerics.integration.step_size import StageGap
 from ensemble.numerics.lanes import Scalar, Vector
 
-# What a step's interpolant is made from. `first` and `last` mean the rates at its two ends.
+# What a step's interpolant is made from.
 Dense: TypeAlias = dict[str, object]
-# The new state, its error, the dense output, and what the next step may reuse.
-Stepped: TypeAlias = tuple[Vector, Vector, Dense, Vector | None]
 Field: TypeAlias = Callable[[Scalar, Vector, object], Vector]  # the rates, at t, y and `args`
 Path: TypeAlias = Callable[[Scalar], Vector]  # the state at any time within a step
+
+
+class Stepped(NamedTuple):
+    """What an attempt at a step gives."""
+
+    y: Vector
+    error: Vector
+    dense: Dense
+    state: Vector | None = None  # what the next step may reuse
+    gap: StageGap | None = None
 
 
 class Interpolant(Protocol):
@@ -57,26 +64,9 @@ class LaneSolver(ABC):
     ) -> Stepped:
         """One attempt at a step from t0 to t1."""
 
-    def blank(self, field: Field, t: Scalar, y: Vector, args: object) -> Dense:
-        """Something of the shape of a step's dense output, for a loop to start from."""
-
-        def dense_output() -> Dense:
-            _, _, dense, _ = self.step(field, t, t, y, args, solver_state=y, made_jump=False)
-            return dense
-
-        shapes = jax.eval_shape(dense_output)
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-
-
-class OwnExplicit(LaneSolver):
-    """One of our explicit methods, whose last stage is the next step's first."""
-
-    def init(self, field: Field, t0: Scalar, t1: Scalar, y0: Vector, args: object) -> Vector:
-        """The rates at the start, which are a step's first stage."""
-        return field(t0, y0, args)
-
 
 def combine(weights: Sequence[float | Array], stages: Sequence[Vector]) -> Vector:
     """The weighted sum of as many stages as there are weights."""
-    first, *rest = (w * k for w, k in zip(weights, stages, strict=False))
+    pairs = zip(weights, stages, strict=False)
+    first, *rest = (w * k for w, k in pairs if not (isinstance(w, float) and w == 0))
     return sum(rest, first)

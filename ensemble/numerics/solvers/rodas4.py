@@ -113,4 +113,4 @@ class Rodas4(LaneSolver):
         error = k[-1]
         if self.keeps_growth:
             error = jnp.where(unseen & damped, jnp.inf, error)
-        return y1, error, {"y0": y0, "y1": y1, "k": tuple(k[:5])}, None
+        return Stepped(y1, error, {"y0": y0, "y1": y1, "k": tuple(k[:5])})

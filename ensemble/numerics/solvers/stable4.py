@@ -12,9 +12,7 @@ order 2, which keeps a quick state accurate while it follows slow ones.
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ensemble.numerics.lanes import Scalar, Vector
-from ensemble.numerics.solvers.interface import Dense, Field, OwnExplicit, Stepped, combine
-from ensemble.numerics.solvers.rolled import stages_in_a_loop
+from ensemble.numerics.solvers.explicit import Explicit, Tableau
 
 # A row of weights for each stage after the first, and each stage's weight in the error.
 # fmt: off
@@ -37,57 +35,21 @@ _ERROR = (-0.15556247536733822, 0.0, 0.0401433831551432, 0.03705951683484737,
      0.15453374435851108)
 # fmt: on
 _SHARES = (*(sum(row) for row in _WEIGHTS[:-1]), 1.0)
-
-
-@dataclass
-class _Hermite:
-    """The cubic with the step's state and rates at both of its ends."""
-
-    t0: Scalar
-    t1: Scalar
-    y0: Vector
-    first: Vector
-    mean: Vector  # of the rates, over the step
-    last: Vector
-
-    def evaluate(self, t: Scalar) -> Vector:
-        x = (t - self.t0) / (self.t1 - self.t0)
-        weights = (1 - x) ** 2, x * (3 - 2 * x), x * (x - 1)
-        return self.y0 + (t - self.t0) * combine(weights, (self.first, self.mean, self.last))
+# The interpolant is the cubic with the step's state and rates at both of its ends.
+_DENSE = (
+    (1.0, 3 * _WEIGHTS[-1][0] - 2, 1 - 2 * _WEIGHTS[-1][0]),
+    *((0.0, 3 * weight, -2 * weight) for weight in _WEIGHTS[-1][1:]),
+    (0.0, -1.0, 1.0),
+)
 
 
 @dataclass(frozen=True)
-class Stable4(OwnExplicit):
+class Stable4(Explicit):
     """Nine stages, whose last is the next step's first."""
 
-    interpolation_cls: ClassVar[type] = _Hermite
+    rolled: bool = True  # since it is for large models
+    tableau: ClassVar[Tableau] = Tableau(_WEIGHTS, _SHARES, _ERROR, _DENSE)
 
     def order(self) -> int:
         """4."""
         return 4
-
-    def blank(self, field: Field, t: Scalar, y: Vector, args: object) -> Dense:
-        """Any dense output of the right shape, without tracing a step."""
-        return {"y0": y, "first": y, "mean": y, "last": y}
-
-    def step(
-        self,
-        field: Field,
-        t0: Scalar,
-        t1: Scalar,
-        y0: Vector,
-        args: object,
-        solver_state: Vector | None,
-        made_jump: bool,
-    ) -> Stepped:
-        """One attempt at a step. Its error is its difference from a method of order 3."""
-        y, k = stages_in_a_loop(
-            lambda t, y: field(t, y, args),
-            (t0, t1),
-            y0,
-            first=None if made_jump else solver_state,
-            rows=_WEIGHTS,
-            shares=_SHARES,
-        )
-        dense: Dense = {"y0": y0, "first": k[0], "mean": combine(_WEIGHTS[-1], k), "last": k[-1]}
-        return y, (t1 - t0) * combine(_ERROR, k), dense, k[-1]

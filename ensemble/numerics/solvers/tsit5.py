@@ -1,11 +1,9 @@
-"""The explicit Runge-Kutta method of order 5 of Tsitouras (2011): the default solver."""
+"""The explicit Runge-Kutta method of order 5 of Tsitouras (2011)."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ensemble.numerics.lanes import Scalar, Vector
-from ensemble.numerics.solvers.interface import Dense, Field, OwnExplicit, Stepped, combine
-from ensemble.numerics.solvers.rolled import stages_in_a_loop
+from ensemble.numerics.solvers.explicit import Explicit, Tableau
 
 # The tableau, as diffrax has it too. Importing that would add half a second to a first answer.
 # Each stage's weights of those before it, its share of the step, and its weight in the error:
@@ -25,7 +23,7 @@ ERRORS = (
     -0.5823571654525552, 0.45808210592918686, -0.015151515151515152,
 )  # fmt: skip
 # Each stage's weight in the interpolant, by powers of theta from the first.
-_TSIT5_DENSE = (
+_DENSE = (
     (1.0, -2.763706197274826, 2.9132554618219126, -1.0530884977290216),
     (0.0, 0.1317, -0.2234, 0.1017),
     (0.0, 3.9302962368947516, -5.941033872131505, 2.490627285651253),
@@ -36,62 +34,12 @@ _TSIT5_DENSE = (
 )
 
 
-@dataclass
-class _Tsit5Dense:
-    t0: Scalar
-    t1: Scalar
-    y0: Vector
-    first: Vector
-    inner: tuple[Vector, ...]
-    last: Vector
-
-    def evaluate(self, t: Scalar) -> Vector:
-        x = (t - self.t0) / (self.t1 - self.t0)
-        weights = [a + x * (b + x * (c + x * d)) for a, b, c, d in _TSIT5_DENSE]
-        return self.y0 + (t - self.t0) * combine(weights, (self.first, *self.inner, self.last))
-
-
 @dataclass(frozen=True)
-class Tsit5(OwnExplicit):
-    """diffrax's Tsit5 with its stages unrolled, which lets XLA keep them in registers."""
+class Tsit5(Explicit):
+    """Seven stages, whose last is the next step's first."""
 
-    rolled: bool = False  # whether the stages are a loop instead, so that long rates compile once
-    interpolation_cls: ClassVar[type] = _Tsit5Dense
+    tableau: ClassVar[Tableau] = Tableau(WEIGHTS, SHARES, ERRORS, _DENSE)
 
     def order(self) -> int:
         """5."""
         return 5
-
-    def blank(self, field: Field, t: Scalar, y: Vector, args: object) -> Dense:
-        """Any dense output of the right shape, without tracing a step."""
-        return {"y0": y, "first": y, "inner": (y,) * 5, "last": y}
-
-    def step(
-        self,
-        field: Field,
-        t0: Scalar,
-        t1: Scalar,
-        y0: Vector,
-        args: object,
-        solver_state: Vector | None,
-        made_jump: bool,
-    ) -> Stepped:
-        """A step of seven stages, whose last is the next one's first."""
-        h = t1 - t0
-        first = None if made_jump else solver_state
-        if self.rolled:
-            y, k = stages_in_a_loop(
-                lambda t, y: field(t, y, args),
-                (t0, t1),
-                y0,
-                first=first,
-                rows=WEIGHTS,
-                shares=SHARES,
-            )
-        else:
-            k = [field(t0, y0, args) if first is None else first]
-            for weights, c in zip(WEIGHTS, SHARES, strict=True):
-                y = y0 + h * combine(weights, k)
-                k.append(field(t1 if c == 1 else t0 + c * h, y, args))
-        error = h * combine(ERRORS, k)
-        return y, error, {"y0": y0, "first": k[0], "inner": tuple(k[1:-1]), "last": k[-1]}, k[-1]

@@ -8,6 +8,7 @@ from ensemble.model.outputs.readings import AtTimes, OverSpan
 from ensemble.numerics.solvers import choice
 from ensemble.numerics.solvers.rodas4 import Rodas4
 from ensemble.numerics.solvers.stable4 import Stable4
+from ensemble.numerics.solvers.stable6 import Stable6
 from ensemble.queries.solving.request import Request, Solver
 
 
@@ -47,5 +48,7 @@ def _refuse(in_the_way: str, solver: Solver) -> None:
             "plain engine, which steps to each of those."
         )
     chosen = choice.choose(solver.solver, solver.rtol)
-    if isinstance(chosen, Rodas4 | Stable4):
-        raise InputError(f"diffrax has no {chosen.name}. For a stiff model, choose its Kvaerno5.")
+    if isinstance(chosen, Rodas4 | Stable4 | Stable6):
+        raise InputError(
+            f"diffrax has no {chosen.name}. Choose its Tsit5 or, for a stiff model, its Kvaerno5."
+        )

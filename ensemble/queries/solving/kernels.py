@@ -261,7 +261,10 @@ class _Planner:
         saved = np.unique(np.concatenate(times))
         if self.request.alone:
             saved = self._padded(saved, sampled)
-        return in_time.Followed(sampled, saved, spanned=spanned, firings=firings), rows
+        followed = in_time.Followed(
+            sampled, saved, spanned=spanned, firings=firings, one_draw=self.request.alone
+        )
+        return followed, rows
 
     def _padded(self, times: np.ndarray, sampled: Sequence[Node]) -> np.ndarray:
         """`times` after copies of the first, up to a length that other questions will share."""

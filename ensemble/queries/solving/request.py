@@ -33,7 +33,7 @@ _LOOSEST_CHECK, _TIGHTEST_CHECK = 1e-9, 1e-12  # below the second, rounding is a
 class Solver:
     """The user's settings for solving."""
 
-    solver: SolverChoice = "Tsit5"
+    solver: SolverChoice = "auto"
     rtol: float = RTOL
     atol: float | None = None
     device: str = "auto"
@@ -52,8 +52,8 @@ class Solver:
         rtol = min(self.rtol / _STRICTER, _LOOSEST_CHECK)
         rtol = min(max(rtol, _TIGHTEST_CHECK), self.rtol)
         solver = self.solver
-        if isinstance(solver, str) and solver.lower() == "stable4":
-            solver = "Tsit5"  # accuracy limits such steps, so the higher order is the quicker
+        if isinstance(solver, str) and solver.lower() in ("stable4", "stable6"):
+            solver = "auto"  # which for a check is Tsit5, and so another method
         return replace(self.unoptimised(), solver=solver, rtol=rtol, atol=None, strict=True)
 
     def unoptimised(self) -> "Solver":
