@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,7 +28,6 @@ from ensemble.numerics.solvers.interface import LaneSolver
 from ensemble.status import FIRST_FAILED, Code
 
 CYCLE_STATISTICS = ("mean", "max", "min")
-_SKIPPED = -1  # the code of a draw that a trial is not for
 
 
 def read_by(system: System, wanted: list[Node]) -> list[int]:
@@ -136,38 +136,56 @@ class PeriodicReproduction:
         gone = jnp.where(cycle.x == 0, shooting.start, 0)
         dies = (gone > 0).any(0)
 
-        def number(case: tuple[Array, Array, Array]) -> tuple[Scalar, Scalar]:
-            """One number, with this share left of any population that dies out.
+        def tried(case: tuple[Array, Array, Array]) -> tuple[Vector, Invasion]:
+            """The cycle and one number's search, with this share left of any who die out.
 
             The first share is for every draw. The others are only for those where one dies.
             """
             factors, share, is_first = case
-            tried = cycle._replace(
-                x=cycle.x + share * gone, code=jnp.where(is_first | dies, cycle.code, _SKIPPED)
+            x = cycle.x + share * gone
+            wanted = has_cycle & (is_first | dies)
+            return x, floquet.threshold(
+                shooting.p, shooting.vector(x), factors[0], factors[1], wanted
             )
-            free = shooting.vector(tried.x)
-            invasion = floquet.threshold(shooting.p, free, factors[0], factors[1], tried.code == 0)
-            # The number is 1 over the factor on new infections at which they just persist.
-            factor = invasion.factor
-            if self.differentiates:
-                factor = factor + self._slope(
-                    floquet, shooting, cycle=tried, invasion=invasion, factors=factors, p=p, y0=y0
-                )
-            return jnp.where(jnp.isinf(invasion.factor), 0, 1 / factor), invasion.code
 
         # One loop over every trial of every number, so that the search is compiled once.
         shares = dying_out.shares_left(len(members))
         factors = [self._factors(x) for x in self.numbers]
         cases = [(x, share, k == 0) for k, share in enumerate(shares) for x in factors]
-        trials, codes = (
-            x.reshape(len(shares), len(factors), -1)
-            for x in lax.map(number, tuple(map(np.array, zip(*cases, strict=True))))
+        trials = jax.tree.map(
+            lambda x: x.reshape(len(shares), len(factors), *x.shape[1:]),
+            lax.map(tried, tuple(map(np.array, zip(*cases, strict=True)))),
         )
+        _, found = trials
         deserted = ~cycle.x.any(0) & (ELIMINATED not in self.origins)
-        verdict = dying_out.verdict(jnp.where(codes == 0, trials, jnp.nan), deserted)
+        numbers = jnp.where(found.code == 0, 1 / found.factor, jnp.nan)
+        verdict = dying_out.verdict(numbers, deserted)
         # Trial 0 has nobody left of those who die out, and trial 1 has them as they start.
         as_it_is = ~dies | verdict.with_nobody
-        value, code = (jnp.where(as_it_is, x[0], x[1]) for x in (trials, codes))
+
+        def that_stands(number: Array | int) -> tuple[Scalar, Scalar]:
+            """The number's value and code. Only this trial's derivatives are worked out."""
+            x, invasion = jax.tree.map(
+                lambda x: jnp.where(as_it_is[number], x[0, number], x[1, number]), trials
+            )
+            # The number is 1 over the factor on new infections at which they just persist.
+            factor = invasion.factor
+            if self.differentiates:
+                factor = factor + self._slope(
+                    floquet,
+                    shooting,
+                    cycle=cycle._replace(x=x),
+                    invasion=invasion,
+                    factors=jnp.asarray(np.array(factors))[number],
+                    p=p,
+                    y0=y0,
+                )
+            return jnp.where(jnp.isinf(invasion.factor), 0, 1 / factor), invasion.code
+
+        if len(factors) == 1:  # to differentiate a loop, JAX traces it several times
+            value, code = (x[None] for x in that_stands(0))
+        else:
+            value, code = lax.map(that_stands, np.arange(len(factors)))
         code = jnp.where(as_it_is | verdict.at_any_size, code, Code.DIES_OUT)
         kinds = np.array([number.kind for number in self.numbers])[:, None]
         value = jnp.where(kinds == "protect", jnp.where(value > 1, 1 - 1 / value, 0), value)

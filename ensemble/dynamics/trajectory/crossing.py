@@ -111,7 +111,12 @@ def cut_at_switch(
     uncrossed = Crossing(
         y=y, mode=mode, shift=0 * t0, area=jnp.zeros((size_of(spanned), len(t0))), shifts=0 * way
     )
-    crossing, no_derivative = lanes.only_if(changes, cross, (uncrossed, memory.no_derivative))
+    if rhs.is_smooth and not spanned:  # nothing changes at a mark but its own level
+        level = switches.next_level(mode, gap=last, way=way)
+        crossing = uncrossed._replace(mode=Mode.free(jnp.where(way != 0, level, mode.level)))
+        no_derivative = memory.no_derivative
+    else:
+        crossing, no_derivative = lanes.only_if(changes, cross, (uncrossed, memory.no_derivative))
 
     # A brief step lengthens the streak. Any other that ends at a switch starts it again from 1.
     brief = cut & (t - t0 < _BRIEF * end)

@@ -55,6 +55,7 @@ class RightHandSide:
             # An event's time is carried as a switch's is, so add one that never changes.
             followed = [Switch(Level("sign", Number(1.0)), kind="mark", on_state=False)]
         self.switches = Switches(followed, slides=handling != "quick")
+        self.is_smooth = self.switches.mark.all() and not (system.events or system.delays)
         self.gap_nodes = [switch.level.gap for switch in followed]
         self.delayed = system.delayed
         self.blocks = {

@@ -187,16 +187,19 @@ class Switches:
         first = start, *lax.stop_gradient((f, integrands(t, y, start.mode), gap)), way
         return lax.while_loop(any_left, change, first)[0]
 
+    def next_level(self, mode: Mode, gap: Array, way: Array) -> Array:
+        """The level of each switch once it has gone its `way`."""
+        natural = self.natural(gap)
+        # A root's base rests at 0, if it can, before it goes below.
+        level = jnp.where((natural == mode.level) | self.root, mode.level + way, natural)
+        return jnp.where(mode.held, jnp.where(way > 0, mode.other, mode.level), level)
+
     def flip(
         self, gaps: Callable[[Mode], Array], mode: Mode, gap: Array, way: Array
     ) -> tuple[Mode, Array]:
         """The mode after any one switch has gone its `way`, and which others differ from `gap`."""
-        natural = self.natural(gap)
         chosen = way != 0
-        # A root's base rests at 0, if it can, before it goes below.
-        level = jnp.where((natural == mode.level) | self.root, mode.level + way, natural)
-        level = jnp.where(mode.held, jnp.where(way > 0, mode.other, mode.level), level)
-        mode = lanes.pick(chosen, Mode.free(level), mode)
+        mode = lanes.pick(chosen, Mode.free(self.next_level(mode, gap, way)), mode)
 
         def follow(carry: _Following) -> _Following:
             mode, old, moved, _, count = carry

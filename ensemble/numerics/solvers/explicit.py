@@ -17,6 +17,7 @@ from ensemble.numerics.solvers.interface import (
     LaneSolver,
     Stepped,
     combine,
+    traced_once,
 )
 
 Weights = tuple[float, ...]
@@ -98,11 +99,12 @@ class Explicit(LaneSolver):
     ) -> _Stages:
         """`first` are the first stage's rates, if they are known."""
         h = t1 - t0
-        k = [field(t0, y0, args) if first is None else first]
+        rates = traced_once(field, args)
+        k = [rates(t0, y0) if first is None else first]
         y = y0
         for weights, share in zip(self.tableau.weights, self.tableau.shares, strict=True):
             before, y = y, y0 + h * combine(weights, k)
-            k.append(field(t1 if share == 1 else t0 + share * h, y, args))
+            k.append(rates(t1 if share == 1 else t0 + share * h, y))
         return before, y, k
 
     def _in_a_loop(

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
+import jax
 from jax import Array
 
 from ensemble.numerics.integration.step_size import StageGap
@@ -63,6 +64,11 @@ class LaneSolver(ABC):
         made_jump: bool,
     ) -> Stepped:
         """One attempt at a step from t0 to t1."""
+
+
+def traced_once(field: Field, args: object) -> Callable[[Scalar, Vector], Vector]:
+    """The rates at t and y. Each further stage copies their trace, which is much quicker."""
+    return jax.jit(lambda t, y: field(t, y, args), inline=True)
 
 
 def combine(weights: Sequence[float | Array], stages: Sequence[Vector]) -> Vector:

@@ -11,7 +11,7 @@ from jax import lax
 
 from ensemble.numerics import lanes, linear_algebra
 from ensemble.numerics.lanes import Scalar, Vector
-from ensemble.numerics.solvers.interface import Field, LaneSolver, Stepped, combine
+from ensemble.numerics.solvers.interface import Field, LaneSolver, Stepped, combine, traced_once
 
 # Hairer and Wanner (1996), Solving Ordinary Differential Equations II, section VI.4.
 _GAMMA = 0.25
@@ -80,14 +80,15 @@ class Rodas4(LaneSolver):
     ) -> Stepped:
         """A step of six stages, which share one inverted matrix."""
         h = t1 - t0
+        at = traced_once(field, args)
 
         def rates(y: Vector) -> Vector:
-            return field(t0, y, args)
+            return at(t0, y)
 
         f, slopes = linear_algebra.jacobian(rates, y0)
         # An infinite slope, as of sqrt(y) at 0, is left to the error control.
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-        by_time = jax.jvp(lambda t: field(t, y0, args), (t0,), (h,))[1]
+        by_time = jax.jvp(lambda t: at(t, y0), (t0,), (h,))[1]
         matrix = linear_algebra.identity(len(y0)) / (_GAMMA * h) - slopes
         unseen = (y0 != 0) & (jnp.abs(y0) < _UNSEEN * lanes.largest(jnp.abs(y0)))
         solve: Callable[[Vector], Vector]
@@ -107,7 +108,7 @@ class Rodas4(LaneSolver):
         k = [solve(f + _BY_TIME[0] * by_time)]
         for a, coupling, c, d in zip(_STATES, _COUPLINGS, _TIMES, _BY_TIME[1:], strict=True):
             y = y0 + combine(a, k)
-            f = field(t1 if c == 1 else t0 + c * h, y, args)
+            f = at(t1 if c == 1 else t0 + c * h, y)
             k.append(solve(f + combine(coupling, k) * (1 / h) + d * by_time))
         y1 = y + k[-1]
         error = k[-1]
