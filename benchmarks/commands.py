@@ -3,6 +3,7 @@
 import compileall
 import itertools
 import json
+import tempfile
 from functools import partial
 
 import turns
@@ -101,6 +102,43 @@ def again(folder):
     compileall.compile_dir(HERE.parent / "ensemble", quiet=1)  # as pip does on installing
     heading("command", "first, s", "again, over `import jax, pandas`", "s")
     for command in ("local", "simulate", "run"):
-        first = ask(command)[0][0]
+        cold = ask(command)[0][0]
         found = turns.race(partial(ask, command), lambda: [process("-c", "import jax, pandas")])
-        row(f"`{command}`", f"{first:.1f}", turns.cells(found, cost=True, unit=1e6))
+        row(f"`{command}`", f"{cold:.1f}", turns.cells(found, cost=True, unit=1e6))
+
+
+SEASONAL = """
+infected = ["I"]
+period = 365
+states = { S = 990, I = 10 }
+parameters = { beta = 0.3, gamma = 0.1, swing = 0.4 }
+
+[flows]
+"S -> I" = "beta * (1 + swing * cos(2 * pi * t / 365)) * S * I / 1000"
+"I -> S" = "gamma * I"
+"""
+
+
+def first(folder):
+    """A first question about a new model, over the time to import JAX and pandas."""
+    readme = (HERE.parent / "README.md").read_text(encoding="utf-8")
+    (small := folder / "malaria.toml").write_text(readme.split("```toml")[1].split("```")[0])
+    (seasonal := folder / "seasonal.toml").write_text(SEASONAL)
+    three = "-o", "R0", "-o", "I@equilibrium", "-o", "I@365"
+    questions = {
+        "`local` of three outputs": ("local", small, *three),
+        "`threshold`": ("threshold", small, "--parameter", "b", "--between", 0.001, 0.3),
+        "`formula`": ("formula", small),
+        "`local` of a seasonal model": ("local", seasonal),
+        "`run`": ("run", small, "--out", folder / "result", "--overwrite"),
+    }
+
+    def ask(question):
+        with tempfile.TemporaryDirectory() as empty:
+            return [process("-m", "ensemble", *question, ENSEMBLE_CACHE=empty)]
+
+    compileall.compile_dir(HERE.parent / "ensemble", quiet=1)
+    heading("with an empty cache", "over `import jax, pandas`", "s")
+    for label, question in questions.items():
+        found = turns.race(partial(ask, question), lambda: [process("-c", "import jax, pandas")])
+        row(label, turns.cells(found, cost=True, unit=1e6))

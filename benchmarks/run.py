@@ -154,7 +154,8 @@ def processor():
 
 
 def main(chosen):
-    own = ensembles.tangents, commands.again, commands.study, commands.scale, commands.large
+    whole = commands.first, commands.again, commands.study, commands.scale, commands.large
+    own = ensembles.tangents, *whole
     here = strata, seasons, griffin, districts, budget, plans, chance, fit, rewrites
     others = {case.__name__: case for case in (*own, *here, ensembles.gpu)}
     names = [*ensembles.CASES, *others]

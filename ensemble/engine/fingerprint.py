@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import functools
 import hashlib
+import threading
 from importlib import metadata
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 import psutil
 
 _PLAIN = (type(None), bool, int, float, str, bytes, slice, range, datetime.date, np.generic)
+_READING = threading.Lock()  # kernels that are sought side by side read our source only once
 
 
 class _Opaque(Exception):
@@ -43,7 +45,9 @@ def of(item: object) -> str | None:
         raise _Opaque
 
     try:
-        return (_source() + digest(item)).hex()
+        with _READING:
+            source = _source()
+        return (source + digest(item)).hex()
     except (_Opaque, RecursionError, OSError, metadata.PackageNotFoundError):
         return None
 

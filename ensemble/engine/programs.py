@@ -49,7 +49,7 @@ def plain(source: Source, brief: bool) -> Program:
         if brief:
             options |= _FOR_BRIEF_WORK
     refusals: list[str] = []
-    code = source.lower().compile(_accepted(source, options, refusals))
+    code = _compiled(source, options, refusals)
     return _program(source, code, way="plain", reason="", refusals=refusals)
 
 
@@ -63,7 +63,7 @@ def optimised(source: Source) -> Program:
             return _program(source, code, way="fused", reason="", refusals=refusals)
         except Exception as error:  # an unstable part of JAX may fail in any way
             refusals.append(f"JAX {jax.__version__} did not fuse it ({cause(error)})")
-    code = source.lower().compile(_accepted(source, fusion.UNFUSED, refusals))
+    code = _compiled(source, fusion.UNFUSED, refusals)
     return _program(source, code, way="in parts", reason=obstacle, refusals=refusals)
 
 
@@ -93,6 +93,15 @@ def _program(
     refused = "; ".join(dict.fromkeys(refusals))
     build = Build(kernel=source.kernel.label, way=way, reason=reason, refused=refused)
     return Program(code=code, build=build, libraries=source.libraries)
+
+
+def _compiled(source: Source, options: Options, refusals: list[str]) -> cache.Code:
+    """With all the options at first, since to ask which of them XLA takes is a compilation too."""
+    every: Options = options | source.options
+    try:
+        return source.lower().compile(every)
+    except (jax.errors.JaxRuntimeError, ValueError, TypeError):
+        return source.lower().compile(_accepted(source, options, refusals))
 
 
 def _accepted(source: Source, options: Options, refusals: list[str]) -> Options:

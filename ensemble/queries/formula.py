@@ -92,7 +92,7 @@ def formulas(model: Model, seconds: float = SECONDS, wanted: str = "indices") ->
         reference = None
         free = _never_infected_numbers(model)
     else:
-        reference = checks.Reference(model)
+        reference = checks.Reference(model, with_indices=wanted == "indices")
         free = reference.free[0]
     equations = translate(model, checks.scope_at(model, free, trace=True))
     linear = linearise(equations, _unoccupied(model, equations, free))

@@ -14,6 +14,7 @@ from ensemble.expressions.python_functions import PythonResult
 from ensemble.model.equations.strata import base
 from ensemble.model.model import Model
 from ensemble.model.outputs import parse_outputs
+from ensemble.model.outputs.solution import Solution
 from ensemble.queries import r0_breakdown
 from ensemble.queries.solving import entrance
 from ensemble.queries.solving.request import PLAINLY, Request
@@ -136,7 +137,7 @@ class Reference:
     The first of `points` is the baseline. `rows` says at which of them formulas are checked.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, with_indices: bool) -> None:
         self.model = model
         rng = np.random.default_rng(0)
         self.columns = {}
@@ -144,13 +145,25 @@ class Reference:
             if not _is_derived(model, name):
                 factors = np.append(1, rng.uniform(0.99, 1.01, NEARBY))
                 self.columns[name] = value * factors
-        breakdown = r0_breakdown.at_draws(model, self.columns, 1 + NEARBY, False)
+        self._inputs = [*model.parameters, *model.start, *model.joint]
+        # In this order, so that the indices' code compiles while the formulas are derived.
+        values = entrance.in_the_background(
+            lambda: r0_breakdown.at_draws(model, self.columns, 1 + NEARBY, False)
+        )
+        if with_indices:
+            self._indices = entrance.in_the_background(self._with_slopes)
+        breakdown = values.result()
         if not np.isfinite(breakdown.r0[0]):
             r0_breakdown.at_baseline(model)  # which raises an error that says why
         self.r0 = breakdown.r0
         self.free = breakdown.free
         self.rows = list(range(1 + NEARBY))
         self.points = [self._point(row) for row in self.rows]
+
+    def _with_slopes(self) -> Solution:
+        """R0 at each point, with its derivatives to each of `_inputs`."""
+        request = Request(parse_outputs("R0", self.model.system), solver=PLAINLY)
+        return entrance.solve(self.model, request, self.columns, 1 + NEARBY, self._inputs)
 
     def _point(self, row: int) -> dict[Symbol, float]:
         """The value of each symbol in this row of `columns`."""
@@ -187,11 +200,11 @@ class Reference:
     def has_indices(self, indices: Mapping[Symbol, Expr], where: Where) -> bool:
         """Whether these formulas give the indices that autodiff does."""
         names = [self.model.known(symbol.name.removesuffix("(0)")) for symbol in indices]
-        request = Request(parse_outputs("R0", self.model.system), solver=PLAINLY)
-        solution = entrance.solve(self.model, request, self.columns, 1 + NEARBY, names)
+        solution = self._indices.result()
         assert solution.gradient is not None
+        slopes = solution.gradient[self.rows, 0][:, list(map(self._inputs.index, names))]
         parameters = self._values(indices.keys(), where)
         with np.errstate(all="ignore"):
-            exact = solution.gradient[self.rows, 0] * parameters / solution.value[self.rows]
+            exact = slopes * parameters / solution.value[self.rows]
         ours = self._values(indices.values(), where)
         return np.allclose(ours, exact, rtol=1e-6, atol=1e-8)

@@ -1,7 +1,7 @@
 """The equilibria of a model along one parameter, and the values at which they change."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
@@ -15,7 +15,7 @@ from ensemble.dynamics.equilibrium.bifurcation import (
     RatesAlong,
     coefficients,
     endemic_branch,
-    slope_to_place,
+    with_slope,
 )
 from ensemble.dynamics.structure.origins import ELIMINATED
 from ensemble.errors import InputError, notify
@@ -118,13 +118,14 @@ class Scan(Interval):
         self.field = RatesAlong(
             self.system,
             self.structure.whole,
-            lambda place: self._rows(np.array([place]))[1][0],
+            lambda places: self._rows(places)[1],
             inputs.data(model, self.system),
         )
         self.changes: list[_Change] = []
         self.curves: list[Branch] = []
+        seeds = entrance.in_the_background(lambda: list(self._seeds()))
         tables = [self._disease_free()] if self.has_r0 else []
-        self._follow_seeds()
+        self._follow(seeds.result())
         tables += [self._endemic(curve, k) for k, curve in enumerate(self.curves, 1)]
         if not tables:
             raise InputError(f"No equilibrium was found for {self.name} in this interval.")
@@ -161,7 +162,7 @@ class Scan(Interval):
         r0, free = self._free(grid)
         if missing := np.isnan(r0).sum():
             notify(f"R0 does not exist at {missing} of {_GRID} points along the interval.")
-        stable = [self.field(state, place).stable for state, place in zip(free, grid, strict=True)]
+        stable = self._are_stable(free, grid)
         crossings = []
         for i in np.flatnonzero(np.isfinite(r0[1:] + r0[:-1])):
             with suppress(ValueError):  # R0 may have a gap between the two
@@ -169,9 +170,17 @@ class Scan(Interval):
                     crossings += self._crossing(grid[i], grid[i + 1])
                 elif stable[i] != stable[i + 1]:
                     self._disease_free_hopf(grid[i], grid[i + 1])
-        places = np.sort(np.concatenate([grid[np.isfinite(r0)], crossings]))
-        _, states = self._free(places)
-        return self._table("disease-free", places, states)
+        exists = np.isfinite(r0)
+        _, at_crossings = self._free(crossings)
+        places = np.concatenate([grid[exists], crossings])
+        states = np.vstack([free[exists], at_crossings])
+        stable = np.concatenate([stable[exists], self._are_stable(at_crossings, crossings)])
+        order = np.argsort(places)
+        return self._table("disease-free", places[order], states[order], stable[order])
+
+    def _are_stable(self, states: np.ndarray, places: Iterable[float]) -> np.ndarray:
+        pairs = zip(states, places, strict=True)
+        return np.array([self.field(state, place).stable for state, place in pairs], bool)
 
     def _disease_free_hopf(self, start: float, end: float) -> None:
         place = continuation.hopf(lambda at: self.field(self._free_state(at), at), start, end)
@@ -193,7 +202,8 @@ class Scan(Interval):
         first_place = branch.points[0][-1]
         is_backward = self._r0(first_place) < 1 - _ROUNDING
         a, b = coefficients(self.field, free, place, self.infected)
-        b /= float(slope_to_place(lambda at: np.array(self.value(at)), place))
+        _, slope = with_slope(self.value, place)
+        b /= float(slope)
         self.changes.append(_Change("backward" if is_backward else "forward", place, a=a, b=b))
         if 0 <= first_place <= LENGTH and not any(curve.holds(branch) for curve in self.curves):
             branch.extend(growing)
@@ -233,8 +243,8 @@ class Scan(Interval):
         starts = dict(zip(self.model.states, np.hstack([usual, heavy]), strict=True))
         return {self.name: np.tile(swept[self.name], 2)} | starts
 
-    def _follow_seeds(self) -> None:
-        for x, place in self._seeds():
+    def _follow(self, seeds: Sequence[tuple[np.ndarray, float]]) -> None:
+        for x, place in seeds:
             branch = Branch(self.field, x, place)
             forwards = np.zeros(len(branch.points[0]))  # the direction in which the place rises
             forwards[-1] = 1
@@ -256,9 +266,12 @@ class Scan(Interval):
         if number > 1:
             name += f" {number}"
         states = np.array([curve.state(point) for point in curve.points])
-        return self._table(name, np.array(curve.points)[:, -1], states)
+        places = np.array(curve.points)[:, -1]
+        return self._table(name, places, states, self._are_stable(states, places))
 
-    def _table(self, branch: str, places: np.ndarray, states: np.ndarray) -> pd.DataFrame:
+    def _table(
+        self, branch: str, places: np.ndarray, states: np.ndarray, stable: np.ndarray
+    ) -> pd.DataFrame:
         """A row for each place, with all that can be observed at its states [place, state]."""
         system, rows = self._rows(places)
         y = np.full((len(system.compartments), len(places)), np.nan)  # counters never settle
@@ -275,7 +288,6 @@ class Scan(Interval):
             values = system.compute(wanted, np.zeros(len(places)), system.split(y), p)
             columns = flattened(wanted, values, len(places))
         r0, _ = self._free(places)
-        stable = [self.field(x, place).stable for x, place in zip(states, places, strict=True)]
         observed = dict(zip([*names, *system.elements(arrays)], columns, strict=True))
         return self.branch_table(branch, places, r0=r0, stable=stable, observed=observed)
 

@@ -24,14 +24,15 @@ _FIRST_STEP = 1e-5  # the largest share by which a state changes, from disease-f
 class RatesAlong:
     """A subsystem's rates at a state and a place, which runs from 0 to LENGTH.
 
-    The place says how far along its range the parameter is, and `inputs` gives the inputs there.
+    The place says how far along its range the parameter is, and `inputs` gives a row of the inputs
+    at each of some places.
     """
 
     def __init__(
         self,
         system: System,
         part: Subsystem,
-        inputs: Callable[[float], np.ndarray],
+        inputs: Callable[[np.ndarray], np.ndarray],
         data: Sequence[np.ndarray],
     ) -> None:
         def rates_at(row: Array, data: Sequence[Array], part: Subsystem) -> SubsystemRates:
@@ -74,14 +75,9 @@ class RatesAlong:
 
     def __call__(self, x: np.ndarray, place: float, spectrum: bool = True) -> Linear:
         """The rates and their slopes. Without `spectrum`, no eigenvalue is sought."""
+        row, slope = with_slope(self._inputs, place)
         with _settings.own_jax():
-            arrays = self._linearise(
-                x,
-                row=self._inputs(place),
-                slope=slope_to_place(self._inputs, place),
-                data=self._data,
-                conservation=self._conservation,
-            )
+            arrays = self._linearise(x, row, slope, self._data, self._conservation)
             rates, by_state, by_place, matrix = map(np.asarray, arrays)
         leading = complex(np.nan)
         if spectrum and np.isfinite(matrix).all():
@@ -92,14 +88,20 @@ class RatesAlong:
         self, x: np.ndarray, place: float, *, first: np.ndarray, second: np.ndarray, onwards: float
     ) -> np.ndarray:
         """The rates' second derivative: along `first`, and along `second` with the place."""
-        point, moves = (x, self._inputs(place)), onwards * slope_to_place(self._inputs, place)
+        row, slope = with_slope(self._inputs, place)
         with _settings.own_jax():
-            return np.asarray(self._bend(point, first, (second, moves), self._data))
+            return np.asarray(self._bend((x, row), first, (second, onwards * slope), self._data))
 
 
-def slope_to_place(of: Callable[[float], np.ndarray], place: float) -> np.ndarray:
-    """A central difference. Inputs are linear in the parameter, so the ratio of two is exact."""
-    return np.asarray((of(place + _NUDGE) - of(place - _NUDGE)) / (2 * _NUDGE))
+def with_slope(
+    of: Callable[[np.ndarray], np.ndarray], place: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value at a place, and its slope to the place by a central difference.
+
+    Inputs are linear in the parameter, so the ratio of two such slopes is exact.
+    """
+    below, here, above = of(place + np.array([-_NUDGE, 0, _NUDGE]))
+    return here, (above - below) / (2 * _NUDGE)
 
 
 def _following(slopes: np.ndarray, infected: np.ndarray, push: np.ndarray) -> np.ndarray:

@@ -77,10 +77,11 @@ def solves(
         return {name: reading for name, reading in readings.items() if isinstance(reading, kind)}
 
     planner = _Planner(Ways(model, request, wrt=wrt, data=data), system)
-    if settled := of_kind(AtEquilibrium):
-        yield planner.equilibrium(settled)
+    # R0 goes first, since it takes the longest to compile and the others are traced meanwhile.
     if numbers := of_kind(ReproductionNumber | PartOfR0):
         yield planner.reproduction(numbers)
+    if settled := of_kind(AtEquilibrium):
+        yield planner.equilibrium(settled)
     if cyclic := of_kind(OverCycle):
         yield planner.cycle(cyclic)
     timed = of_kind(Timed)
