@@ -19,7 +19,7 @@ class Workload:
     in_each_step: int = 0  # those of them that every step touches
     is_large: bool = False  # whether its states are so many that they fill vectors by themselves
     differentiates: bool = False
-    has_long_sums: bool = False  # whether sums of its solver's many stages are much of the work
+    has_long_chains: bool = False  # whether much of it is operations that each await the last
     lapack_work: int = 0  # multiplications in a call to LAPACK that takes all lanes at once
     alone: bool = False  # whether it must have a group of lanes to itself
     one_draw: bool = False  # whether it is called for one draw, again and again

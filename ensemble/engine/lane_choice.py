@@ -8,7 +8,7 @@ from ensemble.workload import Workload
 _VECTORS_FOR_OWN = (16, 8), (32, 4), (64, 2)  # and beyond, one vector
 _LANES_FOR_BORROWED = (16, 64), (1_000, 32), (4_000, 16)  # more, since each loop costs more
 _FEW_LANES = 8
-_VECTORS_FOR_SUMS = 4  # which then share each weight, and keep the processor's adders busy
+_VECTORS_FOR_CHAINS = 4  # whose operations take turns, so that none waits for the one before
 
 # For a large model, the most states that suit so many lanes.
 _STATES_FOR_8, _STATES_FOR_32 = 500, 800
@@ -28,8 +28,8 @@ def lanes_for(work: Workload) -> int:
 
 def vectors_at_once(work: Workload) -> int | None:
     """The vectors that each pass of a loop must take, or None if the compiler is to choose."""
-    if work.has_long_sums and not (work.alone or work.is_large or work.differentiates):
-        return _VECTORS_FOR_SUMS
+    if work.has_long_chains and not (work.alone or work.is_large or work.differentiates):
+        return _VECTORS_FOR_CHAINS
     return None
 
 

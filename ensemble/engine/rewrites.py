@@ -29,6 +29,11 @@ def is_real(x: ir.Value) -> bool:
     return isinstance(x.type.element_type, ir.F64Type) and x.type.rank > 0
 
 
+def fills_vectors(x: ir.Value) -> bool:
+    """Whether it is an array of doubles, or of the random bits that some are made from."""
+    return is_real(x) or (str(x.type.element_type) == "ui64" and x.type.rank > 0)
+
+
 class Store:
     """Values that XLA must compute once and keep, since it cannot see through a certain call.
 
@@ -56,8 +61,8 @@ class Store:
 
 
 def store_shared(op: ir.OpView, store: Store) -> bool:
-    """What the operation gives, stored for all its users. It needs doubles that several use."""
-    shared = [x for x in op.results if is_real(x) and len(list(x.uses)) > 1]
+    """What the operation gives, stored for all its users. It needs an array that several use."""
+    shared = [x for x in op.results if fills_vectors(x) and len(list(x.uses)) > 1]
     with ir.InsertionPoint.after(op):
         for x in shared:
             kept = store.kept(x)
@@ -68,6 +73,22 @@ def store_shared(op: ir.OpView, store: Store) -> bool:
 def store_spread(op: ir.OpView, store: Store) -> bool:
     """What is about to be repeated along an axis, stored first. It needs a broadcast."""
     if kind(op) != "broadcast_in_dim":
+        return False
+    with ir.InsertionPoint(op):
+        op.operands[0] = store.kept(op.operands[0])
+    return True
+
+
+def store_flattened(op: ir.OpView, store: Store) -> bool:
+    """What is about to lose an axis, stored first. It needs a reshape that joins axes.
+
+    XLA would compute it in one long loop, and find each number's place by integer division.
+    """
+
+    def long_axes(x: ir.Value) -> int:
+        return sum(length > 1 for length in x.type.shape)
+
+    if kind(op) != "reshape" or long_axes(op.result) >= long_axes(op.operands[0]):
         return False
     with ir.InsertionPoint(op):
         op.operands[0] = store.kept(op.operands[0])

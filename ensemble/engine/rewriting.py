@@ -11,12 +11,13 @@ from collections.abc import Callable
 from jax.extend.mlir import ir
 
 from ensemble.engine import rewrites
-from ensemble.engine.rewrites import Store, is_real, kind, size
+from ensemble.engine.rewrites import Store, fills_vectors, kind, size
 
 Rewrite = Callable[[ir.OpView, Store], bool]
 REWRITES: tuple[Rewrite, ...] = (
     rewrites.store_shared,
     rewrites.store_spread,
+    rewrites.store_flattened,
     rewrites.by_terms,
     rewrites.by_rows,
 )
@@ -27,6 +28,7 @@ _WIDE = 32
 _FREE = {"slice", "reshape", "broadcast_in_dim", "constant", "convert", "transpose", "iota"}
 _CHEAP = {"add", "subtract", "multiply", "negate", "abs", "maximum", "minimum", "sign"}
 _CHEAP |= {"select", "compare", "and", "or", "not", "call"}
+_CHEAP |= {"xor", "shift_right_logical", "bitcast_convert"}
 
 
 def rewrite(module: ir.Module) -> Counter[str]:
@@ -70,15 +72,17 @@ class _Rewriter:
             if kind(op) == "reduce":
                 if op.operands[0].type.rank - 1 not in list(op.attributes["dimensions"]):
                     self.make(rewrites.by_terms, op)  # XLA's own goes lane by lane
-            elif any(map(is_real, op.results)):
+            elif any(map(fills_vectors, op.results)):
                 cost = self.operation(op, sum(costs.get(x, 0) for x in op.operands))
-                costs |= {x: cost for x in op.results if is_real(x)}
+                costs |= {x: cost for x in op.results if fills_vectors(x)}
 
     def operation(self, op: ir.OpView, cost: int) -> int:
         """What it takes to compute its results again, once rewritten. Its operands take `cost`."""
         name = kind(op)
         spreads = name == "broadcast_in_dim" and size(op.result) > size(op.operands[0])
         if spreads and cost >= _DEAR and self.make(rewrites.store_spread, op):
+            return 0
+        if cost and self.make(rewrites.store_flattened, op):
             return 0
         if name in _FREE:
             return cost
@@ -87,7 +91,7 @@ class _Rewriter:
         if name not in _CHEAP:
             return 0
         cost += _DEAR if name == "call" else 1
-        shared = any(_is_shared(x, cost) for x in op.results if is_real(x))
+        shared = any(_is_shared(x, cost) for x in op.results if fills_vectors(x))
         if shared and self.make(rewrites.store_shared, op):
             return 0
         return cost

@@ -116,13 +116,22 @@ def test_storing_changes_nothing(shape, copies, change):
     assert made
 
 
+@few
+@given(shapes)
+def test_what_is_flattened_is_stored_and_unchanged(shape):
+    x = numbers(shape)
+    found, made = everywhere(rewrites.store_flattened, lambda x: (x * x - x).reshape(x.size), x)
+    np.testing.assert_array_equal(found, (x * x - x).ravel())
+    assert not x.size or made == (sum(length > 1 for length in shape) > 1)
+
+
 def test_a_fused_loop_with_every_rewrite_gives_numpys_values_to_the_bit():
     def step(xp, y, z):
         shared = abs(y[0] + y[1]) - y[2] + y[3]
         rows = shared - y[1], shared + y[2], -y[0], xp.maximum(y[3], shared)
         y = xp.concatenate([row[None] for row in rows])
         spread = abs(abs(y[0]) - y[1]) - y[2] + y[3]
-        return y + z.max(0) - spread, -z
+        return y + z.max(0) - spread, (z - 1).reshape(-1)[::-1].reshape(z.shape)
 
     def loop(y, z):
         return {"y": lax.fori_loop(0, 5, lambda _, carry: step(jnp, *carry), (y, z))[0]}

@@ -28,6 +28,7 @@ from ensemble.workload import Workload
 KEY_ROWS = 2  # at the end of a run's row: the halves of its key, since a double holds only 53 bits
 # Rounding may now and then put two transitions in the other order, after which two runs part.
 _CLOSE, _MAY_PART = 1e-6, 0.1
+_FEW_NUMBERS = 64  # in a step, up to which making its random numbers is much of the work
 
 
 class Sitting(NamedTuple):
@@ -105,6 +106,7 @@ class RunKernel:
             footprint=in_each_step + self.width,
             in_each_step=in_each_step,
             is_large=states > LARGE,
+            has_long_chains=in_each_step <= _FEW_NUMBERS,
             takes_long=True,
         )
 
