@@ -132,9 +132,9 @@ class Optimised(Executable):
         self.trial_size = max(self.lanes, _ENOUGH)
         self._trial = threading.Lock()
 
-    def plain_for(self, draws: int) -> Executable:
+    def plain_for(self, draws: int, *, often: bool) -> Executable:
         """The plain code that is done soonest with this many draws, compiling included."""
-        return self._for_few if draws <= _FEW else self.plain
+        return self._for_few if draws <= _FEW and not often else self.plain
 
     def __call__(self, rows: np.ndarray, shared: object, device: jax.Device) -> Arrays:
         """Results for up to `size` rows. Once it is rejected, they are the plain ones."""

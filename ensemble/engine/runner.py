@@ -33,8 +33,19 @@ _SORTED = 2**16  # draws ordered at a time
 class Runner:
     """One request's way to the hardware. Once any part of it raises, the rest stop too."""
 
-    def __init__(self, hardware: Hardware, optimising: Optimising, repeated: bool = False) -> None:
-        """A request is `repeated` if its kernels have been compiled already."""
+    def __init__(
+        self,
+        hardware: Hardware,
+        optimising: Optimising,
+        repeated: bool = False,
+        *,
+        often: bool = False,
+    ) -> None:
+        """A request is `repeated` if its kernels have been compiled already.
+
+        If they are to run `often`, their plain code is made quick even for a few draws.
+        """
+        self.often = often
         self.hardware, self.optimising, self.repeated = hardware, optimising, repeated
         self._stopped = threading.Event()
         self._idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
@@ -84,7 +95,7 @@ class Runner:
         fast = self._executable(attempt, shapes, fallback=False)
         code: Executable = fast
         if self._why_plain(fast, draws, fallback=False) or fast.rejected:
-            code = fast.plain_for(draws)
+            code = fast.plain_for(draws, often=self.often)
         # Any error recurs when the code is called, where it is dealt with.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             code.compile_ahead(inputs, attempt.shared, self.hardware.devices[0])
@@ -118,7 +129,7 @@ class Runner:
             if fast.confirms(rows, results["value"], shared, self.hardware.devices[0]):
                 builds.record(fast.build)
                 return results
-        plain = fast.plain_for(len(rows))
+        plain = fast.plain_for(len(rows), often=self.often)
         results = self._sweep(plain, shared, rows, shapes)
         rejected = "" if reason else fast.rejected
         builds.record(plain.build._replace(reason=reason, rejected=rejected))

@@ -195,8 +195,11 @@ class _Study:
         doubts = optimising.doubts(plan.optimum["optimum_checks"])
         return conditioned._replace(plan=plan, notices=[*conditioned.notices, *doubts])
 
-    def finish(self, conditioned: Conditioned, *, checks: bool = True) -> None:
-        """Solve and analyse: once, or with twice the samples until the precision is met."""
+    def finish(self, conditioned: Conditioned, *, checks: int = 1) -> None:
+        """Solve and analyse: once, or with twice the samples until the precision is met.
+
+        `checks` is how many studies have a self-check, this among them, or 0 if it has none.
+        """
         manifest = self.manifest
         # A study that was stopped may have doubled its samples already.
         plan = precision.doubled(conditioned.plan, manifest.get("doublings", 0))
@@ -206,14 +209,14 @@ class _Study:
         # an earlier run has done everything.
         is_new = "accuracy" not in manifest
         if is_new and checks:
-            self_check.prepare(plan, self.workers)  # which compiles while the study is solved
+            self_check.prepare(plan, self.workers, studies=checks)
 
         heading = plan.model.label
         while True:
             self._solve(draws, heading)
             if checks and "accuracy" not in manifest:
                 with waiting.doing("Checking some draws by a stricter solve"):
-                    manifest["accuracy"] = self_check.check(draws, self.workers)
+                    manifest["accuracy"] = self_check.check(draws, self.workers, studies=checks)
                 is_new = True
             provenance.note_builds(manifest, self.ledger)
             # `added` are any outputs and methods that `ensemble analyse` has added since.
@@ -246,8 +249,9 @@ class _Study:
             warnings.simplefilter("ignore", Notice)  # each district's manifest has them
             tell(0)
             for number, district in enumerate(listed):
-                root, checks = district_folder(self.root, number), number % every == 0
-                reason = self._in_district(plan, district, root, checks=checks or not has_checked)
+                root, is_checked = district_folder(self.root, number), number % every == 0
+                checks = math.ceil(len(listed) / every) if is_checked or not has_checked else 0
+                reason = self._in_district(plan, district, root, checks=checks)
                 has_checked = has_checked or not reason
                 entries.append(DistrictEntry(name=district.name, reason=reason))
                 tell(number + 1)
@@ -259,7 +263,7 @@ class _Study:
                 notify(notice)
 
     def _in_district(
-        self, whole: Plan, district: districts.District, root: Path, *, checks: bool
+        self, whole: Plan, district: districts.District, root: Path, *, checks: int
     ) -> str:
         """Run one district's study. It gives the reason if there can be none, or else ""."""
         try:

@@ -23,6 +23,7 @@ from ensemble.study.saved_draws import SavedDraws
 
 _RANDOM, _OUTLYING = 16, 8  # draws of each job, beside those with an extreme output
 _STREAM = 3  # of the seed's random numbers: those that choose the draws to check
+_MANY_CHECKS = 48  # of jobs, from which their code repays a longer compilation
 _AMONG = 4096  # draws, among which those with outlying inputs are sought
 _TIMES = 5  # of a series, at which the extremes are taken
 _NEGLIGIBLE = 1e-6  # errors are absolute below this share of an output's largest value
@@ -34,15 +35,18 @@ _SMALL_INDEX = 0.01  # below it, the error of a local index is absolute
 _THIRD_DECIMAL = 5e-4  # of an output's spread: a larger error may show in its global indices
 
 
-def check(saved: SavedDraws, workers: Workers) -> Accuracy:
-    """What solving some of the saved draws again, more strictly, shows."""
+def check(saved: SavedDraws, workers: Workers, *, studies: int = 1) -> Accuracy:
+    """What solving some of the saved draws again, more strictly, shows.
+
+    So many `studies` of the model are checked, one for each of some districts.
+    """
     plan = saved.plan
     model = workers.share(plan.model)
     started = []
     for job in _of_equations(saved.jobs):
         rows = _sample(job, saved.stores[job.name], plan.experiment.seed)
         wrt = job.wrt if job.count == 1 else ()  # at the baseline, indices are compared too
-        arguments = job.request, job.columns(rows), len(rows), wrt
+        arguments = _to_check(job, plan, studies), job.columns(rows), len(rows), wrt
         started.append((job, rows, workers.submit(solve_again, model, *arguments)))
     outputs = {
         output.text: OutputAccuracy(difference=0.0, unconfirmed=0, changes=[], errors=[0.0])
@@ -80,12 +84,18 @@ def _of_equations(jobs: Iterable[Job]) -> Iterator[Job]:
             yield replace(job, request=request)
 
 
-def prepare(plan: Plan, workers: Workers) -> None:
+def _to_check(job: Job, plan: Plan, studies: int) -> Request:
+    often = studies * len(plan.jobs) >= _MANY_CHECKS
+    return replace(job.request, solver=replace(job.request.solver, often=often))
+
+
+def prepare(plan: Plan, workers: Workers, *, studies: int = 1) -> None:
     """Have diffrax's kernel compiled while the study is solved. Any error recurs in the check."""
     job = next((job for job in _of_equations(plan.jobs.values()) if job.count > 1), None)
     if job and _is_for_diffrax(plan.model, job.request):
         timed = tuple(output for output in job.request.outputs if output.family == "trajectory")
-        arguments = replace(job.request, outputs=timed), job.columns(np.arange(1)), 1, ()
+        request = replace(_to_check(job, plan, studies), outputs=timed)
+        arguments = request, job.columns(np.arange(1)), 1, ()
         workers.submit(solve_again, workers.share(plan.model), *arguments)
 
 

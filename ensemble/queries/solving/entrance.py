@@ -88,7 +88,8 @@ class Solving:
         common, data = inputs.whichever_is_set(model, system, request.settable)
         places = [system.places[name] for name in inputs.behind(model, wrt)]
         key = tuple(columns), tuple(wrt)
-        runner = Runner(self._hardware, self._optimising, repeated=key in self._solves)
+        repeated, often = key in self._solves, request.solver.often
+        runner = Runner(self._hardware, self._optimising, repeated=repeated, often=often)
         if key not in self._solves:
             self._solves[key] = list(kernels.solves(model, common, request, places, data))
 

@@ -39,6 +39,7 @@ class Solver:
     device: str = "auto"
     strict: bool = False  # as a check: with shorter steps, on the way to an equilibrium too
     engine: str = "fast"
+    often: bool = False  # whether so many such solves will follow that compiling is little of them
 
     def __post_init__(self) -> None:
         require("engine", self.engine, ENGINES)
