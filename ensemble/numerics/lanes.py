@@ -50,7 +50,9 @@ def pick(mask: Array, new: Tree, old: Tree) -> Tree:
 
 
 def lookup(table: Array, places: Scalar) -> Scalar:
-    """Each lane's own entry of a table that all share."""
+    """Each lane's own entry of a table, which all share or else is [entry, lane]."""
+    if table.ndim == 2:
+        return jnp.take_along_axis(table, places[None], 0, mode="clip")[0]
     return table.at[places].get(mode="clip", wrap_negative_indices=False)
 
 

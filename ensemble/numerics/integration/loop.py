@@ -163,7 +163,7 @@ class Integrator(Generic[Memory]):
         many `rows`. No lane waits for another on the way. They are NaN from where a lane failed.
         """
         count = len(targets)
-        ends = jnp.append(targets, jnp.inf)
+        ends = jnp.concatenate([targets, jnp.full_like(targets[:1], jnp.inf)])
 
         def is_unfinished(going: _Going[Memory]) -> Scalar:
             return (going.step.code == 0) & (going.next < count)
@@ -186,6 +186,8 @@ class Integrator(Generic[Memory]):
             return _Going(step._replace(dense=None), following, saved)
 
         blank = jnp.full((self.y0.shape[1], count + 1, rows), jnp.nan)
+        # With derivatives from the first, or JAX would trace the loop again on finding them.
+        blank += 0 * self.y0[0, :, None, None]
         first = _Going(self.start(), jnp.zeros(len(blank), int), blank)
         last = lax.while_loop(lambda going: is_unfinished(going).any(), advance, first)
         return last.step, jnp.moveaxis(last.saved[:, :count], 0, -1)
