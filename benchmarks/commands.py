@@ -77,8 +77,9 @@ def large(folder):
     (cold, memory, said), warm = (
         run(folder, *options, ENSEMBLE_CACHE=str(folder / "cache")) for _ in "12"
     )
+    counts = next(line for line in said.splitlines() if line.startswith("Draws:"))
     print(
-        f"\n60 states, 50 parameters. {said.splitlines()[-2]} {cold:.0f} s and {memory:,.0f} MB "
+        f"\n60 states, 50 parameters. {counts} {cold:.0f} s and {memory:,.0f} MB "
         f"with an empty cache, {warm[0]:.0f} s with it filled."
     )
 

@@ -1,5 +1,6 @@
 """The command line: arguments in, tables out. Heavy libraries load only within a command."""
 
+import atexit
 import gc
 import os
 import sys
@@ -13,6 +14,7 @@ from ensemble.cli import fitting, modelling, planning, questions, studies
 from ensemble.errors import InputError, Notice, RunError
 
 _INTERRUPTED = 130  # the exit status after Ctrl-C
+_WITH_FILES_TO_REMOVE = {"distributed", "matplotlib"}  # libraries that tidy up as Python ends
 
 app = typer.Typer(
     add_completion=False,
@@ -84,4 +86,16 @@ def main() -> None:
     if status == _INTERRUPTED:  # a solver's thread cannot be stopped, and nothing of value is in it
         sys.stderr.flush()
         os._exit(status)
+    if _WITH_FILES_TO_REMOVE.isdisjoint(sys.modules):
+        atexit.register(_end_at_once, status)  # the last to be registered is the first to run
     sys.exit(status)
+
+
+def _end_at_once(status: int) -> None:
+    """Every thread has finished. To take the compiled code apart would only cost time."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:  # which Python reports in its own way
+            return
+    os._exit(status)

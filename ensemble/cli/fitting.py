@@ -37,7 +37,7 @@ def fit(
     ] = False,
 ) -> None:
     """Fit a model to data: the best fit with its limits, and the posterior."""
-    from ensemble.cli import printing
+    from ensemble.cli import printing, summaries
 
     keys = o.study_keys(scenario, set, parameters, infected)
     keys |= {"solver": solver, "rtol": rtol, "atol": atol, "device": device, "engine": engine}
@@ -67,7 +67,7 @@ def fit(
     if format == o.Formats.csv:
         printing.table(fitted.table, format)
     else:
-        printing.fit(fitted.table, fitted.log_likelihood, fitted.converged)
+        summaries.fit(fitted.table, fitted.log_likelihood, fitted.converged)
     if out:
         notify(f"Tables, figures and report: {out / 'report.html'}")
 

@@ -35,7 +35,7 @@ def optimise(
     engine: o.Engine = None,
 ) -> None:
     """The best plan: numbers and functions of time, within bounds and under constraints."""
-    from ensemble.cli import printing
+    from ensemble.cli import printing, summaries
 
     keys = o.study_keys(scenario, set, parameters, infected)
     keys |= {"solver": solver, "rtol": rtol, "atol": atol, "device": device, "engine": engine}
@@ -51,6 +51,6 @@ def optimise(
     if format == o.Formats.csv:
         printing.table(asked_for, format)
     else:
-        printing.plan(best.tables)
+        summaries.plan(best.tables)
     if out:
         notify(f"Tables, figures and report: {out / 'report.html'}")

@@ -66,7 +66,7 @@ def run(
     stochastic: o.Stochastic = None,
 ) -> None:
     """Run a study into a result folder, or go on with one that was stopped."""
-    from ensemble.cli import printing
+    from ensemble.cli import printing, summaries
 
     result = _study(
         source, out or Path("results/{name}"), samples=samples, seed=seed, outputs=output,
@@ -78,9 +78,9 @@ def run(
     )  # fmt: skip
     if format == o.Formats.csv:
         printing.table(next(iter(result.tables.values())), format)
-        printing.doubts(result)
+        summaries.doubts(result)
     else:
-        printing.summary(result)
+        summaries.summary(result)
 
 
 def controls(
@@ -104,7 +104,7 @@ def controls(
     engine: o.Engine = None,
 ) -> None:
     """Rank control strategies: by the local index, exactly, and over the ranges."""
-    from ensemble.cli import printing
+    from ensemble.cli import printing, summaries
     from ensemble.report import findings
 
     result = _study(
@@ -121,7 +121,7 @@ def controls(
                 print(f"\n{view.output}: change at strength {strength:g}")
                 printing.view(view)
     printing.notes(result.tables["controls"])
-    printing.doubts(result)
+    summaries.doubts(result)
 
 
 def sweep(
@@ -144,7 +144,7 @@ def sweep(
     engine: o.Engine = None,
 ) -> None:
     """Outputs over a grid of one or two parameters; with --out, a curve or heat map too."""
-    from ensemble.cli import printing
+    from ensemble.cli import printing, summaries
     from ensemble.study.analyses.swept import key_columns
 
     over = {}
@@ -158,7 +158,7 @@ def sweep(
         **o.study_keys(scenario, set, parameters, infected),
     )  # fmt: skip
     printing.by_time(result.tables["sweep"], len(key_columns(result)), format)
-    printing.doubts(result)
+    summaries.doubts(result)
 
 
 def export(
@@ -179,9 +179,9 @@ def analyse(
     ] = None,
 ) -> None:
     """Make the tables and the report again from saved draws, without solving."""
-    from ensemble.cli import printing
+    from ensemble.cli import summaries
 
-    printing.summary(ensemble.analyse(folder, output or (), o.names(method)))
+    summaries.summary(ensemble.analyse(folder, output or (), o.names(method)))
 
 
 def reproduce(

@@ -123,8 +123,12 @@ class Scan(Interval):
         )
         self.changes: list[_Change] = []
         self.curves: list[Branch] = []
+        # The three pieces of code that a scan needs are compiled side by side.
+        grid = np.linspace(0, LENGTH, _GRID)
+        on_the_grid = entrance.in_the_background(lambda: self._free(grid))
         seeds = entrance.in_the_background(lambda: list(self._seeds()))
-        tables = [self._disease_free()] if self.has_r0 else []
+        self.field(np.ones(len(self.members)), place=0, spectrum=False)
+        tables = [self._disease_free(grid, *on_the_grid.result())] if self.has_r0 else []
         self._follow(seeds.result())
         tables += [self._endemic(curve, k) for k, curve in enumerate(self.curves, 1)]
         if not tables:
@@ -156,10 +160,8 @@ class Scan(Interval):
     def _free_state(self, place: float) -> np.ndarray:
         return np.asarray(self._free(place)[1][0])
 
-    def _disease_free(self) -> pd.DataFrame:
+    def _disease_free(self, grid: np.ndarray, r0: np.ndarray, free: np.ndarray) -> pd.DataFrame:
         """The disease-free branch. On the way, note where R0 crosses 1 or it starts to cycle."""
-        grid = np.linspace(0, LENGTH, _GRID)
-        r0, free = self._free(grid)
         if missing := np.isnan(r0).sum():
             notify(f"R0 does not exist at {missing} of {_GRID} points along the interval.")
         stable = self._are_stable(free, grid)

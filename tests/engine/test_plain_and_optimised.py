@@ -14,6 +14,7 @@ from ensemble import waiting
 from ensemble.dynamics import agreement
 from ensemble.engine import builds, client, fusion, programs, rewriting, source
 from ensemble.status import Code
+from ensemble.study import self_check
 
 RATES = np.linspace(0.5, 2, 100)
 serial = itertools.count()
@@ -189,3 +190,27 @@ def test_rounding_in_the_derivative_of_nothing_is_no_disagreement(values, slope,
     plain = answer(values) | {"gradient": np.zeros((2, 1, 1))}
     found = plain | {"gradient": np.array([slope, 0])[:, None, None]}
     assert (agreement.disagreement(found, lambda *_: plain, np.ones((2, 1))) == "") == agrees
+
+
+def test_a_gap_within_the_tolerance_asked_for_is_no_fault():
+    plain = {"value": np.array([[1.0, 1e-3]]), "code": np.zeros((1, 1))}
+
+    def said(gap, **tolerance):
+        fast = plain | {"value": plain["value"] + gap}
+        return agreement.disagreement(fast, lambda *_: plain, np.ones((1, 1)), **tolerance)
+
+    assert said([5e-4, 0]) and said([2e-3, 0], rtol=1e-3) and said([0, 5e-4], rtol=1e-3)
+    assert not said([5e-4, 0], rtol=1e-3) and not said([0, 5e-4], atol=1e-3)
+
+
+def test_many_checks_get_plain_code_that_is_worth_compiling(decay, monkeypatch):
+    plain, briefly = programs.plain, {}
+
+    def noted(source, brief):
+        briefly.setdefault(source.kernel.label, set()).add(brief)
+        return plain(source, brief)
+
+    monkeypatch.setattr(programs, "plain", noted)
+    monkeypatch.setattr(self_check, "_MANY_CHECKS", 1)
+    ensemble.run(decay, outputs="x@equilibrium", methods=[], samples=4, quiet=True)
+    assert briefly == {"the equilibrium with derivatives": {True, False}}
