@@ -184,7 +184,10 @@ def against_peers(names, folder):
 
 
 def tangents(folder):
-    """Derivatives of a trajectory, in plain runs that save the same times at no smaller error."""
+    """Derivatives of a trajectory, in plain runs that save the same times at the same tolerance.
+
+    Errors are not made equal: that of a run is below what the differences of a reference can show.
+    """
     heading("derivatives", "saved times", "in plain runs", "µs a draw", "error")
     (own := folder / "plain").mkdir()
     for points in (2, 121):
@@ -193,8 +196,6 @@ def tangents(folder):
             for wrt in (["sigma_v"], None):
                 job = prepare(CASES["derivatives"] | size | {"wrt": wrt}, folder)
                 with closing(Side(job.ours, job, folder)) as ours:
-                    plain.tol = job.tolerance
-                    equalise(ours, plain)
                     found = turns.cells(turns.race(ours, plain), cost=True)
                     errors = f"{ours.error():.0e} / {plain.error():.0e}"
                     row(str(len(job.wrt)), str(points), found, errors)
