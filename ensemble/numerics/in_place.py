@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from ensemble.errors import notify
 from ensemble.numerics.lanes import Scalar, Vector
 
 _Write = Callable[..., Array]
@@ -21,12 +20,12 @@ _Write = Callable[..., Array]
 
 def at_index(whole: Array, index: Array, part: Array) -> Array:
     """`whole` with `part` at this index of its first axis, which is the same in every lane."""
-    return _AT_INDEX.bind(whole, index, part)  # type: ignore[no-any-return]
+    return _quickest(_at_index, on_a_cpu=_at_index)(whole, index, part)
 
 
 def by_lane(whole: Array, places: Scalar, part: Vector) -> Array:
     """`whole`, as [lane, place, row], with each lane's rows of `part` at that lane's own place."""
-    return _BY_LANE.bind(whole, places, part)  # type: ignore[no-any-return]
+    return _quickest(_all_lanes_at_once, on_a_cpu=_lane_after_lane)(whole, places, part)
 
 
 # Each of these three also takes `whole` and `part` with leading axes, which are the directions.
@@ -55,9 +54,25 @@ def _lane_after_lane(whole: Array, places: Scalar, part: Array, leading: int = 0
     return lax.fori_loop(0, len(places), write, whole)
 
 
-def _primitive(name: str, anywhere: _Write, on_a_cpu: _Write) -> Primitive:
+@functools.cache
+def _quickest(anywhere: _Write, on_a_cpu: _Write) -> _Write:
+    """The write as an operation of our own, or else as JAX's, which gives the same numbers."""
+    try:
+        return _own_operation(anywhere, on_a_cpu)
+    except (ImportError, AttributeError, TypeError):  # an unstable part of JAX
+        notify(
+            "This is slower than it could be, with the same numbers: "
+            f"JAX {jax.__version__} would not take our way of saving values."
+        )
+        return anywhere
+
+
+def _own_operation(anywhere: _Write, on_a_cpu: _Write) -> _Write:
     """An operation on a whole, a place in it and a part. Its derivatives are written alike."""
-    write = Primitive(name)
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    write = Primitive(anywhere.__name__)
 
     def with_derivatives(
         primals: Sequence[Array], tangents: Sequence[Array], leading: int = 0
@@ -81,8 +96,4 @@ def _primitive(name: str, anywhere: _Write, on_a_cpu: _Write) -> Primitive:
     batching.primitive_batchers[write] = in_each_direction
     mlir.register_lowering(write, mlir.lower_fun(anywhere, multiple_results=False))
     mlir.register_lowering(write, mlir.lower_fun(on_a_cpu, multiple_results=False), platform="cpu")
-    return write
-
-
-_AT_INDEX = _primitive("at_index", _at_index, on_a_cpu=_at_index)
-_BY_LANE = _primitive("by_lane", _all_lanes_at_once, on_a_cpu=_lane_after_lane)
+    return write.bind
