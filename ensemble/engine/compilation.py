@@ -1,18 +1,16 @@
 """A kernel as an executable for chunks of a fixed size: plain, or optimised and checked by that."""
 
-import contextvars
 import math
 import threading
 import time
 from collections import OrderedDict
-from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
 
 import jax
 import numpy as np
 
 from ensemble import _settings, waiting
-from ensemble.engine import programs
+from ensemble.engine import background, programs
 from ensemble.engine.builds import Build, cause
 from ensemble.engine.devices import Hardware
 from ensemble.engine.kernel import Arrays, Compilable, flat, layout
@@ -147,11 +145,7 @@ class Optimised(Executable):
 
     def _compile(self, source: Source, arguments: Arguments) -> Program:
         # The trial needs the plain code, so compile it alongside. Any error recurs in the trial.
-        alongside = ThreadPoolExecutor(1)
-        alongside.submit(
-            contextvars.copy_context().run, self._for_few._program, source.device, arguments
-        )
-        alongside.shutdown(wait=False)
+        background.begin(lambda: self._for_few._program(source.device, arguments))
         return programs.optimised(source)
 
     def confirms(

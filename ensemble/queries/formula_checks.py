@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from ensemble.engine import background
 from ensemble.errors import InputError
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.evaluation import Scope
@@ -147,11 +148,11 @@ class Reference:
                 self.columns[name] = value * factors
         self._inputs = [*model.parameters, *model.start, *model.joint]
         # In this order, so that the indices' code compiles while the formulas are derived.
-        values = entrance.in_the_background(
+        values = background.begin(
             lambda: r0_breakdown.at_draws(model, self.columns, 1 + NEARBY, False)
         )
         if with_indices:
-            self._indices = entrance.in_the_background(self._with_slopes)
+            self._indices = background.begin(self._with_slopes)
         breakdown = values.result()
         if not np.isfinite(breakdown.r0[0]):
             r0_breakdown.at_baseline(model)  # which raises an error that says why

@@ -18,6 +18,7 @@ from ensemble.dynamics.equilibrium.bifurcation import (
     with_slope,
 )
 from ensemble.dynamics.structure.origins import ELIMINATED
+from ensemble.engine import background
 from ensemble.errors import InputError, notify
 from ensemble.expressions.array_evaluation import flattened
 from ensemble.expressions.evaluation import read_number
@@ -125,8 +126,8 @@ class Scan(Interval):
         self.curves: list[Branch] = []
         # The three pieces of code that a scan needs are compiled side by side.
         grid = np.linspace(0, LENGTH, _GRID)
-        on_the_grid = entrance.in_the_background(lambda: self._free(grid))
-        seeds = entrance.in_the_background(lambda: list(self._seeds()))
+        on_the_grid = background.begin(lambda: self._free(grid))
+        seeds = background.begin(lambda: list(self._seeds()))
         self.field(np.ones(len(self.members)), place=0, spectrum=False)
         tables = [self._disease_free(grid, *on_the_grid.result())] if self.has_r0 else []
         self._follow(seeds.result())

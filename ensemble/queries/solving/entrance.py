@@ -3,10 +3,7 @@
 A draw is the model's baseline but for `columns`, which has an array for each input that differs.
 """
 
-import contextvars
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
 
 import numpy as np
 
@@ -26,7 +23,6 @@ from ensemble.queries.solving.results import Results, Solved
 from ensemble.queries.solving.ways.way import Way, put, without_values
 from ensemble.status import Code
 
-Found = TypeVar("Found")
 _BLOCK = 2**18  # numbers that are gathered at a time, which fit the processor's cache
 
 
@@ -55,14 +51,6 @@ def side_by_side(*solves: Callable[[], Solution]) -> list[Solution]:
     """The solutions, each from its own thread, so that one compiles while another runs."""
     runner = Runner(devices.find("cpu"), "never")
     return runner.together(lambda solve: solve(), solves, threads=len(solves))
-
-
-def in_the_background(solve: Callable[[], Found]) -> Future[Found]:
-    """A solve that is begun now and needed later, so that it compiles during other work."""
-    thread = ThreadPoolExecutor(1)
-    later = thread.submit(contextvars.copy_context().run, solve)
-    thread.shutdown(wait=False)
-    return later
 
 
 class Solving:
