@@ -101,7 +101,10 @@ def _compiled(source: Source, options: Options, refusals: list[str]) -> cache.Co
     try:
         return source.lower().compile(every)
     except (jax.errors.JaxRuntimeError, ValueError, TypeError):
-        return source.lower().compile(_accepted(source, options, refusals))
+        accepted = _accepted(source, options, refusals)
+        if accepted == every:  # no option was at fault
+            raise
+        return source.lower().compile(accepted)
 
 
 def _accepted(source: Source, options: Options, refusals: list[str]) -> Options:
