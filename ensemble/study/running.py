@@ -29,11 +29,9 @@ from ensemble.storage import folder, resuming
 from ensemble.storage.chunks import Chunks
 from ensemble.storage.locking import locked
 from ensemble.storage.manifest import (
-    MANIFEST,
     DistrictEntry,
     Manifest,
     district_folder,
-    read_manifest,
 )
 from ensemble.study import (
     budget,
@@ -134,10 +132,10 @@ def _folder_for(out: Path | None, name: str, cleanup: ExitStack) -> Path:
 
 def _with_the_saved_solver(plan: Plan, root: Path, launch: Launch) -> Plan:
     """A study that leaves the solver to us goes on by Tsit5, the former default, if it began so."""
-    is_ours_to_choose = choice.is_automatic(plan.experiment.solver)
-    if launch.overwrite or not is_ours_to_choose or not (root / MANIFEST).exists():
+    if not choice.is_automatic(plan.experiment.solver):
         return plan
-    if read_manifest(root)["experiment"].get("solver") != "Tsit5":
+    saved = resuming.existing(root, tables=TABLES, overwrite=launch.overwrite)
+    if saved is None or saved["experiment"].get("solver") != "Tsit5":
         return plan
     experiment = plan.experiment.model_copy(update={"solver": "Tsit5"})
     with warnings.catch_warnings():
