@@ -13,24 +13,24 @@ from ensemble.numerics.solvers.stable6 import Stable6
 from ensemble.workload import Workload
 
 _EXPLICIT_VECTORS = 4  # of the states, that a step keeps in use; an implicit one has a matrix
-_LONG_RATES = 250  # nodes over strata, beyond which seven copies of them are too many to fuse
+_LONG_RATES = 250  # nodes, beyond which a copy for each stage is slow to compile
 _COPIES = 10  # of what a step touches, that a solver holds in its stages and its interpolant
 
 
 def suited(solver: LaneSolver, system: System) -> LaneSolver:
     """The solver, in the form that suits the length of the system's rates."""
-    if isinstance(solver, Explicit) and _has_long_rates(system):
+    if isinstance(solver, Explicit) and system.strata and _has_long_rates(system):
         return replace(solver, rolled=True)
     return solver
 
 
 def _has_long_rates(system: System) -> bool:
-    return bool(system.strata) and len(system.nodes(system.rates)) > _LONG_RATES
+    return len(system.nodes(system.rates)) > _LONG_RATES
 
 
 def is_small(system: System) -> bool:
     """Whether its states are few and its rates short, so that many stages soon compile."""
-    return len(system.compartments) <= LARGE and len(system.nodes(system.rates)) <= _LONG_RATES
+    return len(system.compartments) <= LARGE and not _has_long_rates(system)
 
 
 def is_borrowed(solver: LaneSolver) -> bool:

@@ -26,9 +26,9 @@ def fit(samples: Array) -> list[Array]:
     return [samples[0], *(lanes.total(row[:, None, None] * rises) for row in _FROM_RISES)]
 
 
-def value(coefficients: Sequence[Array] | Array, x: Array) -> Array:
+def value(coefficients: Sequence[Array | float] | Array, x: Array) -> Array:
     """The polynomial at the share x of the step, by Horner's rule."""
-    result = coefficients[-1]
+    result = jnp.asarray(coefficients[-1])
     for k in range(len(coefficients) - 2, -1, -1):
         result = result * x + coefficients[k]
     return result

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ensemble.numerics import in_place
+from ensemble.numerics.integration import dense_output
 from ensemble.numerics.integration.step_size import StageGap
 from ensemble.numerics.lanes import Scalar, Vector
 from ensemble.numerics.solvers.interface import (
@@ -45,15 +46,8 @@ class _Polynomial:
 
     def evaluate(self, t: Scalar) -> Vector:
         x = (t - self.t0) / (self.t1 - self.t0)
-        weights = [_horner(powers, x) if any(powers) else 0.0 for powers in self.table]
+        weights = [dense_output.value(powers, x) if any(powers) else 0.0 for powers in self.table]
         return self.y0 + (t - self.t0) * combine(weights, self.stages)
-
-
-def _horner(powers: Weights, x: Scalar) -> Scalar:
-    total = powers[-1] * x + powers[-2]
-    for coefficient in reversed(powers[:-2]):
-        total = total * x + coefficient
-    return total
 
 
 @dataclass(frozen=True)

@@ -283,7 +283,7 @@ class _Planner:
         else:
             by_engine = in_time.by_our_loop
         attempts = by_engine(self.system, followed, self.settings, directions=len(self.wrt))
-        if self.request.alone:
+        if followed.one_draw:
             attempts = [x._replace(kernel=x.kernel.in_one_lane()) for x in attempts]
         return attempts
 
