@@ -1,7 +1,9 @@
 """The benchmark: python benchmarks/run.py [CASE ...]. It prints Markdown tables."""
 
 import json
+import os
 import platform
+import re
 import sys
 import tempfile
 from contextlib import suppress
@@ -150,7 +152,10 @@ def processor():
     name = platform.processor() or platform.machine()
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         name = next((x.split(":")[1].strip() for x in lines if x.startswith("model name")), name)
-    return f"{name}, {next((x for key, x in widths.items() if has.get(key)), '128 bits')}"
+    widest = next((x for key, x in widths.items() if has.get(key)), "128 bits")
+    limit = re.search(r"xla_cpu_max_isa=(\w+)", os.environ.get("XLA_FLAGS", ""))
+    held = f", with XLA held to {limit[1]}" if limit else ""
+    return f"{name}, {widest}{held}"
 
 
 def main(chosen):
