@@ -20,6 +20,7 @@ class Workload:
     is_large: bool = False  # whether its states are so many that they fill vectors by themselves
     differentiates: bool = False
     has_long_chains: bool = False  # whether much of it is operations that each await the last
+    has_stage_loop: bool = False  # whether the stages of its explicit steps are a loop
     lapack_work: int = 0  # multiplications in a call to LAPACK that takes all lanes at once
     alone: bool = False  # whether it must have a group of lanes to itself
     one_draw: bool = False  # whether it is called for one draw, again and again

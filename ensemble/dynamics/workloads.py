@@ -75,6 +75,7 @@ def of_our_loop(
         is_large=states > LARGE,
         differentiates=directions > 0,
         has_long_chains=isinstance(solver, Stable6),  # in the sums of its many stages
+        has_stage_loop=isinstance(solver, Explicit) and solver.rolled,
         needs_diffrax=borrowed,
         lapack_work=multiplications(states, carried) if uses_lapack else 0,
         # Each lane would read its past at another place, and LAPACK takes one matrix at a time.

@@ -39,11 +39,16 @@ def load(saved: bytes, names: list[str], device: jax.Device) -> Loaded:
 
 
 def compile_rolled(
-    lowered: Lowered, options: Mapping[str, Any], device: jax.Device, vectors: int | None = None
+    lowered: Lowered,
+    options: Mapping[str, Any],
+    device: jax.Device,
+    vectors: int | None = None,
+    small_loop: int | None = None,
 ) -> Loaded:
     """The program with its loops left rolled. It raises if this release of JAX will not.
 
-    Each pass of a loop takes so many `vectors`, or else as many as LLVM chooses.
+    Each pass of a loop takes so many `vectors`, or else as many as LLVM chooses. XLA makes one
+    kernel of each loop whose pass touches fewer bytes than `small_loop`.
     """
     from jax.extend import backend
 
@@ -57,6 +62,8 @@ def compile_rolled(
     extra = _backend_option("xla_cpu_disable_loop_unrolling")
     if vectors:  # XLA keeps this to one program, by compiling no other meanwhile
         extra += _backend_option("-force-vector-interleave", str(vectors))
+    if small_loop:
+        extra += _backend_option("xla_cpu_small_while_loop_byte_threshold", str(small_loop))
     every = type(plain).ParseFromString(plain.SerializeAsString() + extra)
     code = device.client.compile_and_load(lowered.as_text(), [device], every)
     if len(code.get_parameter_layouts()) != 1:

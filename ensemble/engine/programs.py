@@ -63,6 +63,13 @@ def optimised(source: Source) -> Program:
             return _program(source, code, way="fused", reason="", refusals=refusals)
         except Exception as error:  # an unstable part of JAX may fail in any way
             refusals.append(f"JAX {jax.__version__} did not fuse it ({cause(error)})")
+    elif _has_stages_to_fuse(source):
+        try:
+            code = _with_stages_fused(source, refusals)
+            reason = "it is too large to fuse, but for the stages of a step"
+            return _program(source, code, way="in parts", reason=reason, refusals=refusals)
+        except Exception as error:
+            refusals.append(f"JAX {jax.__version__} did not fuse its stages ({cause(error)})")
     code = _compiled(source, fusion.UNFUSED, refusals)
     return _program(source, code, way="in parts", reason=obstacle, refusals=refusals)
 
@@ -85,6 +92,20 @@ def _fused(source: Source, refusals: list[str]) -> cache.Code:
     except Exception as error:
         refusals.append(f"JAX {jax.__version__} unrolled its loops ({cause(error)})")
         return lowered.compile(options)
+
+
+def _has_stages_to_fuse(source: Source) -> bool:
+    has_stage_loop = source.kernel.workload.has_stage_loop
+    return has_stage_loop and fusion.suits_small_loops(source.text, source.operations)
+
+
+def _with_stages_fused(source: Source, refusals: list[str]) -> cache.Code:
+    from ensemble.engine import rewriting
+
+    lowered = source.lower()
+    rewriting.rewrite(lowered.compiler_ir())
+    options = _accepted(source, fusion.UNFUSED | fusion.OPTIONS, refusals)
+    return client.compile_rolled(lowered, options, source.device, small_loop=fusion.SMALL_LOOP)
 
 
 def _program(

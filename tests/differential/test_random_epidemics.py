@@ -1,6 +1,8 @@
 """What users run, against the plain engine, diffrax and SciPy, on models that nobody chose."""
 
 import pickle
+from collections import OrderedDict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,9 @@ from differential.questions import DRAWS, POINTS, ask, random_question
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ensemble
+from ensemble.dynamics import workloads
+from ensemble.engine import compilation, fusion
+from ensemble.numerics.solvers.explicit import Explicit
 
 pytestmark = pytest.mark.optimised
 # Between them: every feature, a smooth model, and outputs that leave a kernel an empty part.
@@ -101,6 +106,23 @@ def test_our_own_methods_give_scipys_answer(seed, solver, tmp_path):
     question = random_question(epidemic, tmp_path / "model.toml")
     row = BY_SCIPY[-1]
     assert_close(*by_scipy(epidemic, question, row), ask(question, solver=solver), row)
+
+
+@pytest.mark.parametrize("seed", [pytest.param(k, marks=pytest.mark.long) for k in range(20)])
+def test_a_program_with_only_its_stages_fused_gives_scipys_answer(seed, tmp_path, monkeypatch):
+    def rolled(solver, system):
+        return replace(solver, rolled=True) if isinstance(solver, Explicit) else solver
+
+    monkeypatch.setenv("ENSEMBLE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(compilation, "_executables", OrderedDict())
+    monkeypatch.setattr(fusion, "LARGEST", 0)
+    monkeypatch.setattr(workloads, "suited", rolled)
+    epidemic = epidemics.make(seed)
+    question = random_question(epidemic, tmp_path / "model.toml")
+    answer = ask(question, solver="Tsit5")
+    assert any("but for the stages" in build.reason for build in answer.builds)
+    assert [build for build in answer.builds if build.rejected or build.refused] == []
+    assert_close(*by_scipy(epidemic, question, BY_SCIPY[-1]), answer, BY_SCIPY[-1])
 
 
 @pytest.mark.parametrize("seed", [pytest.param(k, marks=pytest.mark.long) for k in range(20)])

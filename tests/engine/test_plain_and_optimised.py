@@ -3,6 +3,7 @@
 import itertools
 import sys
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -10,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ensemble
-from ensemble import waiting
-from ensemble.dynamics import agreement
+from ensemble import _settings, waiting
+from ensemble.dynamics import agreement, workloads
 from ensemble.engine import builds, client, fusion, programs, rewriting, source
 from ensemble.status import Code
 from ensemble.study import self_check
@@ -98,6 +99,45 @@ def test_a_program_too_large_to_fuse_is_not(decay, monkeypatch):
     monkeypatch.setattr(fusion, "LARGEST", 100)
     (build,), notices = asked(decay)
     assert build[1:3] == ("in parts", "it is too large to fuse") and not notices
+
+
+@pytest.fixture
+def too_large(decay, monkeypatch):
+    """A model that counts as too large to fuse, and has the stages of its steps as a loop."""
+    monkeypatch.setattr(fusion, "LARGEST", 100)
+    monkeypatch.setattr(workloads, "suited", lambda solver, system: replace(solver, rolled=True))
+    return decay
+
+
+def test_its_loop_over_stages_still_is(too_large, monkeypatch):
+    compile_rolled, marks = client.compile_rolled, []
+
+    def watched(*arguments, **options):
+        loaded = compile_rolled(*arguments, **options)
+        unasked = compile_rolled(*arguments)
+        for x in loaded, unasked:
+            text = x.code.hlo_modules()[0].to_string()
+            marks.append(text.count("xla_cpu_small_call"))
+        return loaded
+
+    monkeypatch.setattr(client, "compile_rolled", watched)
+    (build,), notices = asked(too_large, solver="Tsit5")
+    assert build.way == "in parts" and "but for the stages" in build.reason and not notices
+    assert marks[0] > marks[1]
+
+
+def test_stages_that_jax_will_not_fuse_cost_only_speed(too_large, monkeypatch):
+    monkeypatch.setattr(client, "np", None)
+    (build,), (notice,) = asked(too_large, solver="Tsit5")
+    assert build.reason == "it is too large to fuse" and "did not fuse its stages" in notice
+
+
+@pytest.mark.parametrize("columns, suits", [(1, True), (200, False)])
+def test_small_loops_may_hold_a_large_product_only_with_a_vector(columns, suits):
+    with _settings.own_jax():
+        text = jax.jit(jax.numpy.dot).lower(np.eye(200), np.ones((200, columns))).as_text()
+    assert fusion.suits_small_loops(text, fusion.LARGEST + 1) == suits
+    assert not fusion.suits_small_loops(text, 10 * fusion.LARGEST)
 
 
 def test_a_function_counts_once_for_each_call_and_a_library_is_not_fused():
