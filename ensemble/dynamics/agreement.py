@@ -20,19 +20,11 @@ _MARGIN = 30  # times the change that those make, since two solves may by chance
 _WORDS = {"code": "a status", "value": "a value", "gradient": "a derivative"}
 
 
-def disagreement(
-    fast: Arrays,
-    plainly: Callable[[float, float], Arrays],
-    scale: np.ndarray,
-    *,
-    rtol: float = 0,
-    atol: float = 0,
-) -> str:
+def disagreement(fast: Arrays, plainly: Callable[[float, float], Arrays], scale: np.ndarray) -> str:
     """How `fast` differs from the plain answer, or "" if it does not.
 
     `plainly` solves the same draws with factors on the tolerance and on the inputs. `scale` is
-    the size of each input that there is a derivative to, as [draw, input]. `rtol` and `atol` are
-    the error that one step may put into a value, at a time that rounding can decide.
+    the size of each input that there is a derivative to, as [draw, input].
     """
     plain = plainly(1.0, 1.0)
     # A draw that needs about as many steps as it is allowed may fail in just one of them.
@@ -40,7 +32,7 @@ def disagreement(
     if one_failed.mean() > 0.5:
         return "the solver failed in most of the draws that it or the plain code solved"
     others: list[Arrays] = []
-    for key, allowed in _allowances(plain, scale, rtol=rtol, atol=atol).items():
+    for key, allowed in _allowances(plain, scale).items():
         gap = _gap(fast[key], plain[key])
         gap[one_failed] = 0
         if (gap > allowed).any():
@@ -65,17 +57,16 @@ def _gap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.where(same, 0, np.where(np.isnan(distance), np.inf, distance))
 
 
-def _allowances(plain: Arrays, scale: np.ndarray, *, rtol: float, atol: float) -> Arrays:
+def _allowances(plain: Arrays, scale: np.ndarray) -> Arrays:
     """The difference that rounding may make to each number."""
     size = _size(plain["value"])
     column = np.where(size.any(0), size.max(0), 1)  # one that is all 0 has no size of its own
     size = np.maximum(size, _SMALL_IN_DRAW * size.max(1, keepdims=True))
     size = np.maximum(size, _SMALL_IN_COLUMN * column)
-    close = max(_CLOSE, rtol)
-    allowed = {"value": np.maximum(close * size, atol), "code": np.zeros(plain["code"].shape)}
+    allowed = {"value": _CLOSE * size, "code": np.zeros(plain["code"].shape)}
     if "gradient" in plain:
-        of_the_value = allowed["value"][:, :, None] / scale[:, None, :]
-        allowed["gradient"] = np.maximum(close * _size(plain["gradient"]), of_the_value)
+        index_of_one = size[:, :, None] / scale[:, None, :]
+        allowed["gradient"] = _CLOSE * np.maximum(_size(plain["gradient"]), index_of_one)
     return allowed
 
 

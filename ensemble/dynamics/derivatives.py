@@ -77,6 +77,10 @@ VANISHES = 1e-3  # what falls to this share of itself on a step towards a limit 
 CARRIED = 64  # directions that go through the solver at once
 # A derivative stands if that of the cross-check agrees to these shares of it, and of the value.
 _OF_SLOPE, _OF_VALUE = 1e-5, 1e-7
+# A looser tolerance than the first would hide a fault. Rounding decides where a trajectory's
+# errors fall, so even there sound compilations may differ; at the second, only a fault is left.
+_TRIAL_RTOLS = 1e-7, 1e-9
+_LOWEST_ORDER = 4  # of our solvers' errors, which decides how their steps grow in number
 
 
 class Handed(NamedTuple):
@@ -90,6 +94,21 @@ class Handed(NamedTuple):
 
 
 NOTHING_HANDED = Handed()
+
+
+def _tightened(shared: Shared, rtol: float) -> Shared:
+    """The settings with this relative tolerance, no absolute one, and the steps that they need."""
+    control = shared.control
+    if control.rtol == rtol and np.isnan(control.atol):
+        return shared
+    more_steps = (control.rtol / rtol) ** (1 / _LOWEST_ORDER)
+    tighter = control._replace(
+        rtol=np.float64(rtol),
+        atol=np.float64(np.nan),
+        allowance=control.allowance * more_steps,
+        budget=control.budget * more_steps,
+    )
+    return shared._replace(control=tighter)
 
 
 @dataclass(frozen=True)
@@ -183,10 +202,14 @@ class Kernel:
             return plainly(on_inputs, shared._replace(control=control))
 
         scale = np.where(rows == 0, 1, np.abs(rows))[:, self._chosen(shared)]
+        return agreement.disagreement(fast, varied, scale)
+
+    def trials(self, shared: Shared) -> list[Shared]:
+        """The settings at which two compilations are compared, until they agree at one."""
         if shared.times is None:  # a search ends far closer than the path that leads to it
-            return agreement.disagreement(fast, varied, scale)
-        rtol, atol = float(shared.control.rtol), float(np.nan_to_num(shared.control.atol))
-        return agreement.disagreement(fast, varied, scale, rtol=rtol, atol=atol)
+            return [shared]
+        rtols = sorted({min(float(shared.control.rtol), x) for x in _TRIAL_RTOLS}, reverse=True)
+        return [_tightened(shared, rtol) for rtol in rtols]
 
     def _chosen(self, shared: Shared) -> Array | np.ndarray:
         """The inputs to differentiate by."""

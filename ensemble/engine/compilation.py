@@ -162,6 +162,27 @@ class Optimised(Executable):
             return not self.rejected
 
     def _try(self, rows: np.ndarray, shared: object, device: jax.Device) -> None:
+        for settings in self.kernel.trials(shared):
+            difference, valued = self._compare(rows, settings, device)
+            if not difference:
+                break
+        if not valued and settings is not shared:  # the draws may solve only as they were asked
+            difference, valued = self._compare(rows, shared, device)
+        self.rejected = self.rejected or difference
+        with _settings.own_jax():
+            program = self._compiled[device]
+            entry = self._sources[device].entry(self.name)
+            if self.rejected:
+                if entry:
+                    entry.drop()
+                return
+            program.agreed += valued
+            # Code that has only failed draws as the plain code does is saved still on trial.
+            if entry and (valued or not entry.path.exists()):
+                programs.save(program, entry)
+
+    def _compare(self, rows: np.ndarray, shared: object, device: jax.Device) -> tuple[str, int]:
+        """How it differs from the plain code on these rows, and how many it gave a value."""
         # The rows are repeated until they fill every lane and begin a second group.
         order = np.arange(max(len(rows), self.lanes + 1)) % len(rows)
         optimised = self.all_of(rows[order], shared, device)
@@ -171,19 +192,7 @@ class Optimised(Executable):
             return {key: x[order] for key, x in results.items()}
 
         difference = self.kernel.disagreement(optimised, rows[order], shared, plainly)
-        self.rejected = self.rejected or difference
-        with _settings.own_jax():
-            program = self._compiled[device]
-            entry = self._sources[device].entry(self.name)
-            if self.rejected:
-                if entry:
-                    entry.drop()
-                return
-            valued = int(np.isfinite(optimised["value"][: len(rows)]).any(1).sum())
-            program.agreed += valued
-            # Code that has only failed draws as the plain code does is saved still on trial.
-            if entry and (valued or not entry.path.exists()):
-                programs.save(program, entry)
+        return difference, int(np.isfinite(optimised["value"][: len(rows)]).any(1).sum())
 
 
 def _sample(values: np.ndarray, size: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What the engine asks of a kernel, and the kernel as a function of one chunk of draws."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -45,6 +45,9 @@ class Compilable(Protocol):
 
         `plainly` takes a factor on the rows, and `shared`.
         """
+
+    def trials(self, shared: Any) -> Sequence[Any]:
+        """The settings at which two compilations are compared, until they agree at one."""
 
 
 Which = TypeVar("Which", bound=Compilable)

@@ -38,6 +38,9 @@ class Times:
     def __call__(self, rows, shared):
         return {"value": self.factor * rows, "code": 0 * rows.astype("int8"), "cost": rows[0]}
 
+    def trials(self, shared):
+        return [shared]
+
     def disagreement(self, found, rows, shared, plainly):
         return "" if (found["value"] == plainly(1, shared)["value"]).all() else "it differs"
 

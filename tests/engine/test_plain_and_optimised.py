@@ -3,6 +3,7 @@
 import itertools
 import sys
 import warnings
+from collections import OrderedDict
 from dataclasses import replace
 
 import jax
@@ -12,12 +13,13 @@ from numpy.testing import assert_allclose
 
 import ensemble
 from ensemble import _settings, waiting
-from ensemble.dynamics import agreement, workloads
-from ensemble.engine import builds, client, fusion, programs, rewriting, source
+from ensemble.dynamics import agreement, derivatives, workloads
+from ensemble.engine import builds, client, compilation, fusion, programs, rewriting, runner, source
 from ensemble.status import Code
 from ensemble.study import self_check
 
 RATES = np.linspace(0.5, 2, 100)
+KEPT_APART = OrderedDict()  # executables
 serial = itertools.count()
 
 
@@ -232,15 +234,36 @@ def test_rounding_in_the_derivative_of_nothing_is_no_disagreement(values, slope,
     assert (agreement.disagreement(found, lambda *_: plain, np.ones((2, 1))) == "") == agrees
 
 
-def test_a_gap_within_the_tolerance_asked_for_is_no_fault():
-    plain = {"value": np.array([[1.0, 1e-3]]), "code": np.zeros((1, 1))}
+def test_a_loose_tolerance_does_not_hide_a_fault(decay, monkeypatch):
+    spoil(monkeypatch, "value")
+    with pytest.warns(ensemble.Notice, match="was given up"):
+        ensemble.evaluate(decay, {"k": RATES}, "x@1", rtol=1e-2, atol=1e-2)
 
-    def said(gap, **tolerance):
-        fast = plain | {"value": plain["value"] + gap}
-        return agreement.disagreement(fast, lambda *_: plain, np.ones((1, 1)), **tolerance)
 
-    assert said([5e-4, 0]) and said([2e-3, 0], rtol=1e-3) and said([0, 5e-4], rtol=1e-3)
-    assert not said([5e-4, 0], rtol=1e-3) and not said([0, 5e-4], atol=1e-3)
+def test_draws_that_solve_only_as_they_were_asked_are_still_compared(decay, monkeypatch):
+    def hopeless(shared, rtol):
+        none = np.float64(0)
+        return shared._replace(control=shared.control._replace(allowance=none, budget=none))
+
+    monkeypatch.setattr(derivatives, "_tightened", hopeless)
+    spoil(monkeypatch, "value")
+    _, (notice,) = asked(decay)
+    assert "was given up" in notice
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+def test_sound_code_passes_its_trial_at_a_loose_tolerance(tolerance, monkeypatch):
+    """Some of these draws take other steps when optimised, and so get other errors."""
+    monkeypatch.setattr(compilation, "_ENOUGH", 10**6)  # so that all of them are tried
+    monkeypatch.setattr(compilation, "_sample", lambda values, size: np.arange(len(values)))
+    monkeypatch.setattr(runner.Runner, "_why_plain", lambda *_: "")
+    monkeypatch.setattr(compilation, "_executables", KEPT_APART)
+    draws = ensemble.sample("ross_macdonald", 512, method="random")
+    times = np.linspace(0, 3650, 121)
+    with builds.recorded() as ledger:
+        ensemble.simulate("ross_macdonald", draws, times, rtol=tolerance, atol=tolerance)
+    assert {(build.way, build.rejected) for build in ledger.builds} == {("fused", "")}
 
 
 def test_many_checks_get_plain_code_that_is_worth_compiling(decay, monkeypatch):

@@ -210,6 +210,10 @@ class AdjointKernel:
                 return f"its {key.replace('to_', 'derivative to the ')} is not the plain code's"
         return ""
 
+    def trials(self, shared: Mesh) -> list[Mesh]:
+        """Only the mesh that was asked for, since it fixes the steps."""
+        return [shared]
+
 
 def _stretch(mesh: Mesh, step: Array | int, width: int) -> Stretch:
     controls = lax.dynamic_slice_in_dim(jnp.asarray(mesh.controls), step, 2)[:, :, None]

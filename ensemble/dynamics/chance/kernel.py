@@ -158,6 +158,10 @@ class RunKernel:
             return "its runs are not the plain code's"
         return ""
 
+    def trials(self, shared: Sitting) -> list[Sitting]:
+        """Only the settings that were asked for, since runs have no tolerance to tighten."""
+        return [shared]
+
 
 class _Course:
     """Takes runs from one saved time to the next, through their events."""
