@@ -42,6 +42,11 @@ class Node:
         shapes = [operand.shape for operand in self.operands if operand.shape]
         return np.broadcast_shapes(*shapes) if shapes else ()
 
+    @cached_property
+    def _names_within(self) -> tuple[str, ...]:
+        # Once, since every question asks many times what the rates read.
+        return tuple(dict.fromkeys(x.name for x in walk(self) if isinstance(x, Name)))
+
     @property
     def size(self) -> int:
         """How many numbers it has in one draw."""
@@ -218,7 +223,7 @@ def walk(node: Node) -> Iterator[Node]:
 
 def names_in(node: Node) -> list[str]:
     """The distinct names in an expression, in the order that they are met."""
-    return list(dict.fromkeys(x.name for x in walk(node) if isinstance(x, Name)))
+    return list(node._names_within)
 
 
 def has_delay(node: Node) -> bool:
