@@ -44,6 +44,9 @@ def test_a_plan_has_scipys_effect_and_slope(seed, written):
     if epidemic.delayed:
         with pytest.raises(Unsuited, match="delay"):
             ByAdjoint(task, AT_BASELINE)
+    elif "== cap" in epidemic.text():
+        with pytest.raises(Unsuited, match="trigger has =="):
+            ByAdjoint(task, AT_BASELINE)
     else:
         solvers.append(ByAdjoint(task, AT_BASELINE))
     for solver in solvers:

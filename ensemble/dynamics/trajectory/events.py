@@ -22,7 +22,7 @@ from ensemble.dynamics.trajectory.right_hand_side import RightHandSide
 from ensemble.dynamics.trajectory.step_memory import Agenda, Args, Memory
 from ensemble.expressions.array_nodes import size_of, spread
 from ensemble.expressions.branches import levels_of
-from ensemble.expressions.nodes import ZERO, Comparison, Node, Number
+from ensemble.expressions.nodes import ZERO, Node, Number
 from ensemble.model.equations import switches
 from ensemble.model.equations.system import Event
 from ensemble.numerics import lanes
@@ -85,10 +85,8 @@ class Events:
 
     def _equalities(self) -> np.ndarray:
         """Which switches stand for an `==` or a `!=` in a trigger, as [switch, 1]."""
-        levels = set()
-        for node in self.rhs.system.nodes(self._nodes("trigger")):
-            if isinstance(node, Comparison) and node.operator in ("==", "!="):
-                levels |= {level for level, _ in levels_of(node)}
+        nodes = switches.equalities_in_triggers(self.rhs.system)
+        levels = {level for node in nodes for level, _ in levels_of(node)}
         is_equality = [switch.level in levels for switch in self.rhs.switches.switches]
         sizes = [switch.level.gap.size for switch in self.rhs.switches.switches]
         return np.repeat(is_equality, sizes)[:, None]

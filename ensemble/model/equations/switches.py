@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ensemble.expressions.branches import Level, Switch, SwitchKind, switches_of
 from ensemble.expressions.nodes import (
     Call,
+    Comparison,
     Decay,
     Delay,
     Name,
@@ -51,6 +52,12 @@ def find(system: System, wanted: Sequence[Node]) -> list[Switch]:
 def branches(system: System, wanted: Sequence[Node]) -> list[Switch]:
     """The switches of `wanted` at which a rate jumps or kinks."""
     return [switch for switch in find(system, wanted) if switch.kind in ("jump", "kink")]
+
+
+def equalities_in_triggers(system: System) -> list[Comparison]:
+    """Each `==` and `!=` that an event waits on. Its sides are equal for the instant they cross."""
+    nodes = system.nodes([event.trigger for event in system.events if event.trigger])
+    return [x for x in nodes if isinstance(x, Comparison) and x.operator in ("==", "!=")]
 
 
 def hidden(system: System, wanted: Sequence[Node]) -> bool:

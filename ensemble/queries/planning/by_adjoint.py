@@ -91,6 +91,8 @@ class ByAdjoint:
             raise Unsuited("the model has a delay or a window")
         if not all(map(is_plain, system.events)):
             raise Unsuited("an event has a delay or a priority")
+        if switches.equalities_in_triggers(system):
+            raise Unsuited("an event's trigger has == or !=")
         if switches.hidden(system, system.rates):
             raise Unsuited("its Python function may jump")
         self._kernel = AdjointKernel(
