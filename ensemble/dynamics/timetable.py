@@ -32,6 +32,7 @@ class Timetable:
         self.system, self._values = system, values
         self._entries = [(x, time) for x in system.events for time in x.times or (_NEVER,)]
         self.once = self._flags("once")
+        self.triggers = self._nodes("trigger", ZERO)
         self._triggered, self._repeats = self._flags("trigger"), self._flags("every")
 
     def _flags(self, field: str) -> np.ndarray:
@@ -57,7 +58,7 @@ class Timetable:
 
     def holding(self, t: Scalar, y: Vector, level: Vector | None = None) -> Vector:
         """Whether each entry has a trigger that holds."""
-        return self._values(self._nodes("trigger", ZERO), t, y, level) != 0
+        return self._values(self.triggers, t, y, level) != 0
 
     def first_armed(self, zero: Scalar, y0: Vector, level: Vector | None = None) -> Vector:
         """Whether each entry is to fire as soon as its trigger holds."""

@@ -150,6 +150,26 @@ def test_leaps_stop_at_a_trigger(written):
     assert (x == 4000).mean() > 0.95 and x.max() <= 4002
 
 
+@pytest.mark.parametrize("how", ["exact", "leap"])
+def test_an_equality_fires_once_as_it_is_reached_or_passed(written, how):
+    model = written(
+        """
+        strata.place = ["a", "b"]
+        states = { "X[place]" = 0, "firings[place]" = 0, "seen[place]" = 0 }
+        parameters = { "cap[place]" = [5, 7.5] }
+        flows = { "-> X[place]" = "10" }
+        equations = { "firings[place]" = "0", "seen[place]" = "0" }
+        [events.alarm]
+        when = "X[place] == cap[place]"
+        set = { "firings[place]" = "firings[place] + 1", "seen[place]" = "X[place]" }
+        """
+    )
+    runs = ensemble.simulate(model, times=[5], runs=100, stochastic=how)
+    for place, first_count in (("a", 5), ("b", 8)):
+        assert (runs[f"firings[{place}]"] == 1).all()
+        assert (runs[f"seen[{place}]"] == first_count).all()
+
+
 def test_a_seed_gives_the_same_runs_however_they_are_shared_out(written, monkeypatch):
     model = written(BIRTHS.replace("3000", "30"))
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from ensemble.arrays import Value
 from ensemble.dynamics.agreement import Arrays
 from ensemble.dynamics.chance import exact, leaps, whole_events
+from ensemble.dynamics.chance.crossings import Crossings
 from ensemble.dynamics.chance.motion import Motion, Walk
 from ensemble.dynamics.derivatives import numbered
 from ensemble.dynamics.evaluation import Inputs, split_inputs
@@ -53,6 +54,7 @@ class _Diary(NamedTuple):
     due: Vector
     armed: Vector
     spent: Vector
+    crossed: Vector  # whether its trigger held in passing, and it has yet to fire
     firings: Scalar
 
 
@@ -169,6 +171,7 @@ class _Course:
     def __init__(self, kernel: RunKernel, motion: Motion, most_steps: Array | np.int64) -> None:
         self.motion, self.watched, self.most_steps = motion, kernel.watched, most_steps
         self.timetable = Timetable(motion.system, motion.values)
+        self._crossings = Crossings(motion, self.timetable)
         self._has_triggers = any(event.trigger for event in motion.system.events)
         self._step = exact.steady_step if kernel.process.is_steady else exact.varying_step
         if kernel.method == "leap":
@@ -186,7 +189,8 @@ class _Course:
         if self.motion.system.events:
             armed = self.timetable.first_armed(zero, walk.y)
             due = self.timetable.first_due(zero, walk.y)
-            diary = _Diary(due, armed=armed, spent=jnp.zeros_like(armed), firings=zero)
+            none = jnp.zeros_like(armed)
+            diary = _Diary(due, armed=armed, spent=none, crossed=none, firings=zero)
         return self._noted(_Run(walk, watch, diary, rounds=jnp.array(0)))
 
     def _noted(self, run: _Run) -> _Run:
@@ -206,7 +210,8 @@ class _Course:
     def _rising(self, run: _Run) -> Vector:
         """Whether each entry's trigger fires now."""
         assert run.diary is not None
-        return self.timetable.holding(run.walk.t, run.walk.y) & run.diary.armed & ~run.diary.spent
+        holds = self.timetable.holding(run.walk.t, run.walk.y) | run.diary.crossed
+        return holds & run.diary.armed & ~run.diary.spent
 
     def _stepped(self, run: _Run, stop: Scalar) -> _Run:
         """The runs at `stop`, or at an earlier trigger."""
@@ -221,7 +226,11 @@ class _Course:
             return ((end(run) - run.walk.t).max() > 0) & (run.rounds < self.most_steps)
 
         def step(run: _Run) -> _Run:
-            return self._noted(run._replace(walk=self._step(self.motion, run.walk, end(run))))
+            walk, diary = self._step(self.motion, run.walk, end(run)), run.diary
+            if diary and self._crossings.equalities:
+                held = self._crossings.held(run.walk, walk)
+                diary = diary._replace(crossed=diary.crossed | (held & diary.armed))
+            return self._noted(run._replace(walk=walk, diary=diary))
 
         run = lax.while_loop(goes_on, step, run)
         code = jnp.where(end(run) > run.walk.t, float(Code.TOO_MANY_TRANSITIONS), run.walk.code)
@@ -258,6 +267,7 @@ class _Course:
             due=due,
             armed=diary.armed & ~firing,
             spent=diary.spent | (firing & self.timetable.once),
+            crossed=diary.crossed & ~firing,
             firings=diary.firings + firing.any(0),
         )
         code = jnp.where(endless, float(Code.EVENT_CHATTERS), code)
