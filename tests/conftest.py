@@ -34,7 +34,7 @@ def pytest_configure(config):
     waiting.PATIENCE = math.inf  # what a test prints must not depend on the machine's speed
     gc.set_threshold(100_000, 50)  # as the command does: tracing makes many short-lived objects
     if not hasattr(config, "workerinput"):
-        folder = tempfile.TemporaryDirectory()
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)  # code may yet be saved
         config.add_cleanup(folder.cleanup)
         os.environ["ENSEMBLE_CACHE"] = os.environ.get("ENSEMBLE_TEST_CACHE", folder.name)
         os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for workers, whose idle threads would spin

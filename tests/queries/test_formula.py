@@ -60,9 +60,20 @@ def test_the_command_prints_factors(cli):
     assert r"\Upsilon^{R_{0}}_{\mu}" in cli("formula", "ross_macdonald", "--latex").out
 
 
+WITHOUT_A_FORMULA = "champagne2022", "griffin2014"
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("name", builtin_names())
-def test_every_built_in_model_has_a_short_formula(name):
+def test_two_built_in_models_say_why_they_have_no_formula():
+    # With the imports left as a symbol, the disease is never absent.
+    assert "disease-free state" in formulas(ensemble.load_model("champagne2022"), 120).why
+    with pytest.raises(ensemble.InputError, match="may have 30 infected states and 120 in all"):
+        formulas(ensemble.load_model("griffin2014"), 120)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [x for x in builtin_names() if x not in WITHOUT_A_FORMULA])
+def test_every_other_built_in_model_has_a_short_formula(name):
     found = formulas(ensemble.load_model(name), 120)
     assert found.indices and not found.why
     assert sympy.count_ops(found.r0) < 40 and max(map(len, as_text(found, 80).splitlines())) <= 80
